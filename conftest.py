@@ -1,0 +1,30 @@
+"""Settings shared by the tests and the docstrings' examples."""
+
+import os
+
+import pytest
+import torch
+from hypothesis import HealthCheck, settings
+
+import torch_vr
+
+settings.register_profile(
+    "quick",
+    max_examples=20,
+    deadline=None,
+    derandomize=True,
+    database=None,
+    suppress_health_check=list(HealthCheck),
+)
+settings.load_profile("quick")
+
+if "PYTEST_XDIST_WORKER" in os.environ:
+    # Each worker has a core to itself; the variable reaches the processes that tests start.
+    os.environ["OMP_NUM_THREADS"] = "1"
+    torch.set_num_threads(1)
+
+
+@pytest.fixture(autouse=True)
+def _seeded(doctest_namespace):
+    torch.manual_seed(0)
+    doctest_namespace.update(torch=torch, torch_vr=torch_vr)

@@ -1,0 +1,5 @@
+"""Variance-reduced optimizers and randomized solvers for PyTorch."""
+
+from torch_vr._convergence import ConvergenceWarning
+
+__all__ = ["ConvergenceWarning"]
