@@ -1,0 +1,86 @@
+"""Checks and conversions for the tensors that the solvers are given, dense or sparse."""
+
+import warnings
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+REAL_DTYPES = (torch.float32, torch.float64)
+COMPLEX_DTYPES = (torch.complex64, torch.complex128)
+
+
+def is_sparse(tensor: Tensor) -> bool:
+    """Whether ``tensor`` has any sparse layout (``Tensor.is_sparse`` knows only COO)."""
+    return tensor.layout != torch.strided
+
+
+def check_tensor(name: str, value: Any) -> Tensor:
+    """Return ``value``, provided that it is a tensor."""
+    if not isinstance(value, Tensor):
+        raise TypeError(f"{name} must be a torch.Tensor, got {type(value).__name__}")
+    return value
+
+
+def check_dtype(name: str, tensor: Tensor, *, allow_complex: bool = False) -> None:
+    """Raise unless ``tensor`` is float32 or float64 or, where allowed, their complex forms."""
+    allowed = REAL_DTYPES + COMPLEX_DTYPES if allow_complex else REAL_DTYPES
+    if tensor.dtype not in allowed:
+        names = " or ".join(str(dtype).removeprefix("torch.") for dtype in allowed)
+        raise TypeError(f"{name} must be {names}, got {tensor.dtype}: convert it with .to(dtype)")
+
+
+def check_same_device(**tensors: Tensor | None) -> None:
+    """Raise unless the named tensors are on one device; ``None`` is passed over."""
+    devices = {name: tensor.device for name, tensor in tensors.items() if tensor is not None}
+    if len(set(devices.values())) > 1:
+        places = ", ".join(f"{name} is on {device}" for name, device in devices.items())
+        raise ValueError(f"the tensors must be on one device, but {places}")
+
+
+def stored_values(tensor: Tensor) -> Tensor:
+    """The entries that ``tensor`` stores: all of them if it is dense."""
+    if tensor.layout == torch.sparse_coo:
+        return tensor.coalesce().values()
+    return tensor.values() if is_sparse(tensor) else tensor
+
+
+def check_finite(name: str, tensor: Tensor) -> None:
+    """Raise if ``tensor`` holds NaN or infinity. Meta tensors, which hold nothing, pass."""
+    if tensor.is_meta:
+        return
+    values = stored_values(tensor.detach())
+    # A sum is one pass with no temporary; the exact test is needed only if the sum overflowed.
+    if not torch.isfinite(values.sum()) and not torch.isfinite(values).all():
+        raise ValueError(f"{name} must be finite, but it holds NaN or infinity")
+
+
+def to_csr(matrix: Tensor) -> Tensor:
+    """A matrix of any layout as CSR, with repeated entries summed; CSR is returned as it is."""
+    if matrix.layout == torch.sparse_csr:
+        return matrix
+    with warnings.catch_warnings():
+        # The caller did not ask for CSR, so torch's notice about it would only puzzle.
+        warnings.filterwarnings("ignore", "Sparse CSR tensor support is in beta")
+        if matrix.layout in (torch.sparse_bsr, torch.sparse_bsc):
+            matrix = matrix.to_sparse_coo()
+        return matrix.to_sparse_csr()
+
+
+def to_numpy(tensor: Tensor) -> np.ndarray:
+    """A dense tensor as an array, sharing its memory if it is on the CPU."""
+    return tensor.detach().cpu().resolve_conj().resolve_neg().numpy()
+
+
+def csr_arrays(matrix: Tensor) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """A matrix's row pointers, column indices and values, contiguous, for a kernel.
+
+    The indices are always int64, so that a kernel is compiled for one index type only.
+    """
+    csr = to_csr(matrix.detach().cpu())
+    return (
+        to_numpy(csr.crow_indices().long().contiguous()),
+        to_numpy(csr.col_indices().long().contiguous()),
+        to_numpy(csr.values().contiguous()),
+    )
