@@ -1,0 +1,122 @@
+"""What every optimizer shares: checked settings, eager state, checkpoints and copies."""
+
+from collections.abc import Callable
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.optim.optimizer import ParamsT
+
+from torch_vr._checks import check_number
+from torch_vr.optim import _checkpoint
+from torch_vr.optim._checkpoint import Checkpoint, Group, State
+
+
+class BaseOptimizer(torch.optim.Optimizer):
+    """A subclass writes `_step`, and where it needs them `_check_group` and `_init_state`.
+
+    State lives in ``self.state[param]`` and, where it belongs to no parameter, in ``self._shared``.
+    Both hold tensors and plain Python values under string keys, and both exist in full from the
+    constructor on, because ``torch.distributed.checkpoint`` loads only into what is there.
+    Keys and class names are part of the checkpoint format.
+    """
+
+    def __init__(self, params: ParamsT, defaults: Group, shared: State | None = None) -> None:
+        self._shared: State = {} if shared is None else shared
+        super().__init__(params, defaults)
+
+    def _check_group(self, group: Group) -> None:
+        """Raise if a setting is bad. Runs on new groups and on those of a checkpoint."""
+        check_number("lr", group["lr"], at_least=0)
+        check_number("weight_decay", group.get("weight_decay", 0), at_least=0)
+        if group.get("prox") is not None and (
+            not callable(group["prox"]) or isinstance(group["prox"], type)
+        ):
+            raise TypeError(
+                "prox must be callable as prox(x, step), such as torch_vr.prox.L1(0.1), "
+                f"got {group['prox']!r}"
+            )
+
+    def _init_state(self, param: Tensor, group: Group) -> State:
+        """Return a parameter's fresh state, with no side effect: it is also the load template."""
+        return {}
+
+    def _step(self) -> None:
+        """Update the parameters from their ``.grad``; runs without gradient tracking."""
+        raise NotImplementedError
+
+    def add_param_group(self, param_group: Group) -> None:
+        """Add a group of parameters; a bad group leaves the optimizer as it was."""
+        super().add_param_group(param_group)
+        group = self.param_groups[-1]
+        try:
+            self._check_group(group)
+            self.state.update({p: self._init_state(p, group) for p in group["params"]})
+        except Exception:
+            self.param_groups.pop()
+            raise
+
+    def step(self, closure: Callable[[], Any] | None = None) -> Any:
+        """Take one step. A ``closure`` is called once, first, and its value is returned."""
+        loss = None
+        if closure is not None:
+            with torch.enable_grad():
+                loss = closure()
+        with torch.no_grad():
+            self._step()
+        return loss
+
+    def state_dict(self) -> dict[str, Any]:
+        """Return all state as tensors and plain values, with the format's version."""
+        for pre_hook in self._optimizer_state_dict_pre_hooks.values():
+            pre_hook(self)
+        packed = _checkpoint.pack(self, self._export())
+        for post_hook in self._optimizer_state_dict_post_hooks.values():
+            packed = post_hook(self, packed) or packed
+        return packed
+
+    def load_state_dict(self, state_dict: dict[str, Any]) -> None:
+        """Copy a checkpoint in. One that does not fit raises, and nothing changes."""
+        state_dict = dict(state_dict)
+        for pre_hook in self._optimizer_load_state_dict_pre_hooks.values():
+            state_dict = pre_hook(self, state_dict) or state_dict
+        saved = _checkpoint.unpack(self, state_dict)
+        for group in saved.groups:
+            self._check_group(group)
+        self._import(saved)
+        for post_hook in self._optimizer_load_state_dict_post_hooks.values():
+            post_hook(self)
+
+    def _export(self) -> Checkpoint:
+        """Return what a checkpoint holds. Tensors are the live ones, as in ``torch.optim``."""
+        # A scheduler can switch on a setting, such as momentum, whose state a step has yet to make.
+        states = {
+            p: self._init_state(p, group) | self.state[p]
+            for group in self.param_groups
+            for p in group["params"]
+        }
+        return Checkpoint(self.param_groups, states, dict(self._shared))
+
+    def _import(self, saved: Checkpoint) -> None:
+        """Adopt a checkpoint whose groups are checked. Whatever can fail comes before a change."""
+        states = {
+            p: _checkpoint.copy_like(saved.states[p], self._init_state(p, group), p.device)
+            for group in saved.groups
+            for p in group["params"]
+        }
+        device = next(iter(states), torch.empty(0)).device
+        shared = _checkpoint.copy_like(saved.shared, self._shared, device)
+        # In place, because wrappers and schedulers hold on to these containers.
+        self.state.update(states)
+        self._shared.update(shared)
+        for group, loaded in zip(self.param_groups, saved.groups, strict=True):
+            group.clear()
+            group.update(loaded)
+
+    def __getstate__(self) -> dict[str, Any]:
+        # Hooks and a scheduler's patch of `step` belong to this object, as in torch.optim.
+        return {
+            name: value
+            for name, value in self.__dict__.items()
+            if name != "step" and not name.startswith("_optimizer_")
+        }
