@@ -1,0 +1,106 @@
+"""What the proximal operators share: checks, precision, and constants that follow the input."""
+
+import dataclasses
+import math
+from collections.abc import Callable
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torch_vr._slices import widened
+from torch_vr._spec import Spec
+
+Step = float | Tensor
+
+
+class Operator(Spec):
+    """Base of the built-in operators. A subclass writes `_apply` and `_value`."""
+
+    def __call__(self, x: Tensor, step: Step = 1.0) -> Tensor:
+        """Return argmin h(u) + ‖u − x‖²/(2·step), as a new tensor like ``x``."""
+        if not isinstance(step, Tensor) and not step >= 0:
+            raise ValueError(f"step must be at least 0, got {step!r}")
+        return self._apply(widened(x), step).to(x.dtype)
+
+    def value(self, x: Tensor) -> Tensor:
+        """Return h(x), summed over the slices, as a tensor with no axes."""
+        return self._value(widened(x)).to(x.dtype)
+
+    def _apply(self, x: Tensor, step: Step) -> Tensor:
+        raise NotImplementedError
+
+    def _value(self, x: Tensor) -> Tensor:
+        raise NotImplementedError
+
+    def _on_block(
+        self, x: Tensor, select: Callable[[Tensor], Tensor]
+    ) -> Callable[[Tensor, Step], Tensor] | None:
+        """The operator on ``select(x)`` alone, or None if it ties entries to each other."""
+        return None
+
+    def _set(self, **fields: Any) -> None:
+        vars(self).update(fields)
+
+    def _like(self, name: str, x: Tensor) -> Tensor:
+        """The tensor attribute ``name`` on x's device, copied there once and not at every step."""
+        copies = vars(self).setdefault("_copies", {})
+        key = name, x.device, x.dtype
+        if key not in copies:
+            held = getattr(self, name)
+            # A copy made in inference mode would be refused by autograd later.
+            with torch.inference_mode(False):
+                copies[key] = (held.to(x.dtype) if held.is_floating_point() else held).to(x.device)
+        return copies[key]
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: value for name, value in vars(self).items() if name != "_copies"}
+
+    def __eq__(self, other: object) -> bool:
+        # The comparison that dataclasses write cannot handle tensor fields.
+        if type(other) is not type(self):
+            return NotImplemented
+        return self._settings() == other._settings()
+
+    def __hash__(self) -> int:
+        return hash(type(self))
+
+    def _settings(self) -> list[Any]:
+        values = (getattr(self, field.name) for field in dataclasses.fields(self))  # type: ignore[arg-type]
+        return [value.tolist() if isinstance(value, Tensor) else value for value in values]
+
+
+class Projection(Operator):
+    """An operator whose h is the indicator of a convex set."""
+
+    def value(self, x: Tensor) -> Tensor:
+        """Return 0 if ``x`` is in the set, to half the digits of its dtype, and ∞ if not."""
+        wide = widened(x.detach())
+        moved = (self._apply(wide, 1.0) - wide).abs()
+        if x.numel() == 0:
+            return x.new_zeros(())
+        inside = moved <= math.sqrt(torch.finfo(x.dtype).eps) * self._magnitude(wide)
+        return x.new_zeros(()).masked_fill(~inside.all(), math.inf)
+
+    def _magnitude(self, x: Tensor) -> Tensor:
+        """The size that the projection's rounding errors are relative to."""
+        return x.abs().amax()
+
+
+def constant(name: str, value: Any, *, infinite: bool = False) -> Tensor:
+    """A private floating-point copy of ``value`` on the host."""
+    try:
+        if hasattr(value, "dtype"):
+            tensor = torch.as_tensor(value)
+        else:
+            tensor = torch.tensor(value, dtype=torch.float64)
+    except (TypeError, ValueError, RuntimeError) as error:
+        raise TypeError(f"{name} must be a tensor of real numbers, got {value!r}") from error
+    if tensor.is_complex():
+        raise TypeError(f"{name} must be real, got {tensor.dtype}")
+    tensor = tensor.detach().to_dense().to("cpu", copy=True)
+    if not tensor.is_floating_point():
+        tensor = tensor.double()
+    if tensor.isnan().any() or (not infinite and tensor.isinf().any()):
+        raise ValueError(f"{name} must not hold NaN" + ("" if infinite else " or infinity"))
+    return tensor
