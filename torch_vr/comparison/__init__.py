@@ -1,0 +1,1 @@
+"""Comparison runs: several optimizers on one problem, logged to TensorBoard."""

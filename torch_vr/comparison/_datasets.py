@@ -1,0 +1,153 @@
+"""The command's data sets, as tensors in memory."""
+
+import dataclasses
+import importlib
+import os
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torch_vr._random import host_generator
+from torch_vr.comparison._idx import read_idx
+from torch_vr.comparison._libsvm import read_libsvm
+
+_TORCHVISION_CLASSES = {"mnist": "MNIST", "fashion-mnist": "FashionMNIST", "cifar10": "CIFAR10"}
+NAMES = ("digits", *_TORCHVISION_CLASSES)
+SYSTEM_FOLDER = Path("/usr/share/datasets")
+MAX_CLASSES = 1000
+
+Split = tuple[Tensor, Tensor]
+
+
+@dataclasses.dataclass(frozen=True)
+class Dataset:
+    """Float32 inputs (rows, or channels × height × width) with class numbers from zero."""
+
+    name: str
+    train: Split
+    held_out: Split
+
+    @property
+    def classes(self) -> int:
+        return int(max(self.train[1].max(), self.held_out[1].max())) + 1
+
+
+def load_digits() -> Dataset:
+    """scikit-learn's 1,797 images of 8 × 8 pixels."""
+    digits = _import_extra("sklearn.datasets", "scikit-learn", "digits").load_digits()
+    images = torch.from_numpy(digits.images).float().unsqueeze(1) / 16
+    return Dataset("digits", *_hold_out_a_fifth(images, torch.from_numpy(digits.target).long()))
+
+
+def load_images(name: str, folder: Path | None, download: bool) -> Dataset:
+    """MNIST, Fashion-MNIST or CIFAR-10: IDX files on disk if any, else torchvision's loader."""
+    if folder is not None and not download and not folder.is_dir():
+        raise ValueError(f"{folder} is not a folder")
+    cache = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "torch_vr"
+    roots = [SYSTEM_FOLDER / name, cache] if folder is None else [folder]
+    if name != "cifar10":
+        for root in roots:
+            for place in (
+                root / _TORCHVISION_CLASSES[name] / "raw",
+                root / name,
+                root / "raw",
+                root,
+            ):
+                # A download that was cut off leaves some of the files; torchvision fetches the rest.
+                needed = ("t10k", "labels-idx1") if download else ("train", "images-idx3")
+                if _find_idx(place, *needed):
+                    return _load_idx(name, place)
+        if not download:
+            raise ValueError(_not_found(name, roots))
+    return _load_torchvision(name, roots[-1], download)
+
+
+def load_libsvm(path: Path, held_out: Path | None, max_features: int | None) -> Dataset:
+    """A classification file, with a column for each feature that its samples use."""
+    files = [read_libsvm(file, max_features) for file in (path, held_out) if file is not None]
+    classes = np.unique(np.concatenate([file.labels for file in files]))
+    if (fractions := classes[classes != classes.round()]).size:
+        raise ValueError(
+            f"the label {fractions[0]} is no whole number, and the command's models classify: "
+            "for regression, call torch_vr.compare with your own loss"
+        )
+    if not 2 <= len(classes) <= MAX_CLASSES:
+        raise ValueError(f"{path} must have 2 to {MAX_CLASSES:,} classes, got {len(classes):,}")
+    features = files[0].features(max_features)
+    splits = [
+        (file.dense(features), torch.from_numpy(np.searchsorted(classes, file.labels)))
+        for file in files
+    ]
+    return Dataset(path.name, *(splits if held_out else _hold_out_a_fifth(*splits[0])))
+
+
+def _hold_out_a_fifth(inputs: Tensor, labels: Tensor) -> tuple[Split, Split]:
+    # A fixed seed: the problem and its optimum stay the same whatever the run's seed.
+    order = torch.randperm(len(labels), generator=host_generator(0))
+    held_out, train = order.tensor_split([max(1, len(labels) // 5)])
+    return (inputs[train], labels[train]), (inputs[held_out], labels[held_out])
+
+
+def _find_idx(folder: Path, split: str, kind: str) -> Path | None:
+    stems = (f"{split}-{kind}-ubyte", f"{split}-{kind.replace('-', '.')}-ubyte")
+    paths = (folder / (stem + suffix) for stem in stems for suffix in ("", ".gz"))
+    return next((path for path in paths if path.is_file()), None)
+
+
+def _load_idx(name: str, folder: Path) -> Dataset:
+    def read(split: str, kind: str, ndim: int) -> Tensor:
+        if (path := _find_idx(folder, split, kind)) is None:
+            raise ValueError(f"{folder} lacks {split}-{kind}-ubyte (plain or .gz)")
+        return read_idx(path, ndim)
+
+    splits = []
+    for split in ("train", "t10k"):
+        images, labels = read(split, "images-idx3", 3), read(split, "labels-idx1", 1)
+        if len(images) != len(labels):
+            raise ValueError(f"{folder} has {len(images)} {split} images but {len(labels)} labels")
+        splits.append(_from_bytes(images, labels))
+    if len(sizes := {tuple(images.shape[2:]) for images, _ in splits}) > 1:
+        raise ValueError(f"{folder}: the train and t10k images differ in size, {sorted(sizes)}")
+    return Dataset(name, *splits)
+
+
+def _load_torchvision(name: str, root: Path, download: bool) -> Dataset:
+    datasets = _import_extra("torchvision.datasets", "torchvision", name)
+    loader = getattr(datasets, _TORCHVISION_CLASSES[name])
+    if root.resolve().name == getattr(loader, "base_folder", None):
+        root = root.resolve().parent
+    try:
+        splits = [loader(root, train=train, download=download) for train in (True, False)]
+    except (RuntimeError, OSError) as error:
+        if download:
+            raise ValueError(f"torchvision could not fetch {name} into {root}: {error}") from error
+        raise ValueError(_not_found(name, [root])) from error
+    return Dataset(name, *(_from_bytes(split.data, split.targets) for split in splits))
+
+
+def _from_bytes(images: Any, labels: Any) -> Split:
+    pixels = torch.as_tensor(images)
+    pixels = pixels.unsqueeze(1) if pixels.ndim == 3 else pixels.permute(0, 3, 1, 2).contiguous()
+    return pixels.float().div_(255), torch.as_tensor(labels).long()
+
+
+def _not_found(name: str, roots: list[Path]) -> str:
+    wanted = "intact cifar-10-batches-py" if name == "cifar10" else "train-images-idx3-ubyte[.gz]"
+    return (
+        f"found no {wanted} in {' or '.join(map(str, roots))}: name the folder of {name} with "
+        "--data-dir, or let torchvision fetch it with --download"
+    )
+
+
+def _import_extra(module: str, package: str, dataset: str) -> Any:
+    try:
+        return importlib.import_module(module)
+    except ModuleNotFoundError as error:
+        raise ModuleNotFoundError(
+            f"loading {dataset} needs {package}: run `pip install {package}`, or "
+            '`pip install ".[compare]"` in a clone of torch_vr',
+            name=error.name,
+        ) from error
