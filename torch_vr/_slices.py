@@ -3,7 +3,6 @@
 import numbers
 from typing import Any
 
-import torch
 from torch import Tensor
 
 
@@ -14,14 +13,6 @@ def check_dim(dim: Any) -> int | None:
     if isinstance(dim, bool) or not isinstance(dim, numbers.Integral):
         raise TypeError(f"dim must be an integer, or None for the whole tensor, got {dim!r}")
     return int(dim)
-
-
-def widened(x: Tensor) -> Tensor:
-    """``x`` in at least float32, since sums and logarithms do not survive half precision."""
-    if not isinstance(x, Tensor) or not x.is_floating_point():
-        found = x.dtype if isinstance(x, Tensor) else type(x).__name__
-        raise TypeError(f"expected a real floating-point tensor, got {found}")
-    return x if x.dtype == torch.float64 else x.float()
 
 
 def to_rows(x: Tensor, dim: int | None) -> Tensor:

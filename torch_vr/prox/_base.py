@@ -8,7 +8,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torch_vr._slices import widened
+from torch_vr._precision import widened
+from torch_vr._slices import from_rows, to_rows
 from torch_vr._spec import Spec
 
 Step = float | Tensor
@@ -38,6 +39,17 @@ class Operator(Spec):
     ) -> Callable[[Tensor, Step], Tensor] | None:
         """The operator on ``select(x)`` alone, or None if it ties entries to each other."""
         return None
+
+    def _ties(self, shape: torch.Size) -> Tensor:
+        """Where `_on_block` is None: a label for each entry, the same for those that interact."""
+        entries = torch.arange(shape.numel()).reshape(shape)
+        dim = vars(self)["dim"]
+        rows = to_rows(entries, dim)
+        return from_rows(rows[..., :1] * rows.shape[-1] + self._labels(rows), entries, dim)
+
+    def _labels(self, rows: Tensor) -> Tensor:
+        """The parts that each slice falls into, numbered from 0."""
+        return torch.zeros_like(rows)
 
     def _set(self, **fields: Any) -> None:
         vars(self).update(fields)

@@ -158,6 +158,9 @@ class GroupLasso(Operator):
     def _value(self, x: Tensor) -> Tensor:
         return self.strength * self._norms(to_rows(x, self.dim)).sum()
 
+    def _labels(self, rows: Tensor) -> Tensor:
+        return super()._labels(rows) + (0 if self.groups is None else torch.as_tensor(self.groups))
+
     def _norms(self, rows: Tensor) -> Tensor:
         if self.groups is None:
             return torch.linalg.vector_norm(rows, dim=-1, keepdim=True)
