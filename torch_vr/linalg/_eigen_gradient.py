@@ -1,0 +1,100 @@
+"""Gradients of eigenpairs, by implicit differentiation of A·v = λ·v.
+
+With y = A·v at a fixed v, dλ = ⟨v, dy⟩ and dv = (λ − A)⁺·dy. So the pairs are presented to
+autograd as a function of y, and one tracked product carries their gradient on to a dense matrix,
+a sparse one or the parameters inside a function.
+"""
+
+import warnings
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torch_vr._convergence import ConvergenceWarning
+from torch_vr.linalg._matrices import divide, inner
+from torch_vr.linalg._operators import Operator
+from torch_vr.linalg._ritz import Eigenpairs
+
+_CHECK_EVERY = 10
+_MAX_STEPS = 10_000
+
+
+def _solve_outside(operator: Operator, pairs: Eigenpairs, right: Tensor, tol: float) -> Tensor:
+    """Solve (λ − A)·u = right orthogonally to the pairs, where the map is definite, by CG."""
+
+    def outside(vectors: Tensor) -> Tensor:
+        return vectors - (vectors @ pairs.vectors.mH) @ pairs.vectors
+
+    scale = right.abs().amax(-1, keepdim=True)
+    right = divide(right, scale)
+    goal = max(tol, 10 * torch.finfo(right.dtype).eps) ** 2 * inner(right, right)
+    solution = torch.zeros_like(right)
+    direction = residual = outside(outside(right))
+    squared = inner(residual, residual)
+    for step in range(_MAX_STEPS):
+        active = squared > goal
+        if step % _CHECK_EVERY == 0 and not active.any():
+            break
+        image = pairs.values * direction - operator.times(direction)
+        length = divide(squared * active, inner(direction, image))
+        solution = solution + length * direction
+        residual = outside(residual - length * image)
+        squared, previous = inner(residual, residual), squared
+        direction = residual + divide(squared * active, previous) * direction
+    else:
+        warnings.warn(
+            "the eigenvectors' gradient did not converge: the k-th eigenvalue is too close to "
+            "the next. Choose k so that it does not split a cluster",
+            ConvergenceWarning,
+            stacklevel=1,
+        )
+    return solution * scale
+
+
+class _FirstOrderOnly(torch.autograd.Function):
+    """Makes a second derivative an error, where it would otherwise be silently incomplete."""
+
+    @staticmethod
+    def forward(ctx: Any, gradient: Tensor, *sources: Tensor | None) -> Tensor:
+        return gradient.clone()
+
+    @staticmethod
+    def backward(ctx: Any, *gradients: Tensor) -> None:
+        raise RuntimeError("eigenpairs have first derivatives only: use torch.linalg.eigh")
+
+
+class _Eigenpairs(torch.autograd.Function):
+    @staticmethod
+    def forward(
+        ctx: Any, products: Tensor, operator: Operator, pairs: Eigenpairs, tol: float
+    ) -> tuple[Tensor, Tensor]:
+        ctx.set_materialize_grads(False)
+        ctx.save_for_backward(products)
+        ctx.operator, ctx.pairs, ctx.tol = operator, pairs, tol
+        return pairs.values.clone(), pairs.vectors.clone()
+
+    @staticmethod
+    def backward(ctx: Any, for_values: Tensor | None, for_vectors: Tensor | None) -> Any:
+        (products,) = ctx.saved_tensors
+        values, vectors, _ = ctx.pairs
+        with torch.no_grad():
+            gradient = torch.zeros_like(vectors) if for_values is None else for_values * vectors
+            if for_vectors is not None:
+                # Turning within a repeated eigenvalue's space is arbitrary, so it is left out.
+                gaps = values - values.mT
+                distinct = gaps.abs() > ctx.tol * values[:, :1].abs()
+                gradient += divide(for_vectors @ vectors.mH, gaps * distinct) @ vectors
+                gradient += _solve_outside(ctx.operator, ctx.pairs, for_vectors, ctx.tol)
+        if torch.is_grad_enabled():
+            gradient = _FirstOrderOnly.apply(gradient, products, for_values, for_vectors)
+        return gradient, None, None, None
+
+
+def with_gradients(operator: Operator, pairs: Eigenpairs, tol: float) -> Eigenpairs:
+    """The same pairs, joined to autograd if anything that the operator is made of needs it."""
+    if not (operator.requires_grad and torch.is_grad_enabled()):
+        return pairs
+    products = operator.tracked_times(pairs.vectors)
+    values, vectors = _Eigenpairs.apply(products, operator, pairs, tol)
+    return Eigenpairs(values, vectors, pairs.residuals)

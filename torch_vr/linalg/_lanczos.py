@@ -1,0 +1,175 @@
+"""Block Lanczos with full reorthogonalisation and thick restarts (Wu and Simon, 2000).
+
+A block of k start vectors finds an eigenvalue as many times as it repeats among the top k.
+"""
+
+import math
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torch_vr.linalg._matrices import norms
+from torch_vr.linalg._operators import Operator
+from torch_vr.linalg._ritz import (
+    Eigenpairs,
+    certify,
+    check_symmetry,
+    orthonormal,
+    ritz_pairs,
+    to_device,
+    to_host,
+)
+
+_BASIS_BYTES = 2**28
+_FEWEST_BLOCKS = 8
+
+
+class Krylov:
+    """An orthonormal basis V and the matrix H with A·V[j] = Σᵢ H[j, i]·V[i] for j < ``done``."""
+
+    def __init__(self, operator: Operator, start: Tensor, capacity: int) -> None:
+        count, self.width, size = start.shape
+        self.operator, self.capacity, self.done = operator, capacity, 0
+        self.basis = start.new_empty(count, capacity + self.width, size)
+        self.projected = start.new_zeros(count, capacity, capacity + self.width)
+        self.basis[:, : self.width] = start
+        self.spare, self.spares_used = start[:, :1], 0
+
+    @property
+    def length(self) -> int:
+        """The number of vectors in the basis."""
+        return min(self.done + self.width, self.operator.size)
+
+    @property
+    def room(self) -> int:
+        """The number of steps that fit before a restart."""
+        if self.capacity == self.operator.size:
+            return -((self.done - self.capacity) // self.width)
+        return (self.capacity - self.done) // self.width
+
+    def extend(self, steps: int) -> None:
+        """Take ``steps`` products with the newest block. Reads nothing from the device."""
+        for _ in range(steps):
+            products = self.operator.times(self.basis[:, self.done : self.length])
+            for product in products.split(1, 1):
+                self._append(product)
+
+    def _append(self, product: Tensor) -> None:
+        length = self.length
+        basis = self.basis[:, :length]
+        first, rest = _split(product, basis)
+        second, rest = _split(rest, basis)
+        self.projected[:, self.done : self.done + 1, :length] = first + second
+        if length < self.operator.size:
+            # If nothing is left the subspace is invariant, and any new direction will do.
+            self.spares_used += 1
+            left = norms(rest)
+            alive = left > torch.finfo(left.dtype).eps * norms(product)
+            fresh = torch.where(alive, rest / left, self.spare.roll(self.spares_used, -1))
+            _, fresh = _split(fresh, basis)
+            self.basis[:, length : length + 1] = fresh / norms(fresh)
+            self.projected[:, self.done, length] = (left * alive)[:, 0, 0]
+        self.done += 1
+
+    def combine(self, weights: np.ndarray) -> Tensor:
+        """The combinations of the finished basis vectors that the rows of ``weights`` give."""
+        return to_device(weights, self.basis) @ self.basis[:, : self.done]
+
+    def restart(self, values: np.ndarray, weights: np.ndarray, coupling: np.ndarray) -> None:
+        """Shrink the basis to its leading Ritz vectors, both extreme ones and the newest block."""
+        kept = self.capacity // 2
+        extreme = (values == values.max(1, keepdims=True)) | (
+            values == values.min(1, keepdims=True)
+        )
+        extreme[:, : self.width] = True
+        chosen = np.arange(len(values))[:, None], np.argsort(~extreme, 1, kind="stable")[:, :kept]
+        newest = self.basis[:, self.done : self.length].clone()
+        self.basis[:, :kept] = self.combine(weights[chosen])
+        self.basis[:, kept : kept + self.width] = newest
+        arrow = np.concatenate([values[chosen][..., None] * np.eye(kept), coupling[chosen]], 2)
+        self.projected.zero_()
+        self.projected[:, :kept, : kept + self.width] = to_device(arrow, self.projected)
+        self.done = kept
+
+
+def _split(vector: Tensor, basis: Tensor) -> tuple[Tensor, Tensor]:
+    """A vector's coordinates in an orthonormal basis, and its part outside the basis."""
+    coordinates = (vector.conj() @ basis.mT).conj()
+    return coordinates, vector - coordinates @ basis
+
+
+def _capacity(operator: Operator, width: int, steps: int) -> int:
+    vector_bytes = operator.count * operator.size * operator.dtype.itemsize
+    affordable = min(max(96, 16 * width), _BASIS_BYTES // vector_bytes)
+    capacity = min(max(affordable, _FEWEST_BLOCKS * width), steps * width)
+    return operator.size if capacity + width > operator.size else capacity
+
+
+def _estimate(values: np.ndarray, coupling: np.ndarray, k: int) -> float:
+    """The largest relative residual among the top k pairs and any rival to them.
+
+    The two ends of the spectrum converge at different rates, so an end that is behind may yet
+    overtake: it counts for as long as its error bar reaches the k-th magnitude.
+    """
+    errors = np.sqrt((np.abs(coupling) ** 2).sum(2))
+    worst, last = errors[:, :k].max(1), values[:, k - 1]
+    if values.shape[1] > k:
+        each = np.arange(len(values))
+        rival = k + (values[:, k:] * np.sign(last)[:, None]).argmin(1)
+        value, error = values[each, rival], errors[each, rival]
+        threat = (value * last < 0) & (np.abs(value) + error >= np.abs(last))
+        worst = np.maximum(worst, error * threat)
+    return float((worst / np.maximum(np.abs(values[:, 0]), 1e-100)).max())
+
+
+def _next_check(taken: int, steps: int, before: float, now: float, tol: float) -> int:
+    """Steps until the next check: most of what the rate of the last ``steps`` predicts."""
+    longest = min(max(taken, 4), 32)
+    if not now < before < math.inf:
+        return longest
+    return min(longest, math.ceil(0.7 * steps * math.log(now / tol) / math.log(before / now)))
+
+
+def _converge(operator: Operator, start: Tensor, tol: float, budget: int) -> tuple[Tensor, int]:
+    """Ritz vectors whose estimated residual meets ``tol``, and the products that they took."""
+    k = start.shape[1]
+    krylov = Krylov(operator, start, _capacity(operator, k, budget))
+    # A random start holds only 1/√size of an outlying eigenvector, which needs steps to emerge.
+    wait, taken, before = 4 + math.ceil(math.log10(operator.size)), 0, math.inf
+    while True:
+        steps = min(wait, krylov.room, budget - taken)
+        krylov.extend(steps)
+        taken += steps
+        done = krylov.done
+        projected = to_host(krylov.projected[:, :done, : krylov.length])
+        if not operator.known_symmetric:
+            check_symmetry(projected[:, :, :done], tol)
+        values, weights = ritz_pairs(projected[:, :, :done].swapaxes(1, 2), tol)
+        coupling = weights @ projected[:, :, done:]
+        estimate = _estimate(values, coupling, k)
+        if estimate <= tol or taken == budget:
+            vectors = krylov.combine(weights[:, :k])
+            return vectors / norms(vectors), taken
+        if krylov.room == 0:
+            krylov.restart(values, weights, coupling)
+        wait, before = _next_check(taken, steps, before, estimate, tol), estimate
+
+
+def lanczos(
+    operator: Operator, k: int, tol: float, max_iter: int, generator: torch.Generator
+) -> tuple[Eigenpairs, int]:
+    """The top k eigenpairs, and the number of block products used, the certificate's included."""
+    vectors = orthonormal(operator.gaussian(k, generator))
+    target, used, before = max(tol, torch.finfo(operator.dtype).eps), 0, math.inf
+    while True:
+        if max_iter - used > 1:
+            vectors, taken = _converge(operator, vectors, target, max_iter - used - 1)
+            used += taken
+        pairs = certify(vectors, operator.times(vectors))
+        used += 1
+        worst = pairs.worst()
+        # Rounding, or noise in a function, can hold the true residual above the estimate.
+        if worst <= tol or max_iter - used < 2 or worst > before / 2:
+            return pairs, used
+        vectors, target, before = orthonormal(vectors), target / 2, worst

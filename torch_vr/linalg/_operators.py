@@ -1,0 +1,163 @@
+"""Symmetric operators, made from matrices or from functions, as the eigensolvers see them."""
+
+import contextlib
+from collections.abc import Callable
+
+import torch
+from torch import Tensor
+
+from torch_vr._tensors import check_finite, is_sparse
+from torch_vr.linalg._matrices import Matrices, norms, stack_of
+from torch_vr.linalg._precision import autocast_dtype
+
+_SYMMETRY_PROBES = 4
+
+
+class Operator:
+    """A stack of ``count`` symmetric maps on vectors of ``size`` entries.
+
+    Products are divided by ``scale``, which the first of them sets, so that the solvers' norms
+    neither overflow nor vanish whatever the magnitude of the input.
+    """
+
+    requires_grad = False
+    # An operator that could not be checked beforehand is watched while it is in use.
+    known_symmetric = True
+
+    def __init__(self, count: int, size: int, dtype: torch.dtype, device: torch.device) -> None:
+        self.count, self.size, self.dtype, self.device = count, size, dtype, device
+        self.scale: Tensor | None = None
+
+    def times(self, vectors: Tensor) -> Tensor:
+        """The scaled products, outside autograd."""
+        raise NotImplementedError
+
+    def tracked_times(self, vectors: Tensor) -> Tensor:
+        """The scaled products, as autograd's route to whatever the operator is made of."""
+        raise NotImplementedError
+
+    def gaussian(self, width: int, generator: torch.Generator) -> Tensor:
+        """``width`` Gaussian vectors for each map. Single precision draws four times as fast."""
+        dtype = torch.complex64 if self.dtype.is_complex else torch.float32
+        shape = self.count, width, self.size
+        draws = torch.randn(shape, dtype=dtype, device="cpu", generator=generator)
+        return draws.to(self.device, self.dtype)
+
+    def _scaled(self, products: Tensor) -> Tensor:
+        if self.scale is None:
+            largest = products.detach().abs().amax((1, 2), keepdim=True)
+            self.scale = torch.where(largest == 0, 1, largest)
+        return products / self.scale
+
+
+class SymmetricMatrix(Operator):
+    """Matrices that are symmetric (Hermitian) but for rounding."""
+
+    def __init__(self, A: Tensor, generator: torch.Generator) -> None:
+        self.matrices = stack_of(A.detach())
+        super().__init__(self.matrices.count, A.shape[-1], A.dtype, A.device)
+        self.source, self.requires_grad = A, A.requires_grad
+        asymmetry = self._asymmetry(generator)
+        eps = torch.finfo(A.dtype).eps
+        if not asymmetry < float("inf"):
+            check_finite("A", A)
+            raise ValueError(f"products with A overflow {A.dtype}: scale A down")
+        if asymmetry > max(1e-5, 1000 * eps):
+            raise ValueError(
+                f"A must be symmetric (Hermitian), but ‖A − Aᴴ‖ is about {asymmetry:.1g} of ‖A‖. "
+                "For the spectral norm, the largest singular value, use "
+                "torch_vr.linalg.spectral_norm(A); if rounding is the cause, pass (A + A.mH) / 2"
+            )
+        if asymmetry > 100 * eps:  # enough to keep the residual above a tight tolerance
+            plain = A.detach().to_sparse_coo() if is_sparse(A) else A.detach()
+            self.matrices = stack_of((plain + plain.mH.resolve_conj()) / 2)
+
+    def _asymmetry(self, generator: torch.Generator) -> float:
+        """Estimate ‖A − Aᴴ‖/‖A‖ (Frobenius) in one pass: a transposed read costs many more."""
+        probes = self.gaussian(_SYMMETRY_PROBES, generator)
+        products = self.times(probes)
+        forms = probes.conj() @ products.mT
+        skew = norms((forms - forms.mH).flatten(1))
+        ratio = skew / (norms(products.flatten(1)).clamp_min(1) * (_SYMMETRY_PROBES - 1) ** 0.5)
+        return float(ratio.max())
+
+    def times(self, vectors: Tensor) -> Tensor:
+        return self._scaled(self.matrices.times(vectors))
+
+    def tracked_times(self, vectors: Tensor) -> Tensor:
+        # Both halves, so that the gradient is symmetric, as that of torch.linalg.eigh is.
+        matrices = stack_of(self.source)
+        return self._scaled((matrices.times(vectors) + matrices.adjoint_times(vectors)) / 2)
+
+
+class Gram(Operator):
+    """AᴴA or AAᴴ, whichever is smaller, never formed. Each factor is divided by ``scale``."""
+
+    def __init__(self, A: Tensor) -> None:
+        self.matrices = stack_of(A.detach())
+        super().__init__(self.matrices.count, min(A.shape[-2:]), A.dtype, A.device)
+        self.source, self.requires_grad = A, A.requires_grad
+        self.tall = A.shape[-2] >= A.shape[-1]
+
+    def half_times(self, matrices: Matrices, vectors: Tensor) -> Tensor:
+        """The product with the first factor alone."""
+        return self._scaled((matrices.times if self.tall else matrices.adjoint_times)(vectors))
+
+    def _times(self, matrices: Matrices, vectors: Tensor) -> Tensor:
+        second = matrices.adjoint_times if self.tall else matrices.times
+        return self._scaled(second(self.half_times(matrices, vectors)))
+
+    def times(self, vectors: Tensor) -> Tensor:
+        return self._times(self.matrices, vectors)
+
+    def tracked_times(self, vectors: Tensor) -> Tensor:
+        return self._times(stack_of(self.source), vectors)
+
+
+class Function(Operator):
+    """The caller's matrix-vector function, on tensors of ``shape``."""
+
+    known_symmetric = False
+
+    def __init__(
+        self,
+        function: Callable[[Tensor], Tensor],
+        shape: torch.Size,
+        dtype: torch.dtype,
+        device: torch.device,
+    ) -> None:
+        # A half-precision function gets its own dtype, but the basis needs more digits.
+        working = torch.promote_types(dtype, torch.float32)
+        super().__init__(shape[:-1].numel(), shape[-1], working, device)
+        self.function, self.shape, self.argument_dtype = function, shape, dtype
+        self.autocast = autocast_dtype(device)
+
+    def _call(self, vector: Tensor) -> Tensor:
+        # A copy, since the function may write to it; and it may well use autograd inside.
+        argument = vector.reshape(self.shape).to(self.argument_dtype, copy=True)
+        with torch.enable_grad(), contextlib.ExitStack() as stack:
+            if self.autocast:  # the solver suspends it, but the function is the caller's code
+                stack.enter_context(torch.autocast(self.device.type, self.autocast))
+            product = self.function(argument)
+        if not isinstance(product, Tensor):
+            raise TypeError(f"the function must return a tensor, got {type(product).__name__}")
+        if product.shape != self.shape:
+            raise ValueError(
+                f"the function must keep its argument's shape {tuple(self.shape)}, "
+                f"but it returned {tuple(product.shape)}"
+            )
+        if product.is_complex() and not self.dtype.is_complex:
+            raise TypeError(f"the function returned {product.dtype}: pass that as dtype")
+        self.requires_grad |= product.requires_grad
+        return product.to(self.dtype).reshape(vector.shape)
+
+    def _each(self, vectors: Tensor, keep: Callable[[Tensor], Tensor]) -> Tensor:
+        # Copied at once, since the function may return the same buffer every time.
+        products = [keep(self._call(vector)).clone() for vector in vectors.unbind(1)]
+        return self._scaled(torch.stack(products, 1) if products[1:] else products[0][:, None])
+
+    def times(self, vectors: Tensor) -> Tensor:
+        return self._each(vectors, Tensor.detach)
+
+    def tracked_times(self, vectors: Tensor) -> Tensor:
+        return self._each(vectors, lambda product: product)

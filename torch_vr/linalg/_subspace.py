@@ -1,0 +1,56 @@
+"""The power method itself, on one vector or on a block (subspace iteration)."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from torch_vr.linalg._matrices import norms
+from torch_vr.linalg._operators import Operator
+from torch_vr.linalg._ritz import (
+    Eigenpairs,
+    certify,
+    check_symmetry,
+    orthonormal,
+    ritz_pairs,
+    to_device,
+    to_host,
+)
+
+_CHECK_EVERY = 10
+
+
+def _extract(operator: Operator, basis: Tensor, products: Tensor, k: int, tol: float) -> Eigenpairs:
+    """The best k pairs in the span of an orthonormal basis (Rayleigh–Ritz)."""
+    projected = to_host(basis.conj() @ products.mT)
+    if not operator.known_symmetric:
+        check_symmetry(projected, tol)
+    weights = to_device(ritz_pairs(projected, tol)[1][:, :k], basis)
+    vectors = weights @ basis
+    lengths = norms(vectors)
+    return certify(vectors / lengths, weights @ products / lengths)
+
+
+def subspace_iteration(
+    operator: Operator, k: int, width: int, tol: float, max_iter: int, generator: torch.Generator
+) -> tuple[Eigenpairs, int]:
+    """The top k eigenpairs from a block of ``width`` vectors, and the block products used."""
+    basis = orthonormal(operator.gaussian(width, generator))
+    used, before = 0, math.inf
+    while True:
+        products = operator.times(basis)
+        used += 1
+        if used == max_iter or width == operator.size:
+            return _extract(operator, basis, products, k, tol), used
+        if tol > 0 and used % _CHECK_EVERY == 0:
+            # With eigenvalues ±λ the iterates swing for ever between two mixtures of the two
+            # eigenvectors. Both are in the span of two successive iterates.
+            both = orthonormal(torch.cat([basis, products], 1))
+            pairs = _extract(operator, both, operator.times(both), k, tol)
+            used += 1
+            worst = pairs.worst()
+            stalled = before <= worst < 30 * torch.finfo(operator.dtype).eps
+            if worst <= tol or used == max_iter or stalled:
+                return pairs, used
+            before = worst
+        basis = orthonormal(products)
