@@ -8,6 +8,7 @@ from torch import Tensor
 from torch.optim.optimizer import ParamsT
 
 from torch_vr._checks import check_number
+from torch_vr._state import copy_like
 from torch_vr.optim import _checkpoint
 from torch_vr.optim._checkpoint import Checkpoint, Group, State
 
@@ -100,12 +101,12 @@ class BaseOptimizer(torch.optim.Optimizer):
     def _import(self, saved: Checkpoint) -> None:
         """Adopt a checkpoint whose groups are checked. Whatever can fail comes before a change."""
         states = {
-            p: _checkpoint.copy_like(saved.states[p], self._init_state(p, group), p.device)
+            p: copy_like(saved.states[p], self._init_state(p, group), p.device)
             for group in saved.groups
             for p in group["params"]
         }
         device = next(iter(states), torch.empty(0)).device
-        shared = _checkpoint.copy_like(saved.shared, self._shared, device)
+        shared = copy_like(saved.shared, self._shared, device)
         # In place, because wrappers and schedulers hold on to these containers.
         self.state.update(states)
         self._shared.update(shared)

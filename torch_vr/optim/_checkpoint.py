@@ -5,13 +5,14 @@ A checkpoint has torch's two keys, ``state`` and ``param_groups``. Everything el
 and refuses state that belongs to no parameter.
 """
 
-import copy
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
 from torch_vr._spec import decode, encode
+from torch_vr._state import check_fits as check_fits
+from torch_vr._state import copy_like as copy_like
 
 FORMAT_VERSION = 1
 _HEADER = "torch_vr"
@@ -94,36 +95,3 @@ def unpack(optimizer: torch.optim.Optimizer, state_dict: dict[str, Any]) -> Chec
                 f"but shape {tuple(shape)} in the checkpoint"
             )
     return Checkpoint(groups, states, dict(header.get("shared", {})))
-
-
-def check_fits(saved: State, template: State) -> None:
-    """Raise unless ``saved`` has every entry of ``template``, and each tensor in its shape."""
-    for key, expected in template.items():
-        if key not in saved:
-            raise ValueError(
-                f"the checkpoint lacks {key!r}: it was saved with other options or other frozen "
-                "parameters, or it is damaged"
-            )
-        if not isinstance(expected, Tensor):
-            continue
-        found = tuple(saved[key].shape) if isinstance(saved[key], Tensor) else saved[key]
-        if found != expected.shape:
-            raise ValueError(
-                f"{key!r} has shape {tuple(expected.shape)}, but {found} in the checkpoint"
-            )
-        if saved[key].is_meta and not expected.is_meta:
-            raise ValueError(f"the checkpoint's {key!r} is a meta tensor and has no values")
-
-
-def copy_like(saved: State, template: State, device: torch.device) -> State:
-    """Copy ``saved`` with the template's dtypes and devices; other tensors go to ``device``."""
-    check_fits(saved, template)
-
-    def convert(value: Any, like: Any) -> Any:
-        if not isinstance(value, Tensor):
-            return copy.deepcopy(value)
-        if isinstance(like, Tensor):
-            return value.detach().to(like.device, like.dtype, copy=True)
-        return value.detach().to(device, copy=True)
-
-    return {key: convert(value, template.get(key)) for key, value in saved.items()}

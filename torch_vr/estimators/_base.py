@@ -1,0 +1,196 @@
+"""The contract between an optimizer and its estimator, and how a correction rides on the loss."""
+
+import contextlib
+import math
+from collections.abc import Callable, Iterator, MutableMapping, Sequence
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from torch_vr.problem import FiniteSum
+
+State = dict[str, Any]
+Grads = list[Tensor | None]
+
+
+class Estimator:
+    """Turns batches into gradient estimates.
+
+    It keeps all that a checkpoint needs in the optimizer's ``state`` and ``shared`` dictionaries,
+    under keys that start with ``prefix``.
+
+    Attributes:
+        params: The optimizer's trainable parameters.
+        pending: The visits whose backward has run since the last step.
+    """
+
+    prefix: str
+
+    def __init__(
+        self, problem: FiniteSum, state: MutableMapping[Tensor, State], shared: State
+    ) -> None:
+        self.problem, self.state, self.shared = problem, state, shared
+        self.params: list[Tensor] = []
+        self.pending: list[Visit] = []
+
+    def track(self, params: list[Tensor]) -> None:
+        """Make the state fit these parameters, keeping what still applies."""
+        raise NotImplementedError
+
+    def prepare(self) -> None:
+        """Do any full pass that is due before the next batch."""
+
+    def visit(self, batch: Any) -> "Visit":
+        """Start on a batch, without changing the state."""
+        raise NotImplementedError
+
+    def commit(self) -> None:
+        """Learn from the pending visits: the step is really being taken."""
+
+    def adopt(self, states: dict[Tensor, State], shared: State) -> Callable[[], None]:
+        """Check the estimator's part of a checkpoint, and return the function that loads it."""
+        raise NotImplementedError
+
+    def count(self, gradients: int) -> None:
+        """Record the cost of that many per-sample gradients."""
+        self.shared["gradient_evaluations"] += gradients
+
+    def own(self, state: State) -> State:
+        """Return the estimator's entries."""
+        return {key: value for key, value in state.items() if key.startswith(self.prefix)}
+
+    def replace(self, state: State, entries: State) -> None:
+        """Make ``entries`` the estimator's only ones in ``state``."""
+        for key in self.own(state):
+            del state[key]
+        state.update(entries)
+
+    def queue(self, visit: "Visit") -> None:
+        """Note that a visit's backward has begun."""
+        visit.task = torch._C._current_graph_task_id()
+        if self.pending and all(param.grad is None for param in self.params):
+            # model.zero_grad() threw the earlier gradients away, as after a skipped step.
+            self.pending[:] = [earlier for earlier in self.pending if earlier.task == visit.task]
+        if visit not in self.pending:
+            self.pending.append(visit)
+
+    def discard(self) -> None:
+        """Forget the pending visits, and free them even if the caller keeps their losses."""
+        for visit in self.pending:
+            visit.release()
+        self.pending.clear()
+
+    def __getstate__(self) -> dict[str, Any]:
+        return self.__dict__ | {"pending": []}
+
+
+class Visit:
+    """One batch's estimate: ``weight`` × its plain gradient + a correction.
+
+    Attributes:
+        params: The parameters that `correction` speaks of.
+        cost: The per-sample gradients that the estimate takes.
+        keeps_gradient: Whether `keep` wants the batch's plain gradient, apart from whatever else
+            the caller adds to the loss. The visit then runs the model's backward itself.
+    """
+
+    keeps_gradient = False
+
+    def __init__(self, estimator: Estimator, batch: Any, params: list[Tensor]) -> None:
+        self.estimator, self.batch, self.params = estimator, batch, params
+        self.weight = estimator.problem._rank_weight
+        self.cost = estimator.problem._count(batch)
+        self.task = -1
+        self._graph: tuple[Tensor, list[Tensor]] | None = None
+
+    def forward(self, model: nn.Module) -> Tensor:
+        """Return the plain loss."""
+        return self.estimator.problem._batch_loss(model, self.batch)
+
+    def correction(self, scale: Tensor) -> Grads:
+        """Return new tensors with ``scale`` × the correction; None stands for zero."""
+        raise NotImplementedError
+
+    def keep(self, grads: Grads, scale: Tensor) -> None:
+        """Receive ``scale`` × ``weight`` × the plain gradient; see ``keeps_gradient``."""
+
+    def release(self) -> None:
+        """Drop the tensors that the visit holds."""
+        self.__dict__ = {"estimator": None}
+
+    def attach(self, loss: Tensor) -> Tensor:
+        """Return a tensor with the loss's value and the estimate as its gradient."""
+        if not loss.requires_grad:
+            raise RuntimeError("the loss does not depend on any trainable parameter")
+        if not self.keeps_gradient:
+            return _Attach.apply(loss, self, *self.params)
+        reached = list(dict.fromkeys(self.params + self.estimator.problem._trainable()))
+        self._graph = loss, reached
+        return _Attach.apply(loss.detach(), self, *reached)
+
+    def backward(self, scale: Tensor) -> tuple[Tensor | None, Grads]:
+        """Return the gradients for the loss and for the parameters."""
+        if self.estimator is None:
+            raise RuntimeError(
+                "this loss has been used by an earlier step() or zero_grad(): "
+                "call optimizer.loss(batch) again"
+            )
+        self.estimator.queue(self)
+        self.estimator.count(self.cost)
+        weighted = scale if self.weight == 1 else scale * self.weight
+        with full_precision(scale.device):
+            corrections = self.correction(scale)
+        if self._graph is None:
+            return weighted, corrections
+        grads = self.estimator.problem._gradient(*self._graph, weighted)
+        self.keep(grads[: len(self.params)], scale)
+        for number, correction in enumerate(corrections):
+            if correction is not None:
+                grad = grads[number]
+                grads[number] = correction if grad is None else correction.add_(grad)
+        return None, grads
+
+
+class _Attach(torch.autograd.Function):
+    @staticmethod
+    def forward(ctx: Any, loss: Tensor, visit: Visit, *params: Tensor) -> Tensor:
+        ctx.visit = visit
+        return loss.clone()
+
+    @staticmethod
+    def backward(ctx: Any, scale: Tensor) -> tuple[Tensor | None, ...]:
+        for_loss, for_params = ctx.visit.backward(scale)
+        return for_loss, None, *for_params
+
+
+def full_precision(device: torch.device) -> contextlib.AbstractContextManager[Any]:
+    """Suspend autocast, in case backward or the step runs inside the caller's block."""
+    if torch._C._is_any_autocast_enabled() and torch.amp.is_autocast_available(device.type):
+        return torch.autocast(device.type, enabled=False)
+    return contextlib.nullcontext()
+
+
+def times(tensors: Sequence[Tensor], factor: Tensor, in_place: bool = False) -> list[Tensor]:
+    """Return each tensor times a scalar tensor, which may sit on another device."""
+    if not tensors or any(tensor.device != factor.device for tensor in tensors):
+        return [tensor * factor.to(tensor.device) for tensor in tensors]
+    if not in_place:
+        return list(torch._foreach_mul(list(tensors), factor))
+    torch._foreach_mul_(list(tensors), factor)
+    return list(tensors)
+
+
+def all_finite(tensors: Sequence[Tensor]) -> bool | Tensor:
+    """Return a bool for host tensors; for others a tensor, since reading it would stall them."""
+    norms = torch._foreach_norm(list(tensors))
+    if all(norm.is_cpu for norm in norms):
+        return math.isfinite(sum(norm.tolist() for norm in norms))  # type: ignore[misc]
+    return torch.stack([norm.to(norms[0].device) for norm in norms]).sum().isfinite()
+
+
+def chosen(finite: bool | Tensor, new: Sequence[Tensor], old: Sequence[Tensor]) -> Iterator[Tensor]:
+    """Yield the new tensors if `all_finite` said so, and otherwise the old ones."""
+    if isinstance(finite, bool):
+        return iter(new if finite else old)
+    return (torch.where(finite.to(a.device), a, b) for a, b in zip(new, old, strict=True))

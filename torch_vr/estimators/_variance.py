@@ -1,0 +1,69 @@
+"""How much of the gradient's variance an estimator removes."""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from torch_vr._random import draw_seed, host_generator
+from torch_vr.estimators._base import Estimator, full_precision
+from torch_vr.problem._gradients import accumulate, zeros_for
+
+
+@dataclass(frozen=True)
+class Variance:
+    """E‖g − E g‖² over batches at the current parameters, summed over all parameters.
+
+    Attributes:
+        estimate: For the optimizer's estimate.
+        plain: For the plain gradient that SGD would use.
+    """
+
+    estimate: float
+    plain: float
+
+    @property
+    def ratio(self) -> float:
+        """``estimate / plain``; 1 if they are equal."""
+        if self.estimate == self.plain:
+            return 1.0
+        return self.estimate / self.plain if self.plain else float("inf")
+
+
+class _Spread:
+    """Welford's running variance, which stays exact when the mean dwarfs the spread."""
+
+    def __init__(self, params: list[Tensor]) -> None:
+        self._mean = [zeros_for(param) for param in params]
+        self._count, self._squares = 0, 0.0
+
+    def add(self, values: list[Tensor]) -> None:
+        self._count += 1
+        offsets = torch._foreach_sub(values, self._mean)
+        torch._foreach_add_(self._mean, offsets, alpha=1 / self._count)
+        squares = sum(float(norm) ** 2 for norm in torch._foreach_norm(offsets))
+        self._squares += squares * (1 - 1 / self._count)
+
+    def variance(self) -> float:
+        return self._squares / (self._count - 1)
+
+
+def measure_variance(
+    estimator: Estimator, batches: int, generator: torch.Generator | None
+) -> Variance:
+    """Draw batches of this rank's samples, and compare the two gradients on them."""
+    problem, params = estimator.problem, estimator.params
+    plain, estimate = _Spread(params), _Spread(params)
+    with problem._aside():
+        for batch in problem._source.draw(batches, host_generator(draw_seed(generator))):
+            visit = estimator.visit(batch)
+            loss = visit.forward(problem._local_model)
+            grads = {param: zeros_for(param) for param in params}
+            accumulate(list(grads.values()), problem._gradient(loss, params), 1)
+            plain.add(list(grads.values()))
+            torch._foreach_mul_(list(grads.values()), visit.weight)
+            with full_precision(loss.device):
+                corrections = visit.correction(torch.ones((), device=loss.device))
+            accumulate([grads[param] for param in visit.params], corrections, 1)
+            estimate.add(list(grads.values()))
+    return Variance(estimate.variance(), plain.variance())

@@ -1,0 +1,51 @@
+"""Gradients that leave ``.grad`` alone."""
+
+from collections.abc import Iterable, Sequence
+
+import torch
+from torch import Tensor
+
+
+def state_dtype(tensor: Tensor) -> torch.dtype:
+    """Return the dtype for sums and state: the tensor's, but at least float32."""
+    return torch.promote_types(tensor.dtype, torch.float32)
+
+
+def zeros_for(param: Tensor) -> Tensor:
+    """Return zeros to accumulate the parameter's gradients in."""
+    return torch.zeros_like(param, dtype=state_dtype(param))
+
+
+def has_reentrant_checkpoint(loss: Tensor) -> bool:
+    """Tell whether the graph hides parameters inside ``checkpoint(use_reentrant=True)``."""
+    seen, stack = set(), [loss.grad_fn]
+    while stack:
+        node = stack.pop()
+        if node is not None and node not in seen:
+            if node.name() == "CheckpointFunctionBackward":
+                return True
+            seen.add(node)
+            stack.extend(parent for parent, _ in node.next_functions)
+    return False
+
+
+def gradient_by_backward(
+    loss: Tensor, params: Sequence[Tensor], others: Iterable[Tensor], scale: Tensor | None
+) -> list[Tensor | None]:
+    """Differentiate where ``autograd.grad`` cannot, and put every ``.grad`` back."""
+    kept = {param: param.grad for param in (*params, *others)}
+    try:
+        for param in kept:
+            param.grad = None
+        loss.backward(scale)
+        return [param.grad for param in params]
+    finally:
+        for param, grad in kept.items():
+            param.grad = grad
+
+
+def accumulate(totals: list[Tensor], terms: Sequence[Tensor | None], weight: float) -> None:
+    """Add ``weight`` times each term that exists to its total."""
+    pairs = [(total, term) for total, term in zip(totals, terms, strict=True) if term is not None]
+    if pairs:
+        torch._foreach_add_([total for total, _ in pairs], [t for _, t in pairs], alpha=weight)

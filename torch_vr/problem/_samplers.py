@@ -1,0 +1,104 @@
+"""Samplers that keep a gradient table small: fixed shards and fixed batches."""
+
+import math
+from collections.abc import Iterator, Sized
+
+import torch
+from torch import Tensor
+from torch.utils.data import DistributedSampler, Sampler
+
+from torch_vr._checks import check_count
+from torch_vr._random import draw_seed, host_generator
+
+
+def scramble(indices: Tensor) -> Tensor:
+    """Mix ``indices`` in the same way every time, since data sets are often sorted by class."""
+    return indices[torch.randperm(len(indices), generator=host_generator(0))]
+
+
+def fixed_batches(indices: Tensor, count: int) -> list[Tensor]:
+    """Split ``indices`` into ``count`` mixed batches whose sizes differ by at most one."""
+    return list(scramble(indices).tensor_split(count))
+
+
+class ShardSampler(DistributedSampler[int]):
+    """A ``DistributedSampler`` that keeps each sample on one rank for good.
+
+    Rank r of W holds the samples r, r + W, r + 2W, … and reshuffles only those, so its gradient
+    table has 1/W of the rows. A shard that is one sample short repeats one, so that all ranks take
+    the same number of steps; the optimizers weight each rank so that the optimum is exact.
+    Each pass has a new order whether or not you call ``set_epoch``; call it when you resume.
+
+    Args:
+        dataset: The whole data set, the same on every rank.
+        num_replicas: The number of ranks; by default the world size.
+        rank: This process's rank.
+        shuffle: Whether each pass has a new order.
+        generator: Seeds the orders, once, here.
+
+    Example:
+        >>> sorted(torch_vr.ShardSampler(range(6), num_replicas=2, rank=1))
+        [1, 3, 5]
+    """
+
+    def __init__(
+        self,
+        dataset: Sized,
+        num_replicas: int | None = None,
+        rank: int | None = None,
+        shuffle: bool = True,
+        *,
+        generator: torch.Generator | None = None,
+    ) -> None:
+        if not (torch.distributed.is_available() and torch.distributed.is_initialized()):
+            num_replicas, rank = (1 if num_replicas is None else num_replicas), rank or 0
+        super().__init__(dataset, num_replicas, rank, shuffle, draw_seed(generator))  # type: ignore[arg-type]
+        if len(dataset) < self.num_replicas:
+            raise ValueError(f"{len(dataset)} samples cannot fill {self.num_replicas} shards")
+        self._shard = torch.arange(self.rank, len(dataset), self.num_replicas)
+
+    def __iter__(self) -> Iterator[int]:
+        order = self._shard
+        if self.shuffle:
+            generator = host_generator(self.seed + self.epoch * self.num_replicas + self.rank)
+            order = order[torch.randperm(len(order), generator=generator)]
+        self.epoch += 1
+        yield from torch.cat([order, order[:1]])[: self.num_samples].tolist()
+
+
+class FixedBatchSampler(Sampler[list[int]]):
+    """A ``batch_sampler`` whose batches never change, while their order does.
+
+    It is what ``SAGA(..., table_rows="batch")`` needs from a ``DataLoader``. The batches are the
+    same in every run, and their sizes differ by at most one.
+
+    Args:
+        samples: The data set, or under DDP a `ShardSampler` of it.
+        batch_size: The largest batch.
+        generator: Draws each pass's order.
+
+    Example:
+        >>> sampler = torch_vr.FixedBatchSampler(range(10), batch_size=4)
+        >>> sorted(sampler) == sorted(sampler), len(sampler)
+        (True, 3)
+    """
+
+    def __init__(
+        self, samples: Sized, batch_size: int, *, generator: torch.Generator | None = None
+    ) -> None:
+        self.batch_size = check_count("batch_size", batch_size)
+        self.sampler = samples if isinstance(samples, ShardSampler) else None
+        self.generator = generator
+        indices = torch.arange(len(samples)) if self.sampler is None else self.sampler._shard
+        count = math.ceil(len(samples) / batch_size)
+        if not 0 < count <= len(indices):
+            raise ValueError(f"{len(indices)} samples cannot fill {max(count, 1)} batches")
+        self._batches = fixed_batches(indices, count)
+
+    def __len__(self) -> int:
+        return len(self._batches)
+
+    def __iter__(self) -> Iterator[list[int]]:
+        generator = host_generator(draw_seed(self.generator))
+        for number in torch.randperm(len(self), generator=generator).tolist():
+            yield self._batches[number].tolist()
