@@ -92,11 +92,16 @@ class Entropy(Geometry):
 
     def from_dual(self, dual: Tensor) -> Tensor:
         """Return the softmax of each slice."""
-        return from_rows(to_rows(dual, self.dim).softmax(-1), dual, self.dim)
+        return self._on_slices(torch.softmax, dual)
 
     def project(self, dual: Tensor) -> Tensor:
         """Return the log-softmax of each slice."""
-        return from_rows(to_rows(dual, self.dim).log_softmax(-1), dual, self.dim)
+        return self._on_slices(torch.log_softmax, dual)
+
+    def _on_slices(self, function: Callable[[Tensor, int], Tensor], dual: Tensor) -> Tensor:
+        if self.dim is None:
+            return function(dual.flatten(), 0).reshape(dual.shape)
+        return function(dual, self.dim)
 
     def check(self, x: Tensor) -> None:
         """Raise unless each slice of ``x`` is a probability distribution."""
