@@ -1,0 +1,45 @@
+import math
+
+import pytest
+import torch
+
+from tests.maxcut.graphs import best_cut, cycle, random_graph
+from tests.support import ACCELERATORS, device
+from torch_vr import maxcut
+from torch_vr.maxcut._graph import as_graph
+from torch_vr.maxcut._tensor_path import TensorPath
+
+
+def test_steps_stay_on_the_device_and_read_nothing_back():
+    W = torch.empty(2, 5, 5, device="meta")
+    graph, generator = as_graph(W), torch.Generator()
+    path = TensorPath(graph)
+    vectors, block = W.new_empty(2, 5, 4), graph.scale.new_empty(2, 5, 8)
+    path.ascend(vectors, range(2))
+    _, coefficients = path.lanczos_step(graph.degrees, block, block)
+    spins = path.bifurcate(W.to(torch.int8), 2, math.inf, generator)
+    _, cuts = path.descent_step(spins, graph.cuts(spins), generator)
+    results = [
+        coefficients[0],
+        cuts[:, 0],
+        maxcut.round_hyperplanes(W, vectors).cut,
+        maxcut.round_hyperplanes(W, gram=W).expected_cut,
+        maxcut.random_cut(W).cut,
+        maxcut.cut_value(W, W[:, 0]),
+    ]
+    assert all(result.is_meta and result.shape == (2,) for result in results)
+
+
+@pytest.mark.parametrize("bound", ["eigenvalues", "lanczos"])
+@pytest.mark.parametrize("name", ["lazy", *ACCELERATORS])
+def test_values_on_other_devices(name, bound):
+    W = random_graph(6, 0.9)
+    solution = maxcut.solve(W.float().to(device(name)), sweeps=3, tol=0.1, bound=bound)
+    assert solution.assignment.device.type == solution.upper_bound.device.type == name
+    assert float(solution.cut) == pytest.approx(float(best_cut(W)))
+    assert maxcut.relax(W).value <= solution.upper_bound.cpu() <= 1.1 * maxcut.relax(W).upper_bound
+
+
+@pytest.mark.parametrize("name", ACCELERATORS)
+def test_sparse_on_accelerators(name):
+    assert maxcut.solve(cycle(301).float().to_sparse().to(name)).cut == 300

@@ -1,0 +1,18 @@
+"""MAX-CUT: heavy cuts, with a certified bound on the heaviest."""
+
+from torch_vr.maxcut._cuts import Rounding, cut_value, random_cut, round_hyperplanes
+from torch_vr.maxcut._read import read_graph
+from torch_vr.maxcut._relax import Relaxation, relax
+from torch_vr.maxcut._solve import Solution, solve
+
+__all__ = [
+    "Relaxation",
+    "Rounding",
+    "Solution",
+    "cut_value",
+    "random_cut",
+    "read_graph",
+    "relax",
+    "round_hyperplanes",
+    "solve",
+]

@@ -1,0 +1,99 @@
+"""Upper bounds on every cut, from any unit vectors.
+
+With D the absolute degrees, take yᵢ = −⟨vᵢ, (WV)ᵢ⟩ and any t such that D^-½ (W + Diag y) D^-½ + tI
+is positive semidefinite. Then so is W + Diag(y + tD), and ¼ Σ(W·1 + y + tD·1) is at least the
+relaxation's optimum. It exceeds the vectors' own value by t/4 times the sum of the degrees, so
+all that is needed is a floor, −t, under the least eigenvalue.
+"""
+
+import math
+import time
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torch_vr._tensors import to_numpy
+from torch_vr.maxcut._graph import Graph, rounding_allowance
+from torch_vr.maxcut._path import PROBES, Path, bursts, inverse_root_degrees
+
+LANCZOS_FAILURE_PROBABILITY = 1e-12
+_STEPS_PER_LOOK = 16
+
+
+def multipliers(graph: Graph, vectors: Tensor) -> Tensor:
+    """The y above, a few columns at a time so that no copy of all the vectors is made."""
+    y = torch.zeros_like(graph.row_sums)
+    for first in range(0, vectors.shape[2], 8):
+        part = vectors[..., first : first + 8].to(y.dtype).contiguous()
+        y -= graph.multiply(part).mul_(part).sum(2)
+    return y
+
+
+def dual_point(graph: Graph, y: Tensor, floor: Tensor) -> Tensor:
+    """The z with Diag(z) ⪰ L/4 that a floor under the least eigenvalue gives."""
+    shift = rounding_allowance(y.dtype) - floor
+    return (graph.row_sums + y + shift[:, None] * graph.degrees) / 4
+
+
+def trivial_dual_point(graph: Graph) -> Tensor:
+    """Diagonally dominant, so feasible: its sum is that of the positive weights."""
+    return (graph.row_sums + graph.degrees) / 4
+
+
+def floor_by_eigenvalues(graph: Graph, y: Tensor) -> Tensor:
+    """The least eigenvalue itself, from a dense matrix."""
+    roots = inverse_root_degrees(graph)
+    matrix = (graph.weights.to_dense() + y.diag_embed()) * roots[:, None] * roots[..., None]
+    if matrix.device.type == "mps":  # which has no eigensolver
+        matrix = matrix.cpu()
+    return torch.linalg.eigvalsh(matrix)[:, 0].to(y.device)
+
+
+def lanczos_threshold(size: int) -> float:
+    """The inverse of a length that a start block's part along a fixed vector almost surely has.
+
+    That part's square is a Beta(b/2, (n − 1)b/2) variable for b columns, and is below s/n with
+    probability at most (es)^(b/2) (Dasgupta and Gupta 2003, lemma 2.2).
+    """
+    return math.sqrt(size * math.e / LANCZOS_FAILURE_PROBABILITY ** (2 / PROBES))
+
+
+def floor_by_lanczos(
+    path: Path, y: Tensor, wanted: Tensor, final: bool, deadline: float, generator: torch.Generator
+) -> Tensor:
+    """A floor that fails with probability `LANCZOS_FAILURE_PROBABILITY`, at any number of steps.
+
+    The k-th Lanczos block is pₖ(M) times the first, and has norm at most 1. So |pₖ(λ)| is at most
+    `lanczos_threshold` at the least eigenvalue λ, and |pₖ| only grows to the left of its roots
+    (van Dorsselaer, Hochstenbach and van der Vorst 2000). Orthogonality is not needed.
+
+    The steps end once the floor is above ``wanted`` or a Ritz value shows that it will not get
+    there. A ``final`` run then goes on until the floor is near that Ritz value.
+    """
+    from torch_vr.maxcut._kernels import bracket_least_eigenvalue
+
+    graph = path.graph
+    start = torch.randn(graph.count, graph.size, PROBES, dtype=y.dtype, generator=generator)
+    start /= torch.linalg.vector_norm(start, dim=(1, 2), keepdim=True)
+    threshold, goal = lanczos_threshold(graph.size), to_numpy(wanted)
+    # The spectrum is at most 4 wide, and so this many steps resolve a quarter of the goal.
+    limit = min(math.ceil(2 * math.log(2 * threshold) / math.sqrt(-goal.max())), 20_000)
+    run = path.lanczos(y * inverse_root_degrees(graph).square(), start.to(y.device), limit)
+    del start
+    floor, ritz = brackets = np.empty((2, graph.count))
+    done = 0
+    while done < limit:
+        look = range(done, min(done + max(_STEPS_PER_LOOK, done // 8), limit))
+        for steps in bursts(graph, look, deadline):
+            alphas, betas = run(steps)
+            done = steps.stop
+        bracket_least_eigenvalue(alphas, betas, done, threshold, brackets)
+        hopeless = ritz < 0.75 * goal
+        if final:
+            decided = ((floor >= goal) | hopeless & (floor >= 1.2 * ritz)).all()
+        else:
+            decided = (floor >= goal).all() or hopeless.any()
+        if decided or time.perf_counter() >= deadline:
+            break
+    return torch.from_numpy(floor).to(y.dtype).to(y.device)

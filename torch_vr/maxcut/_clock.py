@@ -1,0 +1,43 @@
+"""Time limits."""
+
+import functools
+import math
+import time
+
+import torch
+
+from torch_vr._checks import check_number
+from torch_vr.maxcut._bound import floor_by_lanczos
+from torch_vr.maxcut._graph import as_graph
+from torch_vr.maxcut._path import RANK_STEP, REPLICAS, choose_path
+
+
+def deadline_after(time_limit: float | None) -> float:
+    """The reading of ``time.perf_counter`` at which to be done."""
+    if time_limit is None:
+        return math.inf
+    time_limit = check_number("time_limit", time_limit, above=0)
+    started = time.perf_counter()
+    _load_kernels()
+    # A first call that compiles is late whatever it does, so it may as well be good.
+    if time.perf_counter() > started + time_limit / 2:
+        started = time.perf_counter()
+    return started + time_limit
+
+
+def part_way(deadline: float, share: float) -> float:
+    """The moment at which ``share`` of the time that is left has gone."""
+    now = time.perf_counter()
+    return now + share * (deadline - now)
+
+
+@functools.cache
+def _load_kernels() -> None:
+    """Run each kernel on one edge, so that no stage's share of the time goes on loading one."""
+    with torch.device("cpu"):
+        path, generator = choose_path(as_graph(1 - torch.eye(2))), torch.Generator()
+        path.ascend(torch.eye(2, RANK_STEP, dtype=torch.float32)[None], range(1))
+        y = path.graph.degrees
+        floor_by_lanczos(path, y, -y[:, 0], True, math.inf, generator)
+        spins = torch.ones(1, 2, REPLICAS, dtype=torch.int8)
+        path.anneal(spins, spins[..., :1], 1, math.inf, generator)

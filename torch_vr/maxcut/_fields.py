@@ -1,0 +1,72 @@
+"""The numbers on one line of a graph file. The caller adds the place to each ValueError."""
+
+import csv
+import math
+import re
+
+_COMMENT = re.compile(r"#|//|(?:^|\s)%|^c(?:\s|$)")
+_DIMACS_TAG = re.compile(r"^(?:p\s+[a-z]+|[ea])\s+(?=\d)")
+_NETWORKX_DATA = re.compile(r"\{(?:['\"]weight['\"]: *(?:np\.\w+\()?([^,()]+)\)?)?\}$")
+_GROUPED = re.compile(r"[-+]?[1-9]\d{0,2},\d{3}")
+_WEIGHT_NAMES = {"w", "weight", "weights", "cost", "value"}
+
+
+def split_fields(line: str) -> list[str]:
+    """The fields before any comment, less the empty ones with which spreadsheets pad a row."""
+    if line.replace(" ", "").replace("-", "").replace(".", "").isdigit():  # nearly every line
+        return line.split()
+    text = _COMMENT.split(line, maxsplit=1)[0].strip().rstrip("\x1a")
+    text = _DIMACS_TAG.sub("", text.replace("\u2212", "-"))
+    text = _NETWORKX_DATA.sub(lambda match: match[1] or "1", text)
+    delimiter = next((mark for mark in ";|\t," if mark in text), " ")
+    try:
+        fields = next(csv.reader([text], delimiter=delimiter, skipinitialspace=True), [])
+    except csv.Error as error:
+        raise ValueError(f"it cannot be split into fields ({error})") from None
+    if delimiter in " \t" or (delimiter == "," and len(fields[0].split()) > 1):
+        return [field.strip("\"'") for field in text.split()]
+    fields = [field.strip() for field in fields]
+    while fields and not fields[-1]:
+        fields.pop()
+    return fields
+
+
+def is_heading(fields: list[str]) -> bool:
+    """Whether a line above the data is a title or the columns' names, and so may be passed over."""
+    numeric = [bool(re.fullmatch(r"[-+.,\d]+(e[-+]?\d+)?", field, re.I)) for field in fields]
+    if any(numeric[:2]) and (len(fields) <= 3 or numeric[0]):
+        return False
+    names = [field.lower() for field in fields]
+    if len(names) > 1 and (names[0] in ("", "id", "index") or _WEIGHT_NAMES & set(names[:2])):
+        raise ValueError(f"the columns must be two vertices and then a weight, not {shown(fields)}")
+    return True
+
+
+def parse_whole(field: str) -> int:
+    """A vertex or a count, which ``numpy.savetxt`` writes as a float."""
+    try:
+        number = float(field)
+    except ValueError:
+        number = math.nan
+    if not (number >= 0 and number.is_integer()):
+        raise ValueError(
+            f"{shown([field])} is not a whole number of at least 0, as a vertex must be"
+        )
+    return int(number)
+
+
+def parse_weight(field: str) -> float:
+    if "," in field and _GROUPED.fullmatch(field):
+        raise ValueError(f"the weight {field!r} is ambiguous: drop the comma, or make it a point")
+    try:
+        weight = float(field.replace(",", "."))
+    except ValueError:
+        weight = math.nan
+    if not math.isfinite(weight):
+        raise ValueError(f"the weight {shown([field])} is not a finite number")
+    return weight
+
+
+def shown(fields: list[str]) -> str:
+    text = " ".join(fields[:9])
+    return repr(text if len(text) <= 60 else text[:57] + "...")

@@ -1,0 +1,171 @@
+"""A weight matrix, checked and put in the one form that the solvers work on."""
+
+import dataclasses
+import functools
+import math
+
+import torch
+from torch import Tensor
+
+from torch_vr._tensors import (
+    check_dtype,
+    check_finite,
+    check_tensor,
+    is_sparse,
+    stored_values,
+    to_csr,
+)
+
+
+def precise_dtype(device: torch.device) -> torch.dtype:
+    return torch.float32 if device.type == "mps" else torch.float64
+
+
+def rounding_allowance(dtype: torch.dtype) -> float:
+    """A relative error far above what a long sum makes, and far below any tolerance."""
+    return float(torch.finfo(dtype).eps ** (2 / 3))
+
+
+@dataclasses.dataclass(frozen=True)
+class Graph:
+    """A batch of graphs with one batch axis, which a single graph has too.
+
+    Attributes:
+        weights: (graphs, size, size) dense or (size, size) CSR, in the device's most precise
+            dtype; exactly symmetric, with a zero diagonal, and divided by ``scale``.
+        scale: (graphs,) powers of two, so that dividing is exact and no square overflows.
+        batch_shape: The batch axes of the caller's tensor.
+        dtype: The dtype of results.
+    """
+
+    weights: Tensor
+    scale: Tensor
+    batch_shape: torch.Size
+    dtype: torch.dtype
+
+    @property
+    def count(self) -> int:
+        return len(self.scale)
+
+    @property
+    def size(self) -> int:
+        return self.weights.shape[-1]
+
+    @property
+    def device(self) -> torch.device:
+        return self.weights.device
+
+    @functools.cached_property
+    def row_sums(self) -> Tensor:
+        return self.multiply(self.scale.new_ones(self.count, self.size, 1))[..., 0]
+
+    @functools.cached_property
+    def degrees(self) -> Tensor:
+        """Each vertex's sum of absolute weights."""
+        return dataclasses.replace(self, weights=self.weights.abs()).row_sums
+
+    @property
+    def entries(self) -> int:
+        """How many weights a product with one graph reads."""
+        return stored_values(self.weights).numel() // self.count
+
+    def in_dtype(self, dtype: torch.dtype) -> "Graph":
+        return dataclasses.replace(self, weights=self.weights.to(dtype), scale=self.scale.to(dtype))
+
+    def multiply(self, columns: Tensor) -> Tensor:
+        """The weights times (graphs, size, k) columns."""
+        if is_sparse(self.weights):
+            return (self.weights @ columns[0])[None]
+        return self.weights @ columns
+
+    def cuts(self, spins: Tensor) -> Tensor:
+        """The scaled cut of each ±1 column of (graphs, size, k) ``spins``."""
+        spins = spins.to(self.scale.dtype)
+        agreement = self.multiply(spins).mul_(spins).sum(1)
+        return (self.row_sums.sum(1, keepdim=True) - agreement) / 4
+
+    def unbatch(self, tensor: Tensor) -> Tensor:
+        """Give a result the caller's batch axes and dtype."""
+        return tensor.reshape(self.batch_shape + tensor.shape[1:]).to(self.dtype)
+
+    def unscale(self, weight: Tensor, *, round_up: bool = False) -> Tensor:
+        """`unbatch` for sums of weights. A bound stays a bound if it is rounded up."""
+        exact = weight * self.scale.reshape(-1, *[1] * (weight.ndim - 1))
+        result = exact.to(self.dtype)
+        if round_up:
+            above = torch.nextafter(result, torch.full_like(result, math.inf))
+            result = torch.where(result.to(exact.dtype) < exact, above, result)
+        return self.unbatch(result)
+
+
+def as_graph(W: Tensor) -> Graph:
+    """Check a caller's weights and convert them, leaving them unchanged."""
+    W = check_tensor("W", W).detach()
+    if W.ndim < 2 or W.shape[-1] != W.shape[-2] or 0 in W.shape:
+        raise ValueError(f"W must be a square matrix, or a batch, and not empty: got {W.shape}")
+    if is_sparse(W) and (W.ndim > 2 or W.dense_dim()):
+        raise ValueError(
+            "a sparse W must be one matrix with two sparse axes: batch graphs with .to_dense()"
+        )
+    precise = precise_dtype(W.device)
+    if not (W.is_floating_point() or W.is_complex()):
+        W = W.to(precise)
+    check_dtype("W", W)
+    check_finite("W", W)
+    convert = _sparse_weights if is_sparse(W) else _dense_weights
+    return Graph(*convert(W, precise), W.shape[:-2], W.dtype)
+
+
+def _dense_weights(W: Tensor, precise: torch.dtype) -> tuple[Tensor, Tensor]:
+    loops = torch.eye(W.shape[-1], dtype=torch.bool, device=W.device)
+    weights = W.reshape(-1, *W.shape[-2:]).masked_fill(loops, 0).to(precise)
+    scale = _power_of_two(weights.abs().amax((1, 2)))
+    weights /= scale[:, None, None]
+    faults = _differ(weights, weights.mT, W.dtype)
+    if not W.is_meta and faults.any():
+        raise _asymmetry_error(faults.reshape(W.shape).nonzero()[0].tolist())
+    return (weights + weights.mT).div_(2).contiguous(), scale
+
+
+def _sparse_weights(W: Tensor, precise: torch.dtype) -> tuple[Tensor, Tensor]:
+    W, size = W.to_sparse_coo().coalesce(), W.shape[0]
+    ends, weights = W.indices(), W.values().to(precise)
+    keep = (ends[0] != ends[1]) & (weights != 0)
+    if not keep.all():
+        ends, weights = ends[:, keep], weights[keep]
+    scale = _power_of_two(torch.cat([weights.abs(), weights.new_zeros(1)]).amax(0, keepdim=True))
+    weights = weights / scale
+    mirrored = weights[_mirror_positions(ends, size)]
+    faults = _differ(weights, mirrored, W.dtype)
+    if faults.any():
+        raise _asymmetry_error(ends[:, faults][:, 0].tolist())
+    weights.add_(mirrored).div_(2)
+    coo = torch.sparse_coo_tensor(ends, weights, W.shape, is_coalesced=True, check_invariants=False)
+    return to_csr(coo), scale
+
+
+def _mirror_positions(ends: Tensor, size: int) -> Tensor:
+    """For each of the sorted entries (i, j), the position of (j, i)."""
+    mirrored, positions = (ends[1] * size).add_(ends[0]).sort()
+    keys = (ends[0] * size).add_(ends[1])
+    if not torch.equal(keys, mirrored):
+        raise _asymmetry_error(list(divmod(int(keys[~torch.isin(keys, mirrored)][0]), size)))
+    return positions
+
+
+def _power_of_two(largest: Tensor) -> Tensor:
+    return torch.where(largest > 0, largest, 1).log2().floor().clamp(max=1023).exp2()
+
+
+def _differ(weights: Tensor, mirrored: Tensor, dtype: torch.dtype) -> Tensor:
+    """Where scaled weights differ by more than the rounding of whatever computed them."""
+    tolerance = weights.abs().mul_(rounding_allowance(dtype)).add_(4 * torch.finfo(dtype).eps)
+    return (weights - mirrored).abs_() > tolerance
+
+
+def _asymmetry_error(index: list[int]) -> ValueError:
+    *batch, i, j = index
+    return ValueError(
+        f"W must be symmetric, but W{index} differs from W{[*batch, j, i]}: "
+        "if each edge is stored once, pass W + W.mT"
+    )

@@ -1,0 +1,159 @@
+"""Relax, round and anneal."""
+
+import dataclasses
+import math
+import time
+
+import torch
+from torch import Tensor
+
+from torch_vr._checks import check_choice, check_count
+from torch_vr._random import draw_seed, host_generator
+from torch_vr._tensors import stored_values
+from torch_vr.maxcut._clock import deadline_after, part_way
+from torch_vr.maxcut._cuts import HYPERPLANES, best_draws, hyperplane_sides
+from torch_vr.maxcut._graph import Graph, as_graph
+from torch_vr.maxcut._path import REPLICAS, Path, choose_path
+from torch_vr.maxcut._relax import MAX_ITER, Ascent, Relaxation, RelaxSettings
+
+
+@dataclasses.dataclass(frozen=True)
+class Solution:
+    """What `solve` returns. Each tensor starts with the batch axes of ``W``.
+
+    Attributes:
+        assignment: The side of each vertex, as ±1.
+        cut: The weight of the edges between the two sides.
+        upper_bound: No cut weighs more.
+        relaxation: The vectors, and the certificate of the bound.
+        converged: Whether the relaxation met its tolerance. It does not say that the cut is best.
+        iterations: The relaxation's sweeps.
+
+    Example:
+        >>> solution = torch_vr.maxcut.solve(1 - torch.eye(4))
+        >>> float(solution.assignment.sum()), bool(solution.cut <= solution.upper_bound)
+        (0.0, True)
+    """
+
+    assignment: Tensor
+    cut: Tensor
+    upper_bound: Tensor
+    relaxation: Relaxation
+    converged: Tensor
+    iterations: Tensor
+
+
+def solve(
+    W: Tensor,
+    *,
+    time_limit: float | None = None,
+    local_search: bool = True,
+    sweeps: int | None = None,
+    hyperplanes: int = HYPERPLANES,
+    tol: float | None = None,
+    rank: int | None = None,
+    bound: str = "auto",
+    max_iter: int = MAX_ITER,
+    generator: torch.Generator | None = None,
+) -> Solution:
+    """Find a heavy cut, and a bound on the heaviest.
+
+    Maximises ½ Σ wᵢⱼ(1 − xᵢxⱼ) over x in {−1, 1}ⁿ: solves the relaxation as `relax` does, rounds
+    it as `round_hyperplanes` does, and anneals the 16 best cuts. The search ends early if the
+    bound proves a cut optimal.
+
+    Args:
+        W: Symmetric weights of any sign: (..., n, n) dense, or (n, n) sparse. The diagonal is
+            ignored, since no cut crosses a loop. Integer and boolean weights give float64 results.
+        time_limit: Seconds for the whole call, which the search uses up. The relaxation takes at
+            most half. Without a limit, the same seed gives the same cut.
+        local_search: Whether to anneal. If not, the result is the best rounding.
+        sweeps: The length of one anneal. Without a time limit there is one, by default of 500 to
+            10,000 sweeps, fewer the more edges there are. With a limit, they repeat.
+        hyperplanes: How many roundings to draw.
+        tol: As in `relax`.
+        rank: As in `relax`.
+        bound: As in `relax`.
+        max_iter: As in `relax`.
+        generator: The source of all randomness.
+
+    Example:
+        >>> pentagon = torch.eye(5).roll(1, 0) + torch.eye(5).roll(-1, 0)
+        >>> solution = torch_vr.maxcut.solve(pentagon)
+        >>> float(solution.cut), round(float(solution.upper_bound), 2)
+        (4.0, 4.52)
+
+    Goemans and Williamson, "Improved approximation algorithms for maximum cut and satisfiability
+    problems using semidefinite programming", 1995. Kirkpatrick, Gelatt and Vecchi, "Optimization
+    by simulated annealing", 1983.
+    """
+    deadline = deadline_after(time_limit)
+    settings = RelaxSettings(tol, rank, bound, max_iter)
+    check_choice("local_search", local_search, (True, False))
+    hyperplanes = check_count("hyperplanes", hyperplanes)
+    graph = as_graph(W)
+    if sweeps is None:
+        sweeps = _default_sweeps(graph, deadline)
+    elif not local_search:
+        raise ValueError("sweeps is the length of the local search, which local_search=False skips")
+    sweeps = check_count("sweeps", sweeps)
+    path, source = choose_path(graph), host_generator(draw_seed(generator))
+
+    ascent = Ascent(path, settings, source)
+    ascent.run(part_way(deadline, 0.5 if local_search else 0.8))
+    ascent.warn_unless_converged()
+
+    draw = hyperplane_sides(ascent.vectors, source)
+    rounding_deadline = part_way(deadline, 0.1 if local_search else 0.8)
+    spins, cuts = best_draws(graph, draw, hyperplanes, REPLICAS, rounding_deadline)
+    best, cut = spins[..., :1], cuts[:, 0]
+    if local_search:
+        target = _optimality_threshold(graph, ascent.dual.sum(1))
+        best, cut = _search(path, spins, cut, target, sweeps, deadline, source)
+    relaxation = ascent.result()
+    return Solution(
+        assignment=graph.unbatch(best[..., 0]),
+        cut=torch.minimum(graph.unscale(cut), relaxation.upper_bound),
+        upper_bound=relaxation.upper_bound,
+        relaxation=relaxation,
+        converged=relaxation.converged,
+        iterations=relaxation.iterations,
+    )
+
+
+def _default_sweeps(graph: Graph, deadline: float) -> int:
+    if math.isfinite(deadline):
+        # The clock hurries an anneal that is too long. A small graph gains more from repeats.
+        return max(1000, graph.size**2 // 100)
+    return min(max(3 * 10**8 // (graph.entries + graph.size), 500), 10_000, 100 * graph.size)
+
+
+def _optimality_threshold(graph: Graph, upper_bound: Tensor) -> Tensor:
+    """A cut that reaches this is optimal. With whole weights, so is one within 1 of the bound."""
+    weights = stored_values(graph.weights).reshape(graph.count, -1) * graph.scale[:, None]
+    whole = (weights == weights.round()).all(1)
+    rounded_down = (upper_bound * graph.scale).floor() / graph.scale
+    return torch.where(whole, rounded_down, upper_bound * (1 - 1e-14))
+
+
+def _search(
+    path: Path,
+    starts: Tensor,
+    cut: Tensor,
+    target: Tensor,
+    sweeps: int,
+    deadline: float,
+    generator: torch.Generator,
+) -> tuple[Tensor, Tensor]:
+    """Anneal from ``starts``, whose first column cuts ``cut``, until the time is used."""
+    best = starts[..., :1]
+    starts = starts.repeat(1, 1, math.ceil(REPLICAS / starts.shape[2]))[..., :REPLICAS]
+    last_start = part_way(deadline, 0.95) if math.isfinite(deadline) else -math.inf
+    while not (cut >= target).all():
+        found = path.anneal(starts, best, sweeps, deadline, generator)
+        found_cut = path.graph.cuts(found)[:, 0]
+        best = torch.where((found_cut >= cut)[:, None, None], found, best)
+        cut = torch.maximum(found_cut, cut)
+        if time.perf_counter() >= last_start:
+            break
+    return best, cut
