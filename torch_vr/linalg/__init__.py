@@ -1,12 +1,15 @@
 """Randomized linear algebra in the manner of ``torch.linalg``: batched and differentiable."""
 
+from torch_vr.linalg._kaczmarz import kaczmarz
 from torch_vr.linalg._power import hessian_eigenvalues, power_method, spectral_norm
-from torch_vr.linalg._results import PowerResult, SpectralNormResult
+from torch_vr.linalg._results import KaczmarzResult, PowerResult, SpectralNormResult
 
 __all__ = [
+    "KaczmarzResult",
     "PowerResult",
     "SpectralNormResult",
     "hessian_eigenvalues",
+    "kaczmarz",
     "power_method",
     "spectral_norm",
 ]

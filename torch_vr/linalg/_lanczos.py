@@ -9,8 +9,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torch_vr.linalg._matrices import norms
-from torch_vr.linalg._operators import Operator
+from torch_vr.linalg._matrices import has_kernels, norms
+from torch_vr.linalg._operators import Function, Operator
 from torch_vr.linalg._ritz import (
     Eigenpairs,
     certify,
@@ -34,7 +34,7 @@ class Krylov:
         self.basis = start.new_empty(count, capacity + self.width, size)
         self.projected = start.new_zeros(count, capacity, capacity + self.width)
         self.basis[:, : self.width] = start
-        self.spare, self.spares_used = start[:, :1], 0
+        self.spare, self.spares_used = start, 0
 
     @property
     def length(self) -> int:
@@ -66,7 +66,7 @@ class Krylov:
             self.spares_used += 1
             left = norms(rest)
             alive = left > torch.finfo(left.dtype).eps * norms(product)
-            fresh = torch.where(alive, rest / left, self.spare.roll(self.spares_used, -1))
+            fresh = torch.where(alive, rest / left, self.spare[:, :1].roll(self.spares_used, -1))
             _, fresh = _split(fresh, basis)
             self.basis[:, length : length + 1] = fresh / norms(fresh)
             self.projected[:, self.done, length] = (left * alive)[:, 0, 0]
@@ -93,6 +93,20 @@ class Krylov:
         self.done = kept
 
 
+class CompiledKrylov(Krylov):
+    """`Krylov` for a CPU matrix. A step is a few microseconds, less than one tensor operation."""
+
+    def extend(self, steps: int) -> None:
+        from torch_vr.linalg._kernels import lanczos_append
+
+        basis, projected = self.basis.numpy(), self.projected.numpy()
+        spare, eps = np.ascontiguousarray(self.spare.numpy()), torch.finfo(self.basis.dtype).eps
+        for _ in range(steps):
+            products = self.operator.array_times(basis[:, self.done : self.length])
+            lanczos_append(basis, projected, products, self.done, spare, eps)
+            self.done += products.shape[1]
+
+
 def _split(vector: Tensor, basis: Tensor) -> tuple[Tensor, Tensor]:
     """A vector's coordinates in an orthonormal basis, and its part outside the basis."""
     coordinates = (vector.conj() @ basis.mT).conj()
@@ -101,7 +115,7 @@ def _split(vector: Tensor, basis: Tensor) -> tuple[Tensor, Tensor]:
 
 def _capacity(operator: Operator, width: int, steps: int) -> int:
     vector_bytes = operator.count * operator.size * operator.dtype.itemsize
-    affordable = min(max(96, 16 * width), _BASIS_BYTES // vector_bytes)
+    affordable = min(max(48, 16 * width), _BASIS_BYTES // vector_bytes)
     capacity = min(max(affordable, _FEWEST_BLOCKS * width), steps * width)
     return operator.size if capacity + width > operator.size else capacity
 
@@ -134,7 +148,11 @@ def _next_check(taken: int, steps: int, before: float, now: float, tol: float) -
 def _converge(operator: Operator, start: Tensor, tol: float, budget: int) -> tuple[Tensor, int]:
     """Ritz vectors whose estimated residual meets ``tol``, and the products that they took."""
     k = start.shape[1]
-    krylov = Krylov(operator, start, _capacity(operator, k, budget))
+    # A function must work without numba, whose import would outlast a short run.
+    compiled = has_kernels(operator.device) and not isinstance(operator, Function)
+    krylov = (CompiledKrylov if compiled else Krylov)(
+        operator, start, _capacity(operator, k, budget)
+    )
     # A random start holds only 1/√size of an outlying eigenvector, which needs steps to emerge.
     wait, taken, before = 4 + math.ceil(math.log10(operator.size)), 0, math.inf
     while True:

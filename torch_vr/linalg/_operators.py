@@ -2,12 +2,14 @@
 
 import contextlib
 from collections.abc import Callable
+from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
-from torch_vr._tensors import check_finite, is_sparse
-from torch_vr.linalg._matrices import Matrices, norms, stack_of
+from torch_vr._tensors import check_finite, is_sparse, to_numpy
+from torch_vr.linalg._matrices import Matrices, norms, stack_of, tracked_stack_of
 from torch_vr.linalg._precision import autocast_dtype
 
 _SYMMETRY_PROBES = 4
@@ -20,17 +22,22 @@ class Operator:
     neither overflow nor vanish whatever the magnitude of the input.
     """
 
+    scale: Tensor
     requires_grad = False
     # An operator that could not be checked beforehand is watched while it is in use.
     known_symmetric = True
 
     def __init__(self, count: int, size: int, dtype: torch.dtype, device: torch.device) -> None:
         self.count, self.size, self.dtype, self.device = count, size, dtype, device
-        self.scale: Tensor | None = None
+        self.has_scale = False
 
     def times(self, vectors: Tensor) -> Tensor:
         """The scaled products, outside autograd."""
         raise NotImplementedError
+
+    def array_times(self, vectors: np.ndarray) -> np.ndarray:
+        """`times` on arrays, for the kernels."""
+        return np.ascontiguousarray(to_numpy(self.times(torch.from_numpy(vectors))))
 
     def tracked_times(self, vectors: Tensor) -> Tensor:
         """The scaled products, as autograd's route to whatever the operator is made of."""
@@ -44,9 +51,9 @@ class Operator:
         return draws.to(self.device, self.dtype)
 
     def _scaled(self, products: Tensor) -> Tensor:
-        if self.scale is None:
+        if not self.has_scale:
             largest = products.detach().abs().amax((1, 2), keepdim=True)
-            self.scale = torch.where(largest == 0, 1, largest)
+            self.scale, self.has_scale = torch.where(largest == 0, 1, largest), True
         return products / self.scale
 
 
@@ -54,7 +61,7 @@ class SymmetricMatrix(Operator):
     """Matrices that are symmetric (Hermitian) but for rounding."""
 
     def __init__(self, A: Tensor, generator: torch.Generator) -> None:
-        self.matrices = stack_of(A.detach())
+        self.matrices = stack_of(A)
         super().__init__(self.matrices.count, A.shape[-1], A.dtype, A.device)
         self.source, self.requires_grad = A, A.requires_grad
         asymmetry = self._asymmetry(generator)
@@ -84,9 +91,14 @@ class SymmetricMatrix(Operator):
     def times(self, vectors: Tensor) -> Tensor:
         return self._scaled(self.matrices.times(vectors))
 
+    def array_times(self, vectors: np.ndarray) -> np.ndarray:
+        # For a small sparse matrix, a detour through tensors would cost more than the product.
+        matrices: Any = self.matrices
+        return matrices.hermitian_times(vectors) / self.scale.numpy()
+
     def tracked_times(self, vectors: Tensor) -> Tensor:
         # Both halves, so that the gradient is symmetric, as that of torch.linalg.eigh is.
-        matrices = stack_of(self.source)
+        matrices = tracked_stack_of(self.source)
         return self._scaled((matrices.times(vectors) + matrices.adjoint_times(vectors)) / 2)
 
 
@@ -94,7 +106,7 @@ class Gram(Operator):
     """AᴴA or AAᴴ, whichever is smaller, never formed. Each factor is divided by ``scale``."""
 
     def __init__(self, A: Tensor) -> None:
-        self.matrices = stack_of(A.detach())
+        self.matrices = stack_of(A)
         super().__init__(self.matrices.count, min(A.shape[-2:]), A.dtype, A.device)
         self.source, self.requires_grad = A, A.requires_grad
         self.tall = A.shape[-2] >= A.shape[-1]
@@ -111,7 +123,7 @@ class Gram(Operator):
         return self._times(self.matrices, vectors)
 
     def tracked_times(self, vectors: Tensor) -> Tensor:
-        return self._times(stack_of(self.source), vectors)
+        return self._times(tracked_stack_of(self.source), vectors)
 
 
 class Function(Operator):

@@ -12,7 +12,7 @@ from torch_vr._convergence import ConvergenceWarning
 from torch_vr._random import draw_seed, host_generator
 from torch_vr.linalg._eigen_gradient import with_gradients
 from torch_vr.linalg._lanczos import lanczos
-from torch_vr.linalg._matrices import check_matrix, stack_of
+from torch_vr.linalg._matrices import check_matrix, tracked_stack_of
 from torch_vr.linalg._operators import Function, Gram, Operator, SymmetricMatrix
 from torch_vr.linalg._precision import default_tol, full_precision
 from torch_vr.linalg._results import PowerResult, SpectralNormResult
@@ -147,7 +147,8 @@ def spectral_norm(
     gram, batch = Gram(A), A.shape[:-2]
     pairs, converged, iterations = search.run(gram, batch, stacklevel=3)
     with full_precision(A.device):
-        image = gram.half_times(stack_of(A), pairs.vectors)
+        matrices = tracked_stack_of(A) if pairs.vectors.requires_grad else gram.matrices
+        image = gram.half_times(matrices, pairs.vectors)
     near, far = pairs.vectors.reshape(*batch, gram.size), orthonormal(image)
     far = far.reshape(*batch, max(A.shape[-2:]))
     # The inner choice gives the zero matrix the subgradient 0, not the root's infinite slope.

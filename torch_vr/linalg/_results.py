@@ -6,6 +6,32 @@ from torch import Tensor
 
 
 @dataclasses.dataclass(frozen=True)
+class KaczmarzResult:
+    """Solutions from `kaczmarz`. Every field but ``x`` has one entry for each system.
+
+    Attributes:
+        x: Shape (..., n), or (..., n, k) for k right-hand sides.
+        residual: Shape (...) or (..., k). ‖b − Ax‖/‖b‖, or ‖Aᴴ(b − Ax)‖/‖Aᴴb‖ where
+            ``inconsistent``.
+        converged: Whether the residual meets ``tol`` at the solution nearest ``x0``.
+        iterations: The rows projected on. A pass over the matrix that moves x counts as m.
+        inconsistent: Whether b was found to lie outside the range of A, by more than ``tol``.
+
+    Example:
+        >>> A, b = torch.ones(2, 1), torch.tensor([[1.0, 1.0], [1.0, 3.0]])
+        >>> result = torch_vr.linalg.kaczmarz(A, b)
+        >>> result.x.round(), result.inconsistent
+        (tensor([[1., 2.]]), tensor([False,  True]))
+    """
+
+    x: Tensor
+    residual: Tensor
+    converged: Tensor
+    iterations: Tensor
+    inconsistent: Tensor
+
+
+@dataclasses.dataclass(frozen=True)
 class PowerResult:
     """Eigenpairs from `power_method` or `hessian_eigenvalues`.
 

@@ -1,0 +1,169 @@
+"""Stacks of CPU matrices whose products and row steps run in kernels, on torch's thread count.
+
+A product with one vector is bound by memory, and the BLAS inside torch gives it a single thread
+on some processors. Importing this module imports numba.
+"""
+
+import functools
+import itertools
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
+from typing import TypeVar
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torch_vr._tensors import csr_arrays, to_numpy
+from torch_vr.linalg import _kernels
+from torch_vr.linalg._matrices import Dense, Sparse
+
+# Less work than this does not repay starting a thread.
+_ENTRIES_PER_THREAD = 2**19
+# With more vectors a product is bound by arithmetic, where BLAS is the faster.
+_MOST_VECTORS = 4
+
+_Result = TypeVar("_Result")
+
+
+def _in_threads(
+    work: Callable[[int, int], _Result], items: int, entries: int, power: float = 1.0
+) -> list[_Result]:
+    """Run ``work(first, last)`` on shares of ``range(items)``, cut at fractions to ``power``."""
+    threads = min(entries // _ENTRIES_PER_THREAD, items, torch.get_num_threads())
+    if threads <= 1:
+        return [work(0, items)]
+    cuts = [round(items * (share / threads) ** power) for share in range(threads + 1)]
+    own, *others = itertools.pairwise(cuts)
+    # A pool for each call: one that was kept would be dead in a forked process.
+    with ThreadPoolExecutor(len(others)) as pool:
+        futures = [pool.submit(work, *share) for share in others]
+        return [work(*own), *(future.result() for future in futures)]
+
+
+def _array(vectors: Tensor) -> np.ndarray:
+    return np.ascontiguousarray(to_numpy(vectors))
+
+
+def _double_zeros(vectors: np.ndarray, length: int) -> np.ndarray:
+    """Sums down a column are sequential, and would lose too many of single precision's digits."""
+    return np.zeros((*vectors.shape[:2], length), np.result_type(vectors, np.float64))
+
+
+def _project(
+    kernel: Callable[..., None],
+    row_length: int,
+    b: Tensor,
+    x: Tensor,
+    order: np.ndarray,
+    relaxation: float,
+    moving: np.ndarray,
+) -> np.ndarray:
+    places, sums = np.argwhere(moving).copy(), np.zeros((2, *moving.shape))
+    work = functools.partial(kernel, _array(b), x.numpy(), order, relaxation, places, sums)
+    _in_threads(work, len(places), len(places) * order.shape[1] * row_length)
+    return sums
+
+
+class CompiledDense(Dense):
+    """Dense matrices on the CPU, read in place whatever their strides."""
+
+    def __init__(self, matrices: Tensor) -> None:
+        super().__init__(matrices)
+        self.array = to_numpy(self.entries)
+        _, row_stride, column_stride = self.array.strides
+        self.flipped = row_stride < column_stride and min(self.rows, self.columns) > 1
+        self.stored = self.array.swapaxes(1, 2) if self.flipped else self.array
+
+    def _along_rows(self, vectors: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        count, rows, _ = self.stored.shape
+        out = np.empty((count, vectors.shape[1], rows), vectors.dtype)
+        squares = np.empty((count, 1, rows), vectors.real.dtype)
+        work = functools.partial(_kernels.dense_times, self.stored, vectors, out, squares)
+        _in_threads(work, count * rows, self.stored.size * vectors.shape[1])
+        return out, squares
+
+    def _across_rows(self, vectors: np.ndarray) -> np.ndarray:
+        count, rows, columns = self.stored.shape
+
+        def work(first: int, last: int) -> np.ndarray:
+            out = _double_zeros(vectors, columns)
+            _kernels.dense_transposed_times(self.stored, vectors, out, first, last)
+            return out
+
+        shares = _in_threads(work, count * rows, self.stored.size * vectors.shape[1])
+        return functools.reduce(np.add, shares).astype(vectors.dtype, copy=False)
+
+    def times(self, vectors: Tensor) -> Tensor:
+        if vectors.shape[1] > _MOST_VECTORS:
+            return super().times(vectors)
+        if self.flipped:
+            return torch.from_numpy(self._across_rows(_array(vectors)))
+        return torch.from_numpy(self._along_rows(_array(vectors))[0])
+
+    def transposed_times(self, vectors: Tensor) -> Tensor:
+        if vectors.shape[1] > _MOST_VECTORS:
+            return super().transposed_times(vectors)
+        if self.flipped:
+            return torch.from_numpy(self._along_rows(_array(vectors))[0])
+        return torch.from_numpy(self._across_rows(_array(vectors)))
+
+    def times_and_row_norms(self, vectors: Tensor) -> tuple[Tensor, Tensor]:
+        if vectors.shape[1] > _MOST_VECTORS or self.flipped:
+            return super().times_and_row_norms(vectors)
+        products, squares = self._along_rows(_array(vectors))
+        return torch.from_numpy(products), torch.from_numpy(np.sqrt(squares, out=squares))
+
+    def hermitian_times(self, vectors: np.ndarray) -> np.ndarray:
+        """A·v on arrays, for A = Aᴴ."""
+        if vectors.shape[:2] != (1, 1) or (self.flipped and vectors.dtype.kind == "c"):
+            return _array(self.times(torch.from_numpy(vectors)))
+
+        def work(first: int, last: int) -> np.ndarray:
+            out = np.zeros_like(vectors)
+            _kernels.hermitian_times(self.stored[0], vectors[0, 0], out[0, 0], first, last)
+            return out
+
+        return functools.reduce(np.add, _in_threads(work, self.rows, self.stored.size // 2, 0.5))
+
+    def project(
+        self, b: Tensor, x: Tensor, order: np.ndarray, relaxation: float, moving: np.ndarray
+    ) -> np.ndarray:
+        """Move x in place through the rows in ``order``, and return the kernel's two sums."""
+        kernel = functools.partial(_kernels.project_dense, self.array)
+        return _project(kernel, self.columns, b, x, order, relaxation, moving)
+
+
+class CompiledSparse(Sparse):
+    """Sparse matrices on the CPU."""
+
+    def __init__(self, matrices: Tensor) -> None:
+        super().__init__(matrices)
+        self.arrays = csr_arrays(self.csr)
+        self.stored_count = len(self.arrays[2])
+
+    def _times(self, vectors: np.ndarray) -> np.ndarray:
+        vectors = np.ascontiguousarray(vectors)
+        out = np.empty((*vectors.shape[:2], self.rows), vectors.dtype)
+        work = functools.partial(_kernels.sparse_times, *self.arrays, vectors, out)
+        _in_threads(work, self.count * self.rows, self.stored_count * vectors.shape[1])
+        return out
+
+    hermitian_times = _times
+
+    def times(self, vectors: Tensor) -> Tensor:
+        return torch.from_numpy(self._times(to_numpy(vectors)))
+
+    def transposed_times(self, vectors: Tensor) -> Tensor:
+        array = _array(vectors)
+        out = _double_zeros(array, self.columns)
+        _kernels.sparse_transposed_times(*self.arrays, array, out)
+        return torch.from_numpy(out).to(vectors.dtype)
+
+    def project(
+        self, b: Tensor, x: Tensor, order: np.ndarray, relaxation: float, moving: np.ndarray
+    ) -> np.ndarray:
+        """Move x in place through the rows in ``order``, and return the kernel's two sums."""
+        kernel = functools.partial(_kernels.project_sparse, *self.arrays)
+        row_length = 1 + self.stored_count // (self.count * self.rows)
+        return _project(kernel, row_length, b, x, order, relaxation, moving)

@@ -1,0 +1,190 @@
+"""Which Kaczmarz stages run on a batch of systems, in which order, and the final verdict."""
+
+import dataclasses
+import functools
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torch_vr._random import host_generator
+from torch_vr.linalg._accelerated import accelerate
+from torch_vr.linalg._blocks import LARGEST_BLOCK
+from torch_vr.linalg._columns import Columns, project_on_range
+from torch_vr.linalg._matrices import Dense, Matrices, has_kernels
+from torch_vr.linalg._steps import Rule, take_steps, window
+from torch_vr.linalg._systems import Systems
+
+_DEFAULT_PASSES = 4000
+# With this many rows to a column, random steps may finish in less than a few passes.
+_TALL = 4
+# From this many right-hand sides on, matrix products beat one kernel run for each.
+_MANY_SIDES = 16
+_INVERSE_ENTRIES = 2**22
+# Row norms further apart than this make the unweighted column stage a poor judge of consistency.
+_UNEVEN_ROWS = 100
+
+
+@dataclasses.dataclass(frozen=True)
+class Settings:
+    """The checked options of `kaczmarz`."""
+
+    tol: float
+    seed: int
+    max_iter: int | None = None
+    method: str = "auto"
+    sampling: str = "uniform"
+    block_size: int | None = None
+    relaxation: float = 1.0
+    extended: bool = True
+
+
+class Outcome(NamedTuple):
+    """The iterates, and arrays of shape (matrices, sides)."""
+
+    x: Tensor
+    residual: np.ndarray
+    converged: np.ndarray
+    inconsistent: np.ndarray
+    used: np.ndarray
+
+
+class Solver:
+    """One run of `kaczmarz` on a stack of matrices, each with the same number of sides."""
+
+    def __init__(self, matrices: Matrices, b: Tensor, x: Tensor, settings: Settings) -> None:
+        self.systems, self.settings = Systems(matrices, b, x), settings
+        self.start = x.clone()
+        self.m, self.n, self.dense = matrices.rows, matrices.columns, isinstance(matrices, Dense)
+        self.kernels, self.generator = has_kernels(b.device), host_generator(settings.seed)
+        self.budget = settings.max_iter or self._default_budget()
+        # How nearly orthogonal to the columns a residual must be to count as irreducible.
+        self.clear = max(settings.tol, 1e-6 if self.systems.eps < 1e-10 else 1e-3)
+
+    def _default_budget(self) -> int:
+        if self.settings.sampling == "greedy":  # whose every step costs a pass of its own
+            return max(200 * min(self.m, self.n), 100_000)
+        return max(_DEFAULT_PASSES * self.m, 1_000_000)
+
+    def solve(self, *, warm: bool) -> Outcome:
+        systems, tol = self.systems, self.settings.tol
+        if warm or not systems.plain.any():
+            systems.measure()
+        self._rows(systems, systems.error > tol, tol, last=not self.settings.extended)
+        finished = systems.error <= tol
+        if self.settings.extended and not finished.all():
+            finished |= self._extend(~finished)
+        inconsistent = systems.decided & (systems.plain > max(tol, 30 * systems.eps))
+        residual = np.where(inconsistent, systems.normal, systems.plain)
+        converged = (residual <= tol) & finished
+        return Outcome(systems.x, residual, converged, inconsistent, systems.used)
+
+    def _run(
+        self, systems: Systems, chosen: np.ndarray, stage: Callable[[Systems], None], *, last: bool
+    ) -> None:
+        """Run a stage on the chosen systems. Unless it is the last, it leaves half the budget."""
+        systems.limit = self.budget - (0 if last else 1) * (self.budget - systems.used) // 2
+        systems.active = chosen & (systems.used < systems.limit)
+        systems.run(stage)
+
+    def _rows(self, systems: Systems, chosen: np.ndarray, goal: float, *, last: bool) -> None:
+        """Solve by row projections. Unless this is the ``last`` resort, give up when they stall."""
+        method, extended = self.settings.method, self.settings.extended
+        if method in ("single", "block") or (method == "auto" and self._worth_sampling()):
+            patient = last and method != "auto" and not (extended and self._uneven())
+            self._run(systems, chosen, self._steps(goal, patient), last=True)
+            chosen = chosen & (systems.error > goal)
+            if not chosen.any():
+                return
+            if not ((last and method == "auto") or (extended and self._uneven())):
+                return
+        stage = functools.partial(
+            accelerate,
+            block_size=self._sweep_block_size(),
+            relaxation=self.settings.relaxation,
+            goal=goal,
+            clear=self.clear,
+        )
+        self._run(systems, chosen, stage, last=last)
+
+    def _worth_sampling(self) -> bool:
+        tall = self.m >= _TALL * self.n and self.m > LARGEST_BLOCK
+        return (tall and (self.dense or self.kernels)) or self.budget < 8 * self.m
+
+    def _uneven(self) -> bool:
+        weights = self.systems.weights
+        heavy = weights * _UNEVEN_ROWS < weights.amax(-1, keepdim=True)
+        return bool((heavy & (weights > 0)).any())
+
+    def _steps(self, goal: float, patient: bool) -> Callable[[Systems], None]:
+        settings = self.settings
+        many = self.dense and self.systems.b.shape[1] >= _MANY_SIDES
+        blocks = settings.method == "block" or (
+            settings.method == "auto" and (many or not self.kernels)
+        )
+        # A block of about n rows is nearly singular: stay well under n, or go well over.
+        natural = 4 * self.n if 2 * self.n <= LARGEST_BLOCK else LARGEST_BLOCK // 2
+        block_size = min(settings.block_size or natural, self.m) if blocks else 1
+        rule = Rule(settings.sampling, block_size, settings.relaxation, self.generator)
+        shortest = window(self.systems, block_size)
+        patience: float
+        if patient:
+            patience = math.inf if settings.max_iter else self.budget / 8
+        elif settings.method == "auto":
+            patience = max(4 * shortest, self.m // 8)
+        else:
+            patience = max(16 * shortest, 0 if settings.sampling == "greedy" else 4 * self.m)
+        return functools.partial(take_steps, rule=rule, goal=goal, patience=patience)
+
+    def _sweep_block_size(self) -> int | None:
+        """The rows in a block of the accelerated sweeps; None projects on all at once."""
+        if self.settings.block_size:
+            return self.settings.block_size
+        if not self.dense:
+            return 1 if self.kernels else None
+        if min(self.m, self.n) <= LARGEST_BLOCK:
+            return self.m
+        inverse_entries = self.systems.matrices.count * self.m * LARGEST_BLOCK
+        return 1 if self.kernels and inverse_entries > _INVERSE_ENTRIES else LARGEST_BLOCK
+
+    def _extend(self, chosen: np.ndarray) -> np.ndarray:
+        """The extended method. Returns where x is the least-squares solution nearest the start."""
+        systems, tol = self.systems, self.settings.tol
+        if not (chosen & (systems.used + 2 * self.m <= self.budget)).any():
+            return np.zeros_like(chosen)
+        # On very noisy data the rows can throw x so far that its rounding error would remain.
+        systems.x = torch.where(systems.mask(chosen & (systems.error > 0.5)), self.start, systems.x)
+        columns, from_rows = Columns(systems.matrices), systems.x.clone()
+        # The rows have the last word if the caller chose their rule.
+        direct = columns.keeps_least_norm & (self.settings.method == "auto")
+        stage = functools.partial(project_on_range, columns=columns, tol=tol, clear=self.clear)
+        self._run(systems, chosen, stage, last=bool(direct.all()))
+        finished = systems.decided & direct
+        if (chosen & ~direct).any():
+            finished |= self._solve_reachable(chosen & ~direct, from_rows)
+        return finished | (systems.decided & columns.keeps_least_norm & (self.m >= self.n))
+
+    def _solve_reachable(self, chosen: np.ndarray, from_rows: Tensor) -> np.ndarray:
+        """Replace the column stage's y by the rows' solution of A·x = A·y, where they find it."""
+        systems, tol = self.systems, self.settings.tol
+        y = systems.x
+        systems.x = torch.where(systems.mask(chosen), from_rows, y)
+        reachable = systems.with_right_sides(systems.matrices.times(y))
+        systems.x, goal, pending = reachable.x, tol / 4, chosen
+        for _ in range(4):  # an error along a long row weighs more in the normal equations
+            self._rows(reachable, pending & (reachable.error > goal), goal, last=True)
+            systems.measure_normal()
+            certified = np.minimum(systems.normal, systems.plain) <= tol
+            pending = pending & systems.decided & ~certified & (reachable.error <= goal)
+            if not pending.any():
+                break
+            goal /= 30
+        found = chosen & (reachable.error <= max(tol, 100 * systems.eps))
+        found &= certified
+        if self.m >= self.n and (chosen & ~found).any():  # y is then the better guess
+            systems.x = torch.where(systems.mask(chosen & ~found), y, systems.x)
+            systems.measure_normal()
+        return found & systems.decided
