@@ -1,0 +1,138 @@
+"""Newton steps under any penalty, by coordinate descent on a working set."""
+
+import math
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torch_vr.linear._active_set import solve_with_matrix
+from torch_vr.linear._host import COLUMN_ENTRIES, HostDense, HostSparse
+from torch_vr.linear._quadratic import LARGEST_MATRIX, Quadratic
+from torch_vr.linear._sweeper import Sweeper, WorkingSet
+
+_FIRST_NEWCOMERS = 256
+_MOST_SWEEPS = 300
+_EASY_SWEEPS = 15
+
+
+def _worst(violations: Tensor, support: Tensor) -> Tensor:
+    """The support and the worst violators outside it, which at most double it; ascending."""
+    inside = support.nonzero()[:, 0]
+    violations[inside] = 0
+    outside = violations.nonzero()[:, 0]
+    room = max(len(inside), _FIRST_NEWCOMERS)
+    if len(outside) > room:
+        outside = outside[violations[outside].abs().topk(room, sorted=False).indices]
+    return torch.cat([inside, outside]).sort().values
+
+
+def _working_set(model: Quadratic, rng: np.random.Generator) -> WorkingSet:
+    penalty, w = model.problem.penalty, model.coef[:-1]
+    features, outputs = w.shape
+    violations = penalty.shrink(-model.gradient[:-1])
+    if penalty.group_lasso:
+        norms = penalty.group_norms(violations).cpu()
+        picked = _worst(norms, penalty.group_norms(w).cpu() > 0)
+        labels = torch.arange(features) if penalty.groups is None else penalty.groups.cpu()
+        members = torch.isin(labels, picked).nonzero()[:, 0]
+        blocks, order = labels[members].sort(stable=True)
+        entries = (members[order, None] * outputs + torch.arange(outputs)).reshape(-1)
+        blocks = blocks.repeat_interleave(outputs)
+    elif penalty.smooth:
+        entries = blocks = torch.arange(w.numel())
+    else:
+        entries = blocks = _worst(violations.reshape(-1).cpu(), w.reshape(-1).cpu())
+    if not model.design.has_kernels and len(entries) > LARGEST_MATRIX:
+        # Only the matrix can serve here, so random blocks take turns.
+        _, numbers, lengths = blocks.unique(return_inverse=True, return_counts=True)
+        turn = torch.from_numpy(rng.permutation(len(lengths)))
+        kept = torch.isin(numbers, turn[lengths[turn].cumsum(0) - lengths[turn] < LARGEST_MATRIX])
+        entries, blocks = entries[kept], blocks[kept]
+    numbers = blocks.unique_consecutive(return_inverse=True)[1]
+    return WorkingSet(entries // outputs, entries % outputs, numbers)
+
+
+class CoordinateDescent:
+    """Cyclic, or RCD(``gamma``). With ``may_factor``, slow sweeps give way to a factorisation."""
+
+    def __init__(
+        self, rng: np.random.Generator, *, gamma: float | None = None, may_factor: bool = False
+    ) -> None:
+        self._rng, self._gamma, self._may_factor = rng, gamma, may_factor
+        self._sweeps_needed = _EASY_SWEEPS
+
+    def step(self, model: Quadratic, error: float, tol: float) -> Tensor:
+        design, chosen = model.design, _working_set(model, self._rng)
+        # The gap is of first order in the gradient, and a sweep's progress of second.
+        accuracy = min(1e-2, max(error / 10, (0.2 * tol / error) ** 2, 1e-6))
+        if not isinstance(design, HostDense | HostSparse):
+            return solve_with_matrix(model, chosen, accuracy)
+        worth = math.inf  # how many sweeps the matrix costs
+        if self._may_factor and len(chosen.features) <= LARGEST_MATRIX:
+            worth = model.matrix_cost(len(chosen.features) + 1) / _sweep_cost(design, chosen)
+        if worth > self._sweeps_needed:
+            limit = int(min(worth, _MOST_SWEEPS))
+            step, count = self._sweep(design, model, chosen, accuracy, limit)
+            if count < limit:
+                return step
+            self._sweeps_needed += count
+            if worth > self._sweeps_needed:
+                return step
+        return solve_with_matrix(model, chosen, accuracy)
+
+    def _sweep(
+        self,
+        design: HostDense | HostSparse,
+        model: Quadratic,
+        chosen: WorkingSet,
+        accuracy: float,
+        limit: int,
+    ) -> tuple[Tensor, int]:
+        features, outputs, size = chosen.features, chosen.outputs, len(chosen.features)
+        distinct, numbers = features.unique(return_inverse=True)
+        weights = model.sample_diagonals().sum(1)
+        data, places, centres = design.columns(distinct, weights / weights.sum().clamp(min=1e-300))
+        centres = centres[numbers]
+        biases = torch.arange(model.coef.shape[1] if design.intercept else 0)
+        slopes = model.gradient[features, outputs] - centres * model.gradient[-1, outputs]
+        start = torch.cat([model.coef[features, outputs], design.zeros(len(biases))])
+        coordinates = (
+            torch.cat([places[numbers], torch.full_like(biases, -1)]),
+            torch.cat([outputs, biases]),
+            torch.cat([slopes, model.gradient[-1, biases]]),
+            start,
+        )
+        sweeper = Sweeper(data, chosen, coordinates, (model.a, model.b), model.problem.penalty)
+        if model.problem.penalty.group_lasso:
+            # A diagonal above the block's Hessian: softmax's is at most twice its own diagonal.
+            outputs_count = model.coef.shape[1]
+            widths = torch.bincount(chosen.blocks)[chosen.blocks] // outputs_count
+            sweeper.curvatures[:size] *= widths * (1 if model.b is None else 2)
+        count = self._run(sweeper, accuracy, limit) if len(start) else 0
+        change = sweeper.values - start
+        step = torch.zeros_like(model.coef)
+        step[features, outputs] = change[:size]
+        step[-1, biases] = change[size:]
+        step[-1].index_add_(0, outputs, -centres * change[:size])
+        return step, count
+
+    def _run(self, sweeper: Sweeper, accuracy: float, limit: int) -> int:
+        largest, calm = 0.0, 0
+        for count in range(limit):
+            progress = sweeper.sweep(
+                None if self._gamma is None else sweeper.draw(self._gamma, self._rng)
+            )
+            largest = max(largest, progress)
+            calm = calm + 1 if progress <= accuracy * largest else 0
+            if calm == (1 if self._gamma is None else 3):  # random sweeps miss coordinates
+                return count
+        return limit
+
+
+def _sweep_cost(design: HostDense | HostSparse, chosen: WorkingSet) -> float:
+    if isinstance(design, HostSparse):
+        return 2.0 * float(design.column_counts[chosen.features].sum()) + 4e4
+    entries = design.samples * len(chosen.features)
+    distinct = design.samples * len(chosen.features.unique())
+    return 0.6 * entries + (3.0 * distinct if distinct > COLUMN_ENTRIES else 0) + 4e4

@@ -1,0 +1,143 @@
+"""Whole passes over a range of rows, accumulated in float64 whatever the data's dtype."""
+
+import numpy as np
+
+from torch_vr.linear._kernels.rows import (
+    BLOCK,
+    Array,
+    Compressed,
+    block_add,
+    block_dot,
+    entry,
+    sparse_add,
+    sparse_dot,
+)
+
+SORTED, UNSORTED, OUT_OF_RANGE = 0, 1, 2
+
+
+@entry
+def dense_forward(X: Array, W: Array, out: Array, start: int, stop: int, block: Array) -> None:
+    last = stop - 1
+    for i in range(start, stop, BLOCK):
+        block_dot((X[i], X[min(i + 1, last)], X[min(i + 2, last)], X[min(i + 3, last)]), W, block)
+        for r in range(min(BLOCK, stop - i)):
+            for c in range(len(W)):
+                out[i + r, c] = block[r, c]
+
+
+@entry
+def dense_adjoint(X: Array, R: Array, out: Array, start: int, stop: int, block: Array) -> None:
+    last = stop - 1
+    for i in range(start, stop, BLOCK):
+        for r in range(BLOCK):
+            for c in range(len(out)):
+                block[r, c] = R[i + r, c] if i + r < stop else 0.0
+        block_add((X[i], X[min(i + 1, last)], X[min(i + 2, last)], X[min(i + 3, last)]), block, out)
+
+
+@entry
+def sparse_forward(X: Compressed, W: Array, out: Array, start: int, stop: int) -> None:
+    for i in range(start, stop):
+        sparse_dot(X, i, W, out[i])
+
+
+@entry
+def sparse_adjoint(X: Compressed, R: Array, out: Array, start: int, stop: int) -> None:
+    for i in range(start, stop):
+        sparse_add(X, i, R[i], out)
+
+
+@entry
+def sparse_squares(X: Compressed, factors: Array, out: Array) -> None:
+    """outᵢ ← Σⱼ factorsⱼ·xᵢⱼ²."""
+    starts, indices, values = X
+    for i in range(len(out)):
+        total = 0.0
+        for t in range(starts[i], starts[i + 1]):
+            total += factors[indices[t]] * values[t] * values[t]
+        out[i] = total
+
+
+@entry
+def sparse_squares_adjoint(X: Compressed, R: Array, out: Array) -> None:
+    """outⱼ ← outⱼ + Σᵢ xᵢⱼ²·Rᵢ."""
+    starts, indices, values = X
+    for i in range(len(R)):
+        for t in range(starts[i], starts[i + 1]):
+            square, row = np.float64(values[t]) * values[t], out[indices[t]]
+            for c in range(len(row)):
+                row[c] += square * R[i, c]
+
+
+@entry
+def sparse_gram(X: Compressed, weights: Array, out: Array, start: int, stop: int) -> None:
+    """Add Σ weightsᵢ·xᵢxᵢᵀ to the lower triangle of ``out``, and spoil nothing below it."""
+    starts, indices, values = X
+    for i in range(start, stop):
+        weight = weights[i]
+        if weight == 0:
+            continue
+        at, x = indices[starts[i] : starts[i + 1]], values[starts[i] : starts[i + 1]]
+        # Four rows of the triangle at a time share each load; the overshoot lands above it.
+        odd = len(x) % 4
+        for t in range(odd):
+            a0, row0 = weight * x[t], out[at[t]]
+            for other in range(t + 1):
+                row0[at[other]] += a0 * x[other]
+        for t in range(odd, len(x), 4):
+            a0, a1, a2, a3 = weight * x[t], weight * x[t + 1], weight * x[t + 2], weight * x[t + 3]
+            row0, row1, row2, row3 = out[at[t]], out[at[t + 1]], out[at[t + 2]], out[at[t + 3]]
+            for other in range(t + 4):
+                j, value = at[other], x[other]
+                row0[j] += a0 * value
+                row1[j] += a1 * value
+                row2[j] += a2 * value
+                row3[j] += a3 * value
+
+
+@entry
+def inspect_indices(X: Compressed, width: int) -> int:
+    """Whether the indices are in range (torch does not check) and ascend within each row."""
+    starts, indices, _ = X
+    outside, descents = 0, 0
+    for t in range(len(indices)):
+        outside += indices[t] >= np.uint64(width)
+    for t in range(len(indices) - 1):
+        descents += indices[t + 1] <= indices[t]
+    for i in range(1, len(starts) - 1):
+        first = np.intp(starts[i])
+        if first > 0 and starts[i] < starts[i + 1]:
+            descents -= indices[first] <= indices[first - 1]
+    return OUT_OF_RANGE if outside else UNSORTED if descents else SORTED
+
+
+@entry
+def count_columns(indices: Array, counts: Array) -> None:
+    for t in range(len(indices)):
+        counts[indices[t]] += 1
+
+
+@entry
+def transpose(X: Compressed, places: Array, cursors: Array, rows: Array, out: Array) -> None:
+    """Copy each column j with placesⱼ ≥ 0 to where ``cursors[placesⱼ]`` points."""
+    starts, indices, values = X
+    for i in range(len(starts) - 1):
+        for t in range(starts[i], starts[i + 1]):
+            place = places[indices[t]]
+            if place >= 0:
+                at = cursors[place]
+                rows[at], out[at] = i, values[t]
+                cursors[place] += 1
+
+
+@entry
+def touch_chances(X: Compressed, labels: Array, chances: Array, stamps: Array, out: Array) -> None:
+    """Add each sample's chance to every group of features that its row touches."""
+    starts, indices, _ = X
+    for i in range(len(chances)):
+        for t in range(starts[i], starts[i + 1]):
+            group = labels[indices[t]]
+            if stamps[group] != i:
+                stamps[group] = i
+                out[group] += chances[i]

@@ -1,0 +1,186 @@
+"""A fitting problem, and the certificate that tells how far a point is from solving it."""
+
+import dataclasses
+import math
+from dataclasses import dataclass
+from functools import cached_property
+
+import torch
+from torch import Tensor
+
+from torch_vr.linear._design import Design
+from torch_vr.linear._losses import Loss
+from torch_vr.linear._penalty import Penalty
+
+
+@dataclass(frozen=True)
+class Point:
+    """Coefficients with their scores and objective, and a dual point that judges them.
+
+    ``pull`` is −Xᵀ(weights·dual). The dual point proper is ``scale``·``dual``.
+    """
+
+    coef: Tensor
+    scores: Tensor
+    objective: float
+    dual: Tensor
+    pull: Tensor
+    scale: float
+    gap: float
+    error: float  # what is compared with tol
+
+
+@dataclass(frozen=True, eq=False)
+class Problem:
+    """Minimise Σ weightsᵢ·lossᵢ(scoresᵢ) + penalty, where the weights add up to 1."""
+
+    design: Design
+    loss: Loss
+    penalty: Penalty
+    weights: Tensor
+
+    def with_loss(self, loss: Loss) -> "Problem":
+        return dataclasses.replace(self, loss=loss)
+
+    def with_penalty(self, penalty: Penalty) -> "Problem":
+        problem = dataclasses.replace(self, penalty=penalty)
+        vars(problem).update(vars(self), penalty=penalty)  # nothing cached depends on it
+        return problem
+
+    @cached_property
+    def null_bias(self) -> Tensor:
+        if self.design.intercept:
+            return self.loss.null_bias(self.weights)
+        return self.design.zeros(self.loss.outputs)
+
+    @property
+    def null_scores(self) -> Tensor:
+        return self.null_bias.expand(self.design.samples, -1)
+
+    def null_coef(self) -> Tensor:
+        coef = self.design.zeros(self.design.features + 1, self.loss.outputs)
+        coef[-1] = self.null_bias
+        return coef
+
+    @cached_property
+    def null_objective(self) -> float:
+        return float(self.weights @ self.loss.value(self.null_scores))
+
+    @cached_property
+    def feature_means(self) -> Tensor:
+        """What centres the features: zeros without an intercept, which alone can absorb it."""
+        if not self.design.intercept:
+            return self.design.zeros(self.design.features)
+        return self.design.adjoint(self.weights[:, None])[:-1, 0]
+
+    @cached_property
+    def feature_squares(self) -> Tensor:
+        return self.design.adjoint(self.weights[:, None], squared=True)[:-1, 0]
+
+    @cached_property
+    def feature_variances(self) -> Tensor:
+        """Mean squares about `feature_means`. A constant column keeps a trace of its size."""
+        trace = 1e4 * torch.finfo(self.design.dtype).eps * self.feature_squares
+        return torch.maximum(self.feature_squares - self.feature_means.square(), trace)
+
+    @cached_property
+    def second_moments(self) -> Tensor:
+        """The weighted XᵀX, with the intercept's column."""
+        columns = torch.arange(self.design.features + 1, device=self.design.device)
+        return self.design.gram(self.weights, columns)
+
+    @cached_property
+    def typical_curvature(self) -> float:
+        """The smoothness or, with kinks, one over the size of a residual."""
+        if math.isfinite(self.loss.smoothness):
+            return self.loss.smoothness
+        return self.loss.outputs / (self.null_objective or 1.0)
+
+    @cached_property
+    def spread(self) -> float:
+        """The mean squared distance of the samples from `feature_means`."""
+        square = float(self.weights @ self.design.squared_norms)
+        return max(square - float(self.feature_means.square().sum()), 1e-6 * square)
+
+    def stiffness(self) -> float:
+        """The condition number over the number of samples: about the passes to gain a digit."""
+        ridge = self.design.samples * self.penalty.l2
+        return self.typical_curvature * self.spread / ridge if ridge else math.inf
+
+    def gradient(self, u: Tensor) -> Tensor:
+        """The loss term's gradient, given each sample's derivative."""
+        return self.design.adjoint(self.weights[:, None] * u)
+
+    def certify(
+        self,
+        coef: Tensor,
+        scores: Tensor | None = None,
+        dual: Tensor | None = None,
+        gradient: Tensor | None = None,
+    ) -> Point:
+        """Judge ``coef`` by ``dual``, by default its derivative. ``gradient`` is the dual's."""
+        scores = self.design.forward(coef) if scores is None else scores
+        dual = self.loss.derivative(scores) if dual is None else dual
+        if self.design.intercept:
+            dual, gradient = self.loss.balance(dual, self.weights), None
+        gradient = self.gradient(dual) if gradient is None else gradient
+        return self.judge(coef, scores, dual, -gradient[:-1])
+
+    def judge(self, coef: Tensor, scores: Tensor, dual: Tensor, pull: Tensor) -> Point:
+        """The certificate from a dual point that is already balanced."""
+        objective = float(self.weights @ self.loss.value(scores) + self.penalty.value(coef[:-1]))
+        if self.penalty.has_dual:
+            bound, scale = self._dual_bound(dual, pull)
+            gap = max(objective - bound, 0.0)
+            error = gap / max(abs(objective), 1e-300)
+        else:
+            scale = 1.0
+            gap = error = self._residual(coef, scores, objective, dual, pull)
+        if not math.isfinite(objective + gap):
+            gap = error = math.inf
+        return Point(coef, scores, objective, dual, pull, scale, gap, error)
+
+    def _dual_bound(self, dual: Tensor, pull: Tensor) -> tuple[float, float]:
+        """The better of the dual point as it is and scaled to where the penalty costs nothing."""
+        conjugate, scale = self.penalty.conjugate(pull)
+        bounds = []
+        if scale:
+            bounds.append((-float(self.weights @ self.loss.conjugate(scale * dual)), scale))
+        if self.penalty.l2:
+            bounds.append((-float(self.weights @ self.loss.conjugate(dual)) - conjugate, 1.0))
+        return max(bounds, default=(-math.inf, 0.0))
+
+    @cached_property
+    def _gradient_scales(self) -> Tensor:
+        null = self.weights @ self.loss.derivative(self.null_scores).square().sum(1)
+        return (self.feature_variances * null).sqrt()[:, None]
+
+    def _residual(
+        self, coef: Tensor, scores: Tensor, objective: float, dual: Tensor, pull: Tensor
+    ) -> float:
+        """How far ``dual`` is from a derivative, or from being orthogonal to the features."""
+        if self.null_objective == 0:
+            return float(objective > 0)
+        if self.penalty.nonnegative:
+            pull = torch.where(coef[:-1] > 0, pull, pull.clamp(min=0))
+        slope = torch.where(self._gradient_scales > 0, pull.abs() / self._gradient_scales, 0.0)
+        mismatch = objective + float(
+            self.weights @ (self.loss.conjugate(dual) - (dual * scores).sum(1))
+        )
+        return max(float(slope.max()), mismatch / self.null_objective)
+
+
+class Solver:
+    """A method at work on a problem."""
+
+    name: str
+    patience = 30  # certificates without progress, after which rounding is taken to have won
+    hopeless = False  # set by a method on trial that expects to lose to Newton's
+
+    def begin(self, problem: Problem, start: Point | None) -> None:
+        """Start from a point certified for ``problem``, or from zero weights."""
+        raise NotImplementedError
+
+    def advance(self, tol: float, limit: int) -> tuple[Point, int]:
+        """Take from 1 to ``limit`` iterations; return the point reached and their number."""
+        raise NotImplementedError

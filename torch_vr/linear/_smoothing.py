@@ -1,0 +1,49 @@
+"""The hinge and the absolute loss for methods that need a derivative: the method of multipliers.
+
+Each round minimises a smoothed loss that is centred on the last dual point. The rounds converge to
+the exact optimum without the smoothing having to vanish (Rockafellar, 1976).
+"""
+
+import math
+
+from torch_vr.linear._losses import Clipped
+from torch_vr.linear._problem import Point, Problem, Solver
+
+_LEAST_SHARE = 1e-7
+
+
+class Multipliers(Solver):
+    """A round that shrinks the gap by less than ``wanted`` also narrows the smoothing."""
+
+    patience = 100
+
+    def __init__(self, inner: Solver, wanted: float) -> None:
+        self.name, self._inner, self._wanted = inner.name, inner, wanted
+
+    @property
+    def hopeless(self) -> bool:  # type: ignore[override]
+        return self._inner.hopeless
+
+    def begin(self, problem: Problem, start: Point | None) -> None:
+        self._problem, self._last_gap = problem, math.inf
+        self._share = 1.0 if start is None else min(max(start.error, 0.01), 1.0)
+        self._recentre(start)
+
+    def _recentre(self, point: Point | None) -> None:
+        problem = self._problem
+        assert isinstance(problem.loss, Clipped)
+        centre = 0 * problem.null_scores if point is None else point.dual
+        loss = problem.loss.smoothed(self._share / problem.typical_curvature, centre)
+        smooth = problem.with_loss(loss)
+        self._inner.begin(smooth, point and smooth.certify(point.coef, point.scores))
+
+    def advance(self, tol: float, limit: int) -> tuple[Point, int]:
+        goal = tol / 10 if math.isinf(self._last_gap) else max(self._last_error / 20, tol / 10)
+        inner, count = self._inner.advance(goal, limit)
+        point = self._problem.judge(inner.coef, inner.scores, inner.dual, inner.pull)
+        if point.error > tol and (inner.gap <= 0.3 * point.gap or not count):
+            if point.gap > self._wanted * self._last_gap or math.isinf(self._last_gap):
+                self._share = max(self._share * self._wanted, _LEAST_SHARE)
+            self._last_gap, self._last_error = point.gap, point.error
+            self._recentre(point)
+        return point, count

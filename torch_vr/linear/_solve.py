@@ -1,0 +1,134 @@
+"""The loop that runs solvers until the certificate meets the tolerance."""
+
+import math
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from torch_vr.linear._losses import Clipped
+from torch_vr.linear._methods import Settings, solvers
+from torch_vr.linear._monitor import Monitor
+from torch_vr.linear._problem import Point, Problem
+
+Start = tuple[Tensor, Tensor | None]  # coefficients, and perhaps a dual point
+
+
+@dataclass(frozen=True)
+class Outcome:
+    coef: Tensor
+    dual: Tensor
+    objective: float
+    gap: float
+    error: float
+    iterations: int
+    method: str
+
+
+def solve(problem: Problem, settings: Settings, start: Start | None, monitor: Monitor) -> Outcome:
+    """Outputs that share nothing are solved one by one, each with its own steps and support."""
+    loss, penalty = problem.loss, problem.penalty
+    joint = loss.coupled or penalty.group_lasso or (loss.quadratic and penalty.smooth)
+    if joint or loss.outputs == 1:
+        return _Run(problem, settings, monitor).solve(start)
+    parts = []
+    for output in range(loss.outputs):
+        own = slice(output, output + 1)
+        begin = start and (start[0][:, own], None if start[1] is None else start[1][:, own])
+        part = problem.with_loss(loss.take(slice(None), own))
+        parts.append(_Run(part, settings, monitor).solve(begin))
+    objective, gaps = sum(part.objective for part in parts), [part.gap for part in parts]
+    return Outcome(
+        coef=torch.cat([part.coef for part in parts], 1),
+        dual=torch.cat([part.dual for part in parts], 1),
+        objective=objective,
+        gap=sum(gaps) if penalty.has_dual else max(gaps),
+        error=sum(gaps) / max(objective, 1e-300) if penalty.has_dual else max(gaps),
+        iterations=max(part.iterations for part in parts),
+        method=parts[-1].method,
+    )
+
+
+class _Run:
+    def __init__(self, problem: Problem, settings: Settings, monitor: Monitor) -> None:
+        self._problem, self._settings, self._monitor = problem, settings, monitor
+        self._goal, self._iterations = settings.tol, 0
+        self._best: Point | None = None
+        self._result: Point | None = None  # set once the rounded coefficients are good enough
+
+    def solve(self, start: Start | None) -> Outcome:
+        if start is not None:
+            self._consider(self._warm(*start))
+        for solver in solvers(self._problem, self._settings):
+            if self._result is None:
+                solver.begin(self._problem, self._best)
+            idle = 0
+            while self._running() and idle < solver.patience and not solver.hopeless:
+                point, count = solver.advance(
+                    self._goal, self._settings.max_iter - self._iterations
+                )
+                self._iterations += count
+                self._monitor.report(point, count)
+                idle = 0 if self._consider(point) else idle + 1
+            if not self._running():
+                break
+        assert self._best is not None
+        point = self._result or self._rounded(self._best)
+        return Outcome(
+            point.coef,
+            point.scale * point.dual,
+            point.objective,
+            point.gap,
+            point.error,
+            self._iterations,
+            solver.name,
+        )
+
+    def _running(self) -> bool:
+        return self._result is None and self._iterations < self._settings.max_iter
+
+    def _warm(self, coef: Tensor, dual: Tensor | None) -> Point:
+        problem, loss = self._problem, self._problem.loss
+        coef = torch.cat([coef[:-1].clamp(min=problem.penalty.floor), coef[-1:]])
+        coef[-1] *= problem.design.intercept
+        if loss.coupled:  # as at the optimum; Newton's steps never change these means
+            free = coef if problem.penalty.smooth else coef[-1:]
+            free -= free.mean(1, keepdim=True)
+        # At a kink the scores do not determine the dual point, so the saved one is worth having.
+        kinked = isinstance(loss, Clipped) and not loss.smoothing
+        if isinstance(loss, Clipped) and kinked and dual is not None:
+            return problem.certify(coef, dual=dual.clamp(loss.lower, loss.upper))
+        return problem.certify(coef)
+
+    def _consider(self, point: Point) -> bool:
+        """Keep ``point`` if it is the best so far, and tell whether it is real progress."""
+        best = self._best
+        if best is None:
+            self._least_error, self._least_objective = math.inf, math.inf
+        lower = point.objective < self._least_objective * (1 - 1e-12)
+        progress = lower or point.error < 0.98 * self._least_error
+        if progress:
+            self._least_error = min(self._least_error, point.error)
+            self._least_objective = min(self._least_objective, point.objective)
+        if best is None or lower or point.error < best.error:
+            self._best = point
+        if point.error <= self._goal:
+            rounded = self._rounded(point)
+            # If rounding spoils it, leave more room, unless rounding is all that is left.
+            if rounded.error <= self._settings.tol or point.error <= self._settings.tol / 10:
+                self._result = rounded
+            self._goal = self._settings.tol / 10
+        return progress
+
+    def _rounded(self, point: Point) -> Point:
+        """The certificate of the coefficients as the caller gets them, in the data's dtype."""
+        problem, design = self._problem, self._problem.design
+        if design.values.dtype == design.dtype:
+            return point
+        coef = point.coef.to(design.values.dtype).to(design.dtype)
+        if torch.equal(coef, point.coef):
+            return point
+        if design.intercept:  # it absorbs the mean effect of rounding the weights
+            bias = point.coef[-1] + problem.feature_means @ (point.coef - coef)[:-1]
+            coef[-1] = bias.to(design.values.dtype)
+        return problem.judge(coef, design.forward(coef), point.dual, point.pull)
