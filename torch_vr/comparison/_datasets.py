@@ -15,7 +15,8 @@ from torch_vr.comparison._idx import read_idx
 from torch_vr.comparison._libsvm import read_libsvm
 
 _TORCHVISION_CLASSES = {"mnist": "MNIST", "fashion-mnist": "FashionMNIST", "cifar10": "CIFAR10"}
-NAMES = ("digits", *_TORCHVISION_CLASSES)
+IMAGE_NAMES = tuple(_TORCHVISION_CLASSES)
+NAMES = ("digits", *IMAGE_NAMES)
 SYSTEM_FOLDER = Path("/usr/share/datasets")
 MAX_CLASSES = 1000
 
@@ -56,7 +57,7 @@ def load_images(name: str, folder: Path | None, download: bool) -> Dataset:
                 root / "raw",
                 root,
             ):
-                # A download that was cut off leaves some of the files; torchvision fetches the rest.
+                # A download that was cut off lacks its last file, and torchvision resumes it.
                 needed = ("t10k", "labels-idx1") if download else ("train", "images-idx3")
                 if _find_idx(place, *needed):
                     return _load_idx(name, place)

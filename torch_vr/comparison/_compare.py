@@ -1,0 +1,209 @@
+"""Several optimizers on one problem, side by side."""
+
+import contextlib
+import math
+import os
+import time
+import warnings
+from collections.abc import Iterable, Mapping
+from pathlib import Path
+from typing import Any
+
+import torch
+
+from torch_vr._checks import check_number
+from torch_vr._random import draw_seed
+from torch_vr.comparison._accuracy import HeldOut, held_out_accuracy
+from torch_vr.comparison._board import Board, new_folder
+from torch_vr.comparison._methods import Choice, Method, default_choices, resolve_methods
+from torch_vr.comparison._objective import Objective, trainable
+from torch_vr.comparison._optimum import Optimum, find_optimum, known_optimum
+from torch_vr.comparison._replay import borrowed
+from torch_vr.comparison._results import Comparison, Run
+from torch_vr.comparison._runner import Runner
+from torch_vr.problem import FiniteSum
+from torch_vr.prox._base import Projection
+
+
+def compare(
+    problem: FiniteSum,
+    optimizers: Iterable[Choice] | Mapping[str, Choice] | None = None,
+    *,
+    passes: float = 30,
+    weight_decay: float = 0,
+    prox: Any = None,
+    convex: bool = False,
+    optimum: float | None = None,
+    held_out: HeldOut | None = None,
+    logdir: str | os.PathLike[str] = "runs",
+    name: str = "comparison",
+    verbose: bool = True,
+    generator: torch.Generator | None = None,
+) -> Comparison:
+    """Run optimizers from the same start on the same batches, and log them to TensorBoard.
+
+    All minimise F(x) = mean loss + (weight_decay/2)‖x‖² + the penalty of ``prox``, and stop after
+    ``passes``·n per-sample gradients, snapshots included. Variance-reduced methods take their
+    automatic step. The others get cosine decay and the best step of a search over whole runs. A run
+    that diverges or raises is reported, and the others go on. The model, the loader and the random
+    streams end as they were.
+
+    Args:
+        problem: The model, loss and loader.
+        optimizers: A list of choices, or a dict from labels to choices. A choice is a name from
+            `torch_vr` or ``torch.optim`` (``"SAGA"``, ``"torch.SGD:momentum=0.9"``), a class, or a
+            pair of either and a dict of options. Options go to the constructor, except ``lr``
+            (a number, "auto" or "search"), ``schedule``, ``output`` and ``full_batch``. The
+            default is SGD, Adam, SVRG, LooplessSVRG and SAGA.
+        passes: The budget of each run.
+        weight_decay: The objective's L2 factor, on all trainable parameters.
+        prox: The objective's penalty or set, from `torch_vr.prox`, on each trainable parameter.
+        convex: Says that F is convex. Its optimum is then computed, the gap to it is logged, and
+            variance-reduced methods keep a constant step.
+        optimum: The least value of F, if you know it.
+        held_out: Data for the accuracy: tensors ``(inputs, labels)``, batches of them, or a
+            function from the model to its accuracy.
+        logdir: Each call makes a new folder in here.
+        name: The start of that folder's name; the date and time follow.
+        verbose: Show progress bars, the table and the ``tensorboard`` command.
+        generator: Seeds the batches, dropout and the optimizers' coins.
+
+    Returns:
+        A record that prints as the table, with ``logdir``, ``optimum`` and ``runs``, a dict by
+        label. A run has ``status``, ``error``, ``lr``, ``search`` and ``history``, a list of
+        records with ``gradient_evaluations``, ``seconds``, ``objective``, ``gap``,
+        ``gradient_norm``, ``variance`` and ``accuracy``.
+
+    Example:
+        >>> import tempfile
+        >>> inputs, targets = torch.randn(100, 3), torch.randn(100, 1)
+        >>> problem = torch_vr.FiniteSum(
+        ...     torch.nn.Linear(3, 1),
+        ...     lambda model, data: (model(data[0]) - data[1]).square().mean(),
+        ...     torch_vr.TensorLoader(inputs, targets, batch_size=10),
+        ... )
+        >>> with tempfile.TemporaryDirectory() as folder:
+        ...     runs = torch_vr.compare(
+        ...         problem, ["SGD", "SAGA"], convex=True, logdir=folder, verbose=False
+        ...     ).runs
+        >>> runs["SAGA"].history[-1].gap < runs["SGD"].history[-1].gap / 100
+        True
+    """
+    _check_problem(problem, prox)
+    budget = math.ceil(check_number("passes", passes, above=0) * len(problem))
+    weight_decay = check_number("weight_decay", weight_decay, at_least=0)
+    optimum = None if optimum is None else check_number("optimum", optimum)
+    choices = default_choices(prox) if optimizers is None else optimizers
+    methods = resolve_methods(choices, weight_decay, prox, convex)
+    with borrowed(problem.model):
+        seed = draw_seed(generator) + 1
+        objective = Objective(problem, weight_decay, prox, precise=convex or optimum is not None)
+        start = _prepare_start(objective, held_out)
+        folder = new_folder(Path(logdir), f"{name}-{time.strftime('%Y%m%d-%H%M%S')}")
+        least = None if optimum is None else known_optimum(objective, optimum, start)
+        if convex and least is None:
+            with borrowed(problem.model), _bar("optimum", None, verbose) as bar:
+                least = find_optimum(objective, bar)
+        runner = Runner(objective, start, least, held_out, budget, seed)
+        runs = {
+            label: _logged_run(runner, label, method, folder, verbose)
+            for label, method in methods.items()
+        }
+    comparison = Comparison(runs, least and least.value, folder)
+    (folder / "table.txt").write_text(f"{comparison}\n", encoding="utf-8")
+    if verbose:
+        print(f"\n{comparison}")
+    _warn_if_beaten(least, runs)
+    return comparison
+
+
+def _check_problem(problem: FiniteSum, prox: Any) -> None:
+    if not isinstance(problem, FiniteSum):
+        raise TypeError(
+            f"problem must be a torch_vr.FiniteSum(model, loss_fn, loader), got {problem!r}"
+        )
+    if problem._ranks.world > 1:
+        raise ValueError("a comparison runs in one process: pass distributed=False to FiniteSum")
+    if not trainable(problem.model):
+        raise ValueError("none of the model's parameters requires a gradient")
+    usable = callable(prox) and hasattr(prox, "value") and not isinstance(prox, type)
+    if prox is not None and not usable:
+        raise TypeError(
+            "the objective includes the penalty, so prox needs prox(x, step) and prox.value(x), "
+            f"as torch_vr.prox.L1(0.1) has; got {prox!r}"
+        )
+
+
+def _prepare_start(objective: Objective, held_out: HeldOut | None) -> float:
+    """Move into the prox's set and return the objective. The caller's own bugs surface here."""
+    model = objective.problem.model
+    if isinstance(objective.prox, Projection):
+        with torch.no_grad():
+            for param in trainable(model):
+                param.copy_(objective.prox(param, 1.0))
+    if not math.isfinite(start := objective.measure().value):
+        raise ValueError(f"the objective is {start} before any step: check the data and the loss")
+    if held_out is not None:
+        held_out_accuracy(model, held_out)
+    # The first optimizer of a process imports much of torch; that is nobody's training time.
+    torch.optim.SGD([torch.zeros(1)]).step()
+    return start
+
+
+def _bar(label: str, passes: float | None, verbose: bool) -> Any:
+    from tqdm.auto import tqdm
+
+    count = "{n:.0f} steps" if passes is None else "{bar} {n:.0f}/{total:.0f} passes"
+    layout = f"{{desc:<12}} {count} [{{elapsed}}{{postfix}}]"
+    return tqdm(desc=label, total=passes, bar_format=layout, disable=not verbose)
+
+
+def _logged_run(runner: Runner, label: str, method: Method, folder: Path, verbose: bool) -> Run:
+    run, board = Run(), Board(new_folder(folder, label))
+    with contextlib.ExitStack() as stack:
+        stack.callback(lambda: board.close(_settings(runner, method, run)))
+        bar = stack.enter_context(
+            _bar(label, runner.budget / len(runner.objective.problem), verbose)
+        )
+        try:
+            runner.run(method, run, board, bar)
+        except KeyboardInterrupt:
+            run.status = "interrupted"
+            raise
+        except Exception as error:
+            run.status, run.error = "failed", f"{type(error).__name__}: {error}"
+            if not verbose:
+                warnings.warn(f"{label} failed: {run.error}", stacklevel=4)
+        if run.status != "finished":
+            bar.set_postfix_str(run.status)
+    return run
+
+
+def _settings(runner: Runner, method: Method, run: Run) -> dict[str, Any]:
+    objective, schedule = runner.objective, method.schedule
+    options = {k: v for k, v in method.options.items() if k not in ("weight_decay", "prox")}
+    options |= {"output": method.output, "full_batch": method.full_batch or None}
+    return {
+        "optimizer": method.kind.__name__,
+        "lr": run.lr,
+        "lr_source": method.lr if isinstance(method.lr, str) else "given",
+        "schedule": schedule if isinstance(schedule, str) else "custom",
+        "options": ", ".join(
+            f"{key}={value}" for key, value in options.items() if value is not None
+        ),
+        "batch_size": objective.problem.batch_size,
+        "passes": runner.budget / len(objective.problem),
+        "weight_decay": method.added_decay or method.options.get("weight_decay", 0.0),
+        "prox": None if objective.prox is None else repr(objective.prox),
+        "status": run.status,
+    }
+
+
+def _warn_if_beaten(optimum: Optimum | None, runs: dict[str, Run]) -> None:
+    lowest = min((point.objective for run in runs.values() for point in run.history), default=None)
+    if optimum and lowest is not None and lowest < optimum.value - 100 * optimum.resolution:
+        warnings.warn(
+            f"a run reached {lowest:.12g}, below the optimum of {optimum.value:.12g}, so the gaps "
+            "are wrong: the objective is random or not convex, or the optimum given is too high",
+            stacklevel=3,
+        )

@@ -1,0 +1,159 @@
+"""From the caller's list of optimizers to how each is built, tuned and decayed."""
+
+import dataclasses
+import inspect
+from collections.abc import Callable, Iterable, Mapping
+from typing import Any
+
+import torch
+from torch.optim import Optimizer
+
+from torch_vr._checks import check_choice, check_number
+from torch_vr.comparison._spelling import optimizer_class, parse
+from torch_vr.geometry import Entropy, Euclidean, PNorm
+from torch_vr.optim import AcceleratedGradient, MirrorDescent
+from torch_vr.optim._experts import ExpertsOptimizer
+from torch_vr.optim._variance_reduced import VarianceReduced
+from torch_vr.prox import Simplex
+from torch_vr.prox._base import Projection
+
+Choice = str | type[Optimizer] | tuple[str | type[Optimizer], Mapping[str, Any]]
+
+_SCHEDULES = ("constant", "cosine", "InverseSqrt", "InverseTime", "StronglyConvex")
+# One iteration a step, so that the run can stop at its budget.
+_LBFGS_OPTIONS = {
+    "lr": 1.0,
+    "max_iter": 1,
+    "max_eval": 25,
+    "line_search_fn": "strong_wolfe",
+    "tolerance_grad": 0.0,
+    "tolerance_change": 0.0,
+}
+
+
+@dataclasses.dataclass(frozen=True)
+class Method:
+    """An optimizer as it is run.
+
+    Attributes:
+        options: The constructor's arguments, apart from ``lr``.
+        lr: A number, "auto" or "search".
+        schedule: A schedule's name, or a function from the optimizer to a scheduler.
+        full_batch: Whether each step takes the exact gradient.
+        output: The rule of the `OutputRule` at whose point the run is measured.
+        added_decay: Weight decay that the loop adds to ``.grad``, which means the same for any
+            optimizer, as their own ``weight_decay`` does not.
+    """
+
+    kind: type[Optimizer]
+    options: dict[str, Any]
+    lr: float | str
+    schedule: str | Callable[[Optimizer], Any]
+    full_batch: bool
+    output: str | None
+    added_decay: float
+
+    def accepts(self, argument: str) -> bool:
+        """Whether the constructor has that argument."""
+        return argument in inspect.signature(self.kind).parameters
+
+
+def default_choices(prox: Any) -> list[str]:
+    """The optimizers of a comparison that names none. Adam has no proximal step."""
+    return ["SGD", *(["Adam"] if prox is None else []), "SVRG", "LooplessSVRG", "SAGA"]
+
+
+def resolve_methods(
+    choices: Iterable[Choice] | Mapping[str, Choice], weight_decay: float, prox: Any, convex: bool
+) -> dict[str, Method]:
+    """Label and check every choice, so that a typo costs no run."""
+    if isinstance(choices, str) or not isinstance(choices, Iterable):
+        raise TypeError(f"optimizers must be a list or a dict, got {choices!r}")
+    labelled = choices.items() if isinstance(choices, Mapping) else ((None, c) for c in choices)
+    methods = {}
+    for given, choice in labelled:
+        kind, options, label = _unpack(choice)
+        label = label if given is None else str(given)
+        if label in methods:
+            raise ValueError(f"two optimizers are called {label!r}: label them with a dict's keys")
+        try:
+            methods[label] = _method(kind, options, weight_decay, prox, convex)
+        except (TypeError, ValueError) as error:
+            raise type(error)(f"{label}: {error}") from error
+    if not methods:
+        raise ValueError("optimizers is empty")
+    return methods
+
+
+def _unpack(choice: Any) -> tuple[type[Optimizer], dict[str, Any], str]:
+    is_pair = isinstance(choice, tuple) and len(choice) == 2 and isinstance(choice[1], Mapping)
+    head, extra = choice if is_pair else (choice, {})
+    if isinstance(head, str):
+        kind, options = parse(head)
+        return kind, options | dict(extra), head
+    if not (isinstance(head, type) and issubclass(head, Optimizer)):
+        raise TypeError(
+            "an optimizer is given by its name or class, alone or in a pair with a dict of "
+            f"options, got {choice!r}"
+        )
+    return head, dict(extra), "torch.SGD" if head is torch.optim.SGD else head.__name__
+
+
+def _method(
+    kind: type[Optimizer], options: dict[str, Any], weight_decay: float, prox: Any, convex: bool
+) -> Method:
+    signature = inspect.signature(kind)
+    reduced = issubclass(kind, VarianceReduced)
+    needs_exact = issubclass(kind, AcceleratedGradient | torch.optim.LBFGS)
+    if issubclass(kind, torch.optim.LBFGS):
+        options = _LBFGS_OPTIONS | options
+    if isinstance(options.get("base"), str):
+        options["base"] = optimizer_class(options["base"])
+    full_batch = bool(options.pop("full_batch", needs_exact))
+    if full_batch and reduced:
+        raise ValueError("full_batch leaves no variance to reduce: use SGD with it")
+    # A base such as Adam has no automatic step either, so it gets the baselines' treatment.
+    automatic = getattr(signature.parameters.get("lr"), "default", None) == "auto"
+    lr = options.pop("lr", "auto" if automatic and not options.get("base") else "search")
+    if isinstance(lr, str):
+        check_choice("lr, if no number,", lr, ("auto", "search") if automatic else ("search",))
+    else:
+        lr = check_number("lr", lr, above=0)
+    settles = full_batch or (convex and not options.get("base") if reduced else lr == "auto")
+    schedule = options.pop("schedule", "constant" if settles else "cosine")
+    if not callable(schedule):
+        check_choice("schedule", schedule, _SCHEDULES)
+    if schedule == "StronglyConvex":
+        lr = 1 / check_number("weight_decay, the schedule's μ,", weight_decay, above=0)
+    output = options.pop("output", None)
+    added_decay = 0.0 if reduced or "weight_decay" in options else weight_decay
+    if "weight_decay" in signature.parameters:
+        options.setdefault("weight_decay", weight_decay if reduced else 0.0)
+    options = _prox_options(kind, options, prox) | options
+    signature.bind_partial(**options)
+    return Method(kind, options, lr, schedule, full_batch, output, added_decay)
+
+
+def _prox_options(kind: type[Optimizer], options: dict[str, Any], prox: Any) -> dict[str, Any]:
+    """The arguments that make this optimizer respect the objective's penalty or set."""
+    if "prox" in options:
+        raise ValueError("prox is part of the objective: give it to the comparison as a whole")
+    on_simplex = isinstance(prox, Simplex) and prox.total == 1
+    if issubclass(kind, ExpertsOptimizer):
+        if not on_simplex:
+            raise ValueError(
+                "its parameters are distributions, so it needs torch_vr.compare with "
+                "prox=torch_vr.prox.Simplex()"
+            )
+        return {"dim": prox.dim}
+    if options.get("base") is MirrorDescent or issubclass(kind, MirrorDescent):
+        if prox is None:
+            return {"geometry": PNorm(1.5)}
+        if not isinstance(prox, Projection):
+            raise ValueError("mirror descent takes a set, but no penalty")
+        return {"geometry": Entropy(prox.dim) if on_simplex else Euclidean(prox)}
+    if prox is not None and "prox" not in inspect.signature(kind).parameters:
+        raise ValueError(
+            f"it has no proximal step for {prox!r}: use torch_vr's SGD or a variance-reduced method"
+        )
+    return {} if prox is None else {"prox": prox}

@@ -1,0 +1,130 @@
+"""The objective that all runs share, and exact measurements of it."""
+
+import copy
+import functools
+import math
+import warnings
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor, nn
+
+from torch_vr.problem import FiniteSum
+from torch_vr.problem._batches import map_tensors
+from torch_vr.problem._gradients import accumulate, zeros_for
+from torch_vr.problem._isolation import isolated
+from torch_vr.prox._base import Projection
+
+
+class Evaluation(NamedTuple):
+    """The whole objective's value and gradient norm, and the gradient of the mean loss alone."""
+
+    value: float
+    gradient_norm: float
+    loss_gradient: list[Tensor]
+
+
+def trainable(model: nn.Module) -> list[Tensor]:
+    """The parameters that a run optimizes."""
+    return [param for param in model.parameters() if param.requires_grad]
+
+
+def squared_norm(tensors: list[Tensor]) -> float:
+    """Σ‖t‖² over the tensors."""
+    return sum(float(tensor.detach().abs().square().sum()) for tensor in tensors)
+
+
+def loss_and_gradient(
+    problem: FiniteSum, model: nn.Module, double: bool = False
+) -> tuple[float, list[Tensor]]:
+    """The mean loss of the problem's model or a copy of it, and its gradient, in one pass."""
+    params = trainable(model)
+    terms, gradient = [], [zeros_for(param) for param in params]
+    with isolated(model), torch.enable_grad():
+        for batch, count in problem._sweep():
+            data = problem._data(batch)
+            loss = problem._mean_loss(model, map_tensors(_to_double, data) if double else data)
+            accumulate(gradient, problem._gradient(loss, params), count / len(problem))
+            terms.append(float(loss.detach()) * count / len(problem))
+    return sum(terms), gradient
+
+
+def _to_double(tensor: Tensor) -> Tensor:
+    return tensor.double() if tensor.is_floating_point() else tensor
+
+
+class Objective:
+    """F(x) = mean loss + (weight_decay/2)‖x‖² + the prox's penalty.
+
+    With ``precise`` it is measured on a float64 copy of the model: in float32 a loss has seven
+    digits, while the iterates come within twelve of the optimum.
+
+    Attributes:
+        params: The parameters of the model on which it is measured.
+    """
+
+    def __init__(self, problem: FiniteSum, weight_decay: float, prox: Any, precise: bool) -> None:
+        self.problem, self.weight_decay, self.prox = problem, weight_decay, prox
+        self._model = self._double_copy() if precise else problem.model
+        self.params = trainable(self._model)
+        self._double = self._model is not problem.model
+
+    @functools.cached_property
+    def smoothness(self) -> float:
+        """The scale of step sizes; 1 for a loss with no curvature to measure."""
+        smoothness = self.problem.smoothness() + self.weight_decay
+        return smoothness if 0 < smoothness < math.inf else 1.0
+
+    def _double_copy(self) -> nn.Module:
+        model = self.problem.model
+        expected = float(self.problem.full_loss())
+        try:
+            wide = copy.deepcopy(model).double()
+            found, gradient = loss_and_gradient(self.problem, wide, double=True)
+            reached = squared_norm(self.problem.full_gradient()) > 0
+            if math.isclose(found, expected, rel_tol=0.05, abs_tol=1e-6) and (
+                squared_norm(gradient) > 0 or not reached
+            ):
+                return wide
+            reason = "a float64 copy of the model gives another loss"
+        except (RuntimeError, TypeError) as error:
+            reason = str(error)
+        if math.isfinite(expected):
+            warnings.warn(f"the gap is measured in the model's own dtype: {reason}", stacklevel=4)
+        return model
+
+    def follow(self) -> None:
+        """Bring the measured model to the trained one's point, and into the prox's set."""
+        with torch.no_grad():
+            if self._double:
+                for kind in (nn.Module.parameters, nn.Module.buffers):
+                    for mine, live in zip(kind(self._model), kind(self.problem.model), strict=True):
+                        mine.copy_(live)
+                # Rounding leaves float32 iterates just outside, where the loss can be too low.
+                if isinstance(self.prox, Projection):
+                    for param in self.params:
+                        param.copy_(self.prox(param, 1.0))
+
+    def measure(self) -> Evaluation:
+        """Evaluate at the trained model's parameters."""
+        self.follow()
+        return self.evaluate()
+
+    def smooth_part(self) -> tuple[float, list[Tensor], list[Tensor]]:
+        """At `params`: F without the prox's penalty, its gradient, and that of the loss alone."""
+        loss, loss_gradient = loss_and_gradient(self.problem, self._model, self._double)
+        points = [param.detach() for param in self.params]
+        gradient = list(torch._foreach_add(loss_gradient, points, alpha=self.weight_decay))
+        return loss + self.weight_decay / 2 * squared_norm(points), gradient, loss_gradient
+
+    def evaluate(self) -> Evaluation:
+        """Evaluate at `params`. With a prox, the norm is that of the gradient mapping."""
+        value, gradient, loss_gradient = self.smooth_part()
+        if self.prox is not None and math.isfinite(value):
+            step = 1 / self.smoothness
+            points = [param.detach() for param in self.params]
+            pairs = zip(points, gradient, strict=True)
+            gradient = [(x - self.prox(x - step * g, step)) / step for x, g in pairs]
+            if not isinstance(self.prox, Projection):
+                value += sum(float(self.prox.value(point)) for point in points)
+        return Evaluation(value, math.sqrt(squared_norm(gradient)), loss_gradient)

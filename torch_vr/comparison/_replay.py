@@ -1,0 +1,73 @@
+"""The same start and the same batches for every run, and everything put back afterwards."""
+
+import contextlib
+import copy
+import itertools
+import random
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+import torch
+from torch import nn
+
+from torch_vr.problem import TensorLoader
+from torch_vr.problem._isolation import isolated, values_replaced
+
+
+@contextlib.contextmanager
+def borrowed(model: nn.Module) -> Iterator[None]:
+    """Restore the weights, their gradients, the buffers and the random streams on the way out.
+
+    Runs train the caller's model and no copy, because a loss may refer to it from outside.
+    """
+    params = list(model.parameters())
+    grads = [param.grad for param in params]
+    try:
+        model.zero_grad()
+        with isolated(model), values_replaced(params, [param.data for param in params]):
+            yield
+    finally:
+        for param, grad in zip(params, grads, strict=True):
+            param.grad = grad
+
+
+@contextlib.contextmanager
+def replayed_batches(loader: Any, device: torch.device, seed: int) -> Iterator[Iterator[Any]]:
+    """Give the loader's batches, pass after pass, as a function of ``seed`` alone."""
+    if isinstance(loader, TensorLoader):
+        loader = copy.copy(loader)  # it remembers its place in a pass
+        loader._resuming = False
+    batcher = getattr(loader, "batch_sampler", None)
+    sampler = getattr(loader, "sampler", None)
+    parts = [loader, batcher, sampler, *(getattr(p, "sampler", None) for p in (batcher, sampler))]
+    generators = {getattr(part, "generator", None) for part in parts}
+    states = {g: g.get_state() for g in generators if isinstance(g, torch.Generator)}
+    epochs = [(part, getattr(part, "epoch", 0)) for part in parts if hasattr(part, "set_epoch")]
+
+    def batches() -> Iterator[Any]:
+        for epoch in itertools.count():
+            for generator in states:
+                generator.manual_seed(seed + epoch)
+            for part, _ in epochs:
+                part.set_epoch(epoch)
+            _seed_global_streams(seed + epoch, device)
+            yield from loader
+
+    try:
+        yield batches()
+    finally:
+        for generator, state in states.items():
+            generator.set_state(state)
+        for part, epoch in epochs:
+            part.set_epoch(epoch)
+
+
+def _seed_global_streams(seed: int, device: torch.device) -> None:
+    # Dropout and augmentation draw from these. torch.manual_seed would reach unused devices too.
+    torch.default_generator.manual_seed(seed)
+    random.seed(seed)
+    np.random.seed(seed % 2**32)
+    if device.type not in ("cpu", "meta", "lazy"):
+        state = torch.Generator(device).manual_seed(seed).get_state()
+        torch.get_device_module(device).set_rng_state(state, device)

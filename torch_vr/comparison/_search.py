@@ -1,0 +1,45 @@
+"""The step-size search."""
+
+import inspect
+import math
+from collections.abc import Callable
+
+import torch
+
+from torch_vr.comparison._methods import Method
+from torch_vr.comparison._objective import Objective
+from torch_vr.optim import SGD, CoordinateDescent
+
+_FARTHEST = 24
+_GRADIENT_STEPS = (SGD, CoordinateDescent, torch.optim.SGD, torch.optim.ASGD)
+
+
+def first_guess(method: Method, objective: Objective) -> float:
+    """1/L for methods whose step is a multiple of the gradient; the others have their own scale."""
+    kind = method.options.get("base") or method.kind
+    default = getattr(inspect.signature(kind).parameters.get("lr"), "default", None)
+    if isinstance(default, float) and kind not in _GRADIENT_STEPS:
+        return max(default, 0.02)
+    return (1 - method.options.get("momentum", 0)) / objective.smoothness
+
+
+def search_step(final_objective: Callable[[float], float], guess: float) -> dict[float, float]:
+    """Try steps ``guess``·2ᵏ until the best has worse neighbours on both sides; return all scores.
+
+    The search strides by factors of 4, downwards while all diverge, and then fills in.
+    """
+    scores: dict[int, float] = {}
+
+    def score(power: int) -> float:
+        if power not in scores:
+            scores[power] = final_objective(guess * 2.0**power)
+        return scores[power]
+
+    best = 0
+    while score(best) == math.inf and best > -_FARTHEST:
+        best -= 2
+    if score(best) < math.inf:
+        for stride in (2, -2, 1, -1):
+            while abs(best + stride) <= _FARTHEST and score(best + stride) < score(best):
+                best += stride
+    return {guess * 2.0**power: scores[power] for power in sorted(scores)}

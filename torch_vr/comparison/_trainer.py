@@ -1,0 +1,169 @@
+"""One optimizer's training loop, with its two costs: gradient evaluations and time."""
+
+import contextlib
+import math
+import time
+from collections.abc import Iterator
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torch_vr import schedules
+from torch_vr._random import host_generator
+from torch_vr.comparison._methods import Method
+from torch_vr.comparison._objective import Objective, loss_and_gradient, squared_norm, trainable
+from torch_vr.optim import AcceleratedGradient, OutputRule
+from torch_vr.optim._variance_reduced import VarianceReduced
+
+_VARIANCE_BATCHES = 8
+
+
+class Trainer:
+    """Steps an optimizer on the problem's model.
+
+    Attributes:
+        gradient_evaluations: The per-sample gradients that training has taken.
+        seconds: The time of training, with building the optimizer and fetching batches.
+        lr: The first step size, unless the optimizer adapts it by itself.
+    """
+
+    def __init__(
+        self,
+        method: Method,
+        lr: float | str,
+        objective: Objective,
+        batches: Iterator[Any],
+        *,
+        budget: int,
+        seed: int,
+    ) -> None:
+        self._method, self._objective, self._problem = method, objective, objective.problem
+        self._batches, self._budget = batches, budget
+        self._params = trainable(self._problem.model)
+        self._generator = host_generator(seed)
+        self._last_exact: tuple[list[Tensor], float, list[Tensor]] | None = None
+        self.gradient_evaluations, self.seconds = 0, 0.0
+        with self._timed():
+            self._optimizer = self._build(lr)
+        first = self._optimizer.param_groups[0]["lr"]
+        self.lr = None if isinstance(first, str) else float(first)
+        self._scheduler = self._build_scheduler()
+        self._output = None
+        if method.output is not None:
+            rule: Any = method.output
+            self._output = OutputRule(self._optimizer, rule, generator=self._generator)
+
+    def _build(self, lr: float | str) -> Any:
+        method = self._method
+        options = {"lr": lr} | method.options
+        if method.accepts("generator"):  # its coins must not shift the draws of the batches
+            options.setdefault("generator", self._generator)
+        if issubclass(method.kind, VarianceReduced):
+            options["problem"] = self._problem
+        return method.kind(self._params, **options)
+
+    def _build_scheduler(self) -> Any:
+        schedule = self._method.schedule
+        if schedule in ("constant", "cosine"):
+            return None
+        if schedule == "StronglyConvex":
+            return schedules.StronglyConvex(self._optimizer, self._objective.weight_decay)
+        return (schedule if callable(schedule) else getattr(schedules, schedule))(self._optimizer)
+
+    @contextlib.contextmanager
+    def _timed(self) -> Iterator[None]:
+        start = self._clock()
+        with torch.enable_grad():
+            yield
+        self.seconds += self._clock() - start
+
+    def _clock(self) -> float:
+        device = self._params[0].device
+        if device.type == getattr(torch.accelerator.current_accelerator(), "type", None):
+            torch.accelerator.synchronize(device)
+        return time.perf_counter()
+
+    def advance(self, until: int) -> None:
+        """Step until at least so many gradients have been evaluated."""
+        with self._timed():
+            while self.gradient_evaluations < until:
+                if self._method.schedule == "cosine" and self.lr is not None:
+                    # By the budget spent: how many steps it buys depends on the snapshots.
+                    angle = math.pi * self.gradient_evaluations / self._budget
+                    self._optimizer.param_groups[0]["lr"] = self.lr * (1 + math.cos(angle)) / 2
+                self._step()
+                if self._scheduler is not None:
+                    self._scheduler.step()
+        if self._output is not None and self._method.output == "best":
+            self._output.observe(self._objective.measure().value)
+
+    def _step(self) -> None:
+        optimizer = self._optimizer
+        if self._method.full_batch:
+            least = self.gradient_evaluations + len(self._problem)
+            optimizer.step(self._exact_closure)
+            self.gradient_evaluations = max(self.gradient_evaluations, least)
+            return
+        batch = next(self._batches)
+        if isinstance(optimizer, VarianceReduced):
+            optimizer.zero_grad()
+            optimizer.loss(batch).backward()
+            optimizer.step()
+            self.gradient_evaluations = optimizer.gradient_evaluations
+        else:
+            optimizer.step(lambda: self._batch_closure(batch))
+
+    def _batch_closure(self, batch: Any) -> Tensor:
+        self._optimizer.zero_grad()
+        loss = self._problem.loss(batch)
+        loss.backward()
+        self.gradient_evaluations += self._problem._count(batch)
+        self._add_decay()
+        return loss
+
+    def _exact_closure(self) -> Tensor:
+        # A line search ends at the point where the next step begins; that is paid for once.
+        if self._last_exact is None or not all(map(torch.equal, self._params, self._last_exact[0])):
+            point = [param.detach().clone() for param in self._params]
+            self._last_exact = point, *loss_and_gradient(self._problem, self._problem.model)
+            self.gradient_evaluations += len(self._problem)
+        point, loss, gradient = self._last_exact
+        for param, grad in zip(self._params, gradient, strict=True):
+            param.grad = grad.to(param.dtype, copy=True)
+        self._add_decay()
+        penalty = self._method.added_decay / 2 * squared_norm(point)
+        return torch.tensor(loss + penalty, dtype=torch.float64)
+
+    def _add_decay(self) -> None:
+        if not self._method.added_decay:
+            return
+        for param in self._params:
+            if param.grad is None or param.grad.is_sparse:
+                param.grad = (
+                    torch.zeros_like(param) if param.grad is None else param.grad.to_dense()
+                )
+            param.grad.add_(param.detach(), alpha=self._method.added_decay)
+
+    def at_output(self) -> contextlib.AbstractContextManager[None]:
+        """Put the point that the method would return in the parameters, for a block."""
+        if self._output is not None:
+            return self._output.applied()
+        if isinstance(self._optimizer, AcceleratedGradient):
+            return self._optimizer.solution()
+        return contextlib.nullcontext()
+
+    def variance(self, loss_gradient: list[Tensor]) -> float | None:
+        """E‖g − E g‖² of the gradient estimate, on batches of a stream of its own."""
+        if self._method.full_batch:
+            return None
+        generator, problem = host_generator(self.gradient_evaluations), self._problem
+        if isinstance(self._optimizer, VarianceReduced):
+            return self._optimizer.variance(_VARIANCE_BATCHES, generator=generator).estimate
+        total = 0.0
+        with problem._aside():
+            for batch in problem._source.draw(_VARIANCE_BATCHES, generator):
+                grads = problem._gradient(problem.loss(batch), self._params)
+                pairs = zip(grads, loss_gradient, strict=True)
+                total += squared_norm([mean if g is None else g - mean for g, mean in pairs])
+        return total / _VARIANCE_BATCHES
