@@ -3,7 +3,8 @@
 import torch
 from torch import Tensor
 
-from torch_vr.linalg._matrices import Rows, chunks, wide_dtype
+from torch_vr._precision import sum_dtype
+from torch_vr.linalg._matrices import Rows, chunks
 
 # Inverting a Gram matrix of this order still takes only milliseconds.
 LARGEST_BLOCK = 256
@@ -11,7 +12,7 @@ LARGEST_BLOCK = 256
 
 def gram(vectors: Tensor, weights: Tensor) -> Tensor:
     """The inner products of the rows of ``vectors * weights``, in double precision."""
-    wide = wide_dtype(vectors)
+    wide = sum_dtype(vectors)
     total = torch.zeros((), dtype=wide, device=vectors.device)
     pieces = zip(chunks(vectors, -1), chunks(weights.expand(vectors.shape), -1), strict=True)
     for piece, piece_weights in pieces:

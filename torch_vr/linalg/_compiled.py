@@ -14,8 +14,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torch_vr._tensors import csr_arrays, to_numpy
-from torch_vr.linalg import _kernels
+from torch_vr._tensors import to_numpy
+from torch_vr.linalg._kernels import products, steps
 from torch_vr.linalg._matrices import Dense, Sparse
 
 # Less work than this does not repay starting a thread.
@@ -30,13 +30,13 @@ def _in_threads(
     work: Callable[[int, int], _Result], items: int, entries: int, power: float = 1.0
 ) -> list[_Result]:
     """Run ``work(first, last)`` on shares of ``range(items)``, cut at fractions to ``power``."""
-    threads = min(entries // _ENTRIES_PER_THREAD, items, torch.get_num_threads())
-    if threads <= 1:
+    if entries < 2 * _ENTRIES_PER_THREAD:
         return [work(0, items)]
+    threads = min(entries // _ENTRIES_PER_THREAD, items, torch.get_num_threads())
     cuts = [round(items * (share / threads) ** power) for share in range(threads + 1)]
     own, *others = itertools.pairwise(cuts)
     # A pool for each call: one that was kept would be dead in a forked process.
-    with ThreadPoolExecutor(len(others)) as pool:
+    with ThreadPoolExecutor(threads) as pool:
         futures = [pool.submit(work, *share) for share in others]
         return [work(*own), *(future.result() for future in futures)]
 
@@ -79,7 +79,7 @@ class CompiledDense(Dense):
         count, rows, _ = self.stored.shape
         out = np.empty((count, vectors.shape[1], rows), vectors.dtype)
         squares = np.empty((count, 1, rows), vectors.real.dtype)
-        work = functools.partial(_kernels.dense_times, self.stored, vectors, out, squares)
+        work = functools.partial(products.dense_times, self.stored, vectors, out, squares)
         _in_threads(work, count * rows, self.stored.size * vectors.shape[1])
         return out, squares
 
@@ -88,7 +88,7 @@ class CompiledDense(Dense):
 
         def work(first: int, last: int) -> np.ndarray:
             out = _double_zeros(vectors, columns)
-            _kernels.dense_transposed_times(self.stored, vectors, out, first, last)
+            products.dense_transposed_times(self.stored, vectors, out, first, last)
             return out
 
         shares = _in_threads(work, count * rows, self.stored.size * vectors.shape[1])
@@ -111,8 +111,8 @@ class CompiledDense(Dense):
     def times_and_row_norms(self, vectors: Tensor) -> tuple[Tensor, Tensor]:
         if vectors.shape[1] > _MOST_VECTORS or self.flipped:
             return super().times_and_row_norms(vectors)
-        products, squares = self._along_rows(_array(vectors))
-        return torch.from_numpy(products), torch.from_numpy(np.sqrt(squares, out=squares))
+        out, squares = self._along_rows(_array(vectors))
+        return torch.from_numpy(out), torch.from_numpy(np.sqrt(squares, out=squares))
 
     def hermitian_times(self, vectors: np.ndarray) -> np.ndarray:
         """A·v on arrays, for A = Aᴴ."""
@@ -121,7 +121,7 @@ class CompiledDense(Dense):
 
         def work(first: int, last: int) -> np.ndarray:
             out = np.zeros_like(vectors)
-            _kernels.hermitian_times(self.stored[0], vectors[0, 0], out[0, 0], first, last)
+            products.hermitian_times(self.stored[0], vectors[0, 0], out[0, 0], first, last)
             return out
 
         return functools.reduce(np.add, _in_threads(work, self.rows, self.stored.size // 2, 0.5))
@@ -130,7 +130,7 @@ class CompiledDense(Dense):
         self, b: Tensor, x: Tensor, order: np.ndarray, relaxation: float, moving: np.ndarray
     ) -> np.ndarray:
         """Move x in place through the rows in ``order``, and return the kernel's two sums."""
-        kernel = functools.partial(_kernels.project_dense, self.array)
+        kernel = functools.partial(steps.project_dense, self.array)
         return _project(kernel, self.columns, b, x, order, relaxation, moving)
 
 
@@ -139,13 +139,15 @@ class CompiledSparse(Sparse):
 
     def __init__(self, matrices: Tensor) -> None:
         super().__init__(matrices)
-        self.arrays = csr_arrays(self.csr)
+        # Not `csr_arrays`: widening 32-bit indices would copy them, and slow every product.
+        parts = self.csr.crow_indices(), self.csr.col_indices(), self.csr.values()
+        self.arrays = tuple(map(_array, parts))
         self.stored_count = len(self.arrays[2])
 
     def _times(self, vectors: np.ndarray) -> np.ndarray:
         vectors = np.ascontiguousarray(vectors)
         out = np.empty((*vectors.shape[:2], self.rows), vectors.dtype)
-        work = functools.partial(_kernels.sparse_times, *self.arrays, vectors, out)
+        work = functools.partial(products.sparse_times, *self.arrays, vectors, out)
         _in_threads(work, self.count * self.rows, self.stored_count * vectors.shape[1])
         return out
 
@@ -157,13 +159,13 @@ class CompiledSparse(Sparse):
     def transposed_times(self, vectors: Tensor) -> Tensor:
         array = _array(vectors)
         out = _double_zeros(array, self.columns)
-        _kernels.sparse_transposed_times(*self.arrays, array, out)
+        products.sparse_transposed_times(*self.arrays, array, out)
         return torch.from_numpy(out).to(vectors.dtype)
 
     def project(
         self, b: Tensor, x: Tensor, order: np.ndarray, relaxation: float, moving: np.ndarray
     ) -> np.ndarray:
         """Move x in place through the rows in ``order``, and return the kernel's two sums."""
-        kernel = functools.partial(_kernels.project_sparse, *self.arrays)
+        kernel = functools.partial(steps.project_sparse, *self.arrays)
         row_length = 1 + self.stored_count // (self.count * self.rows)
         return _project(kernel, row_length, b, x, order, relaxation, moving)

@@ -23,6 +23,8 @@ from torch_vr.linalg._ritz import (
 
 _BASIS_BYTES = 2**28
 _FEWEST_BLOCKS = 8
+# Up to this order LAPACK's eigensolver takes microseconds, and wakes no threads.
+_BASIS_VECTORS = 25
 
 
 class Krylov:
@@ -78,7 +80,7 @@ class Krylov:
 
     def restart(self, values: np.ndarray, weights: np.ndarray, coupling: np.ndarray) -> None:
         """Shrink the basis to its leading Ritz vectors, both extreme ones and the newest block."""
-        kept = self.capacity // 2
+        kept = 2 * self.capacity // 5
         extreme = (values == values.max(1, keepdims=True)) | (
             values == values.min(1, keepdims=True)
         )
@@ -97,7 +99,7 @@ class CompiledKrylov(Krylov):
     """`Krylov` for a CPU matrix. A step is a few microseconds, less than one tensor operation."""
 
     def extend(self, steps: int) -> None:
-        from torch_vr.linalg._kernels import lanczos_append
+        from torch_vr.linalg._kernels.lanczos import lanczos_append
 
         basis, projected = self.basis.numpy(), self.projected.numpy()
         spare, eps = np.ascontiguousarray(self.spare.numpy()), torch.finfo(self.basis.dtype).eps
@@ -105,6 +107,14 @@ class CompiledKrylov(Krylov):
             products = self.operator.array_times(basis[:, self.done : self.length])
             lanczos_append(basis, projected, products, self.done, spare, eps)
             self.done += products.shape[1]
+
+    def combine(self, weights: np.ndarray) -> Tensor:
+        from torch_vr.linalg._kernels.lanczos import combine
+
+        basis = self.basis.numpy()
+        out = np.zeros((*weights.shape[:2], basis.shape[2]), basis.dtype)
+        combine(np.ascontiguousarray(weights, basis.dtype), basis, out)
+        return torch.from_numpy(out)
 
 
 def _split(vector: Tensor, basis: Tensor) -> tuple[Tensor, Tensor]:
@@ -115,7 +125,7 @@ def _split(vector: Tensor, basis: Tensor) -> tuple[Tensor, Tensor]:
 
 def _capacity(operator: Operator, width: int, steps: int) -> int:
     vector_bytes = operator.count * operator.size * operator.dtype.itemsize
-    affordable = min(max(48, 16 * width), _BASIS_BYTES // vector_bytes)
+    affordable = min(max(_BASIS_VECTORS, 16 * width), _BASIS_BYTES // vector_bytes)
     capacity = min(max(affordable, _FEWEST_BLOCKS * width), steps * width)
     return operator.size if capacity + width > operator.size else capacity
 
@@ -140,9 +150,9 @@ def _estimate(values: np.ndarray, coupling: np.ndarray, k: int) -> float:
 def _next_check(taken: int, steps: int, before: float, now: float, tol: float) -> int:
     """Steps until the next check: most of what the rate of the last ``steps`` predicts."""
     longest = min(max(taken, 4), 32)
-    if not now < before < math.inf:
+    if now >= before:
         return longest
-    return min(longest, math.ceil(0.7 * steps * math.log(now / tol) / math.log(before / now)))
+    return min(longest, 1 + math.ceil(0.7 * steps * math.log(now / tol) / math.log(before / now)))
 
 
 def _converge(operator: Operator, start: Tensor, tol: float, budget: int) -> tuple[Tensor, int]:
@@ -154,7 +164,9 @@ def _converge(operator: Operator, start: Tensor, tol: float, budget: int) -> tup
         operator, start, _capacity(operator, k, budget)
     )
     # A random start holds only 1/√size of an outlying eigenvector, which needs steps to emerge.
-    wait, taken, before = 4 + math.ceil(math.log10(operator.size)), 0, math.inf
+    # In kernels, a check costs as much as ten steps on a small matrix.
+    wait = 16 if compiled else 4 + math.ceil(math.log10(operator.size))
+    taken, before = 0, 1.0
     while True:
         steps = min(wait, krylov.room, budget - taken)
         krylov.extend(steps)

@@ -49,13 +49,6 @@ def reciprocal(numbers: Tensor) -> Tensor:
     return numbers.reciprocal().nan_to_num_(posinf=0)
 
 
-def wide_dtype(like: Tensor) -> torch.dtype:
-    """The double-precision form of a tensor's dtype, where its device has one."""
-    if like.device.type == "mps":
-        return like.dtype
-    return torch.promote_types(like.dtype, torch.float64)
-
-
 def chunks(tensor: Tensor, dim: int) -> tuple[Tensor, ...]:
     """Views along ``dim``, each small enough that a temporary of its size does not matter."""
     return tensor.split(max(1, _CHUNK_ENTRIES * tensor.shape[dim] // tensor.numel()), dim)

@@ -1,6 +1,7 @@
 """Symmetric operators, made from matrices or from functions, as the eigensolvers see them."""
 
 import contextlib
+import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -11,8 +12,6 @@ from torch import Tensor
 from torch_vr._tensors import check_finite, is_sparse, to_numpy
 from torch_vr.linalg._matrices import Matrices, norms, stack_of, tracked_stack_of
 from torch_vr.linalg._precision import autocast_dtype
-
-_SYMMETRY_PROBES = 4
 
 
 class Operator:
@@ -66,10 +65,10 @@ class SymmetricMatrix(Operator):
         self.source, self.requires_grad = A, A.requires_grad
         asymmetry = self._asymmetry(generator)
         eps = torch.finfo(A.dtype).eps
-        if not asymmetry < float("inf"):
+        if not asymmetry < 1 and not self.scale.isfinite().all():
             check_finite("A", A)
             raise ValueError(f"products with A overflow {A.dtype}: scale A down")
-        if asymmetry > max(1e-5, 1000 * eps):
+        if not asymmetry <= max(1e-5, 1000 * eps):
             raise ValueError(
                 f"A must be symmetric (Hermitian), but ‖A − Aᴴ‖ is about {asymmetry:.1g} of ‖A‖. "
                 "For the spectral norm, the largest singular value, use "
@@ -80,13 +79,11 @@ class SymmetricMatrix(Operator):
             self.matrices = stack_of((plain + plain.mH.resolve_conj()) / 2)
 
     def _asymmetry(self, generator: torch.Generator) -> float:
-        """Estimate ‖A − Aᴴ‖/‖A‖ (Frobenius) in one pass: a transposed read costs many more."""
-        probes = self.gaussian(_SYMMETRY_PROBES, generator)
-        products = self.times(probes)
-        forms = probes.conj() @ products.mT
-        skew = norms((forms - forms.mH).flatten(1))
-        ratio = skew / (norms(products.flatten(1)).clamp_min(1) * (_SYMMETRY_PROBES - 1) ** 0.5)
-        return float(ratio.max())
+        """Estimate ‖A − Aᴴ‖/‖A‖ (Frobenius) by two products: a transposed read costs far more."""
+        probe = self.gaussian(1, generator)
+        product = self.times(probe)
+        skew = norms(self._scaled(self.matrices.adjoint_times(probe)) - product)
+        return float((skew / norms(product).clamp_min(1)).max())
 
     def times(self, vectors: Tensor) -> Tensor:
         return self._scaled(self.matrices.times(vectors))
@@ -94,7 +91,11 @@ class SymmetricMatrix(Operator):
     def array_times(self, vectors: np.ndarray) -> np.ndarray:
         # For a small sparse matrix, a detour through tensors would cost more than the product.
         matrices: Any = self.matrices
-        return matrices.hermitian_times(vectors) / self.scale.numpy()
+        return matrices.hermitian_times(vectors) / self._scale_array
+
+    @functools.cached_property
+    def _scale_array(self) -> np.ndarray:
+        return self.scale.numpy()
 
     def tracked_times(self, vectors: Tensor) -> Tensor:
         # Both halves, so that the gradient is symmetric, as that of torch.linalg.eigh is.

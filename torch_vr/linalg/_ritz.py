@@ -45,9 +45,7 @@ def ritz_pairs(projected: np.ndarray, tol: float) -> tuple[np.ndarray, np.ndarra
 
     Of two that tie in magnitude to within ``tol``, the positive one comes first.
     """
-    # torch's LAPACK, since NumPy's would wake a second pool of threads to compete with torch's.
-    pairs = torch.linalg.eigh(torch.from_numpy((projected + adjoint(projected)) / 2))
-    values, vectors = pairs.eigenvalues.numpy(), pairs.eigenvectors.numpy()
+    values, vectors = np.linalg.eigh((projected + adjoint(projected)) / 2)
     slack = min(max(tol, 1e-14), 1e-5)
     order = np.argsort(-np.abs(values) - values * (slack / 2), axis=1)
     each = np.arange(len(values))[:, None]

@@ -1,0 +1,77 @@
+"""The work on the Lanczos basis. BLAS would wake a pool of threads for these small sums."""
+
+import numpy as np
+from numpy import ndarray
+
+from torch_vr.linalg._kernels import vectorised
+
+
+@vectorised
+def _length(vector: ndarray) -> float:
+    total = 0.0
+    for j in range(len(vector)):
+        total += vector[j].real * vector[j].real + vector[j].imag * vector[j].imag
+    return np.sqrt(total)
+
+
+@vectorised
+def _remove(basis: ndarray, first: int, last: int, vector: ndarray, coordinates: ndarray) -> None:
+    """Move the vector's parts along some basis vectors into ``coordinates``."""
+    for i in range(first, last):
+        dot = vector.dtype.type(0)
+        for j in range(len(vector)):
+            dot += basis[i, j].conjugate() * vector[j]
+        for j in range(len(vector)):
+            vector[j] -= dot * basis[i, j]
+        coordinates[i] += dot
+
+
+@vectorised
+def lanczos_append(
+    basis: ndarray, projected: ndarray, products: ndarray, done: int, spare: ndarray, eps: float
+) -> None:
+    """Orthonormalise a block of products against the basis and append them, as `Krylov` does."""
+    width, size = products.shape[1:]
+    for matrix in range(len(basis)):
+        for side in range(width):
+            step = done + side
+            length = min(step + spare.shape[1], size)
+            vector, coordinates = products[matrix, side], projected[matrix, step]
+            floor = eps * _length(vector)
+            # Nearly all of the product lies along the newest vectors. With that gone, one pass
+            # over the whole basis is enough unless it too cancels much of what is left.
+            _remove(basis[matrix], max(step - spare.shape[1], 0), length, vector, coordinates)
+            left = _length(vector)
+            for _ in range(3):
+                _remove(basis[matrix], 0, length, vector, coordinates)
+                before, left = left, _length(vector)
+                if left > 0.7 * before:
+                    break
+            if length == size:
+                continue
+            coordinates[length] = left
+            if left <= floor:  # the subspace is invariant, and any new direction will do
+                coordinates[length] = 0
+                for j in range(size):
+                    vector[j] = spare[matrix, 0, (j + step + 1) % size]
+                discarded = np.zeros_like(coordinates)
+                for _ in range(2):
+                    _remove(basis[matrix], 0, length, vector, discarded)
+                left = _length(vector)
+            for j in range(size):
+                basis[matrix, length, j] = vector[j] * (1 / left)
+
+
+
+
+@vectorised
+def combine(weights: ndarray, basis: ndarray, out: ndarray) -> None:
+    """Add the combinations of the first basis vectors to ``out``."""
+    for matrix in range(len(basis)):
+        for first in range(0, basis.shape[2], 512):  # a strip of the basis that stays in cache
+            for side in range(weights.shape[1]):
+                target = out[matrix, side, first : first + 512]
+                for i in range(weights.shape[2]):
+                    weight, source = weights[matrix, side, i], basis[matrix, i, first:]
+                    for j in range(len(target)):
+                        target[j] += weight * source[j]
