@@ -158,7 +158,9 @@ def eigen_row(name, A, matrix, target):
     if isinstance(matrix, np.ndarray):
         seconds = {key: alone(call, 9) for key, call in calls.items()}
     else:  # too small for threads, and so short that only interleaving evens out the drift
-        seconds = median_seconds(calls, 201)
+        seconds = median_seconds(calls, 51)
+        best = min((10, 20, 40), key=seconds.get)
+        seconds = median_seconds({key: calls[key] for key in (best, "ours")}, 301)
     own = seconds.pop("ours")
     best, slow = min(seconds.values()), alone(lobpcg(A, matrix), 3)
     times = [1e3 * own, 1e3 * best, round(1e3 * slow)]

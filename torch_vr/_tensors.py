@@ -70,7 +70,7 @@ def to_csr(matrix: Tensor) -> Tensor:
 
 def to_numpy(tensor: Tensor) -> np.ndarray:
     """A dense tensor as an array, sharing its memory if it is on the CPU."""
-    return tensor.detach().cpu().resolve_conj().resolve_neg().numpy()
+    return tensor.numpy(force=True)
 
 
 def csr_arrays(matrix: Tensor) -> tuple[np.ndarray, np.ndarray, np.ndarray]:

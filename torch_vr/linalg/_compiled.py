@@ -6,6 +6,7 @@ on some processors. Importing this module imports numba.
 
 import functools
 import itertools
+import os
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from typing import TypeVar
@@ -18,12 +19,18 @@ from torch_vr._tensors import to_numpy
 from torch_vr.linalg._kernels import products, steps
 from torch_vr.linalg._matrices import Dense, Sparse
 
-# Less work than this does not repay starting a thread.
+# Less work than this does not repay waking a thread.
 _ENTRIES_PER_THREAD = 2**19
 # With more vectors a product is bound by arithmetic, where BLAS is the faster.
 _MOST_VECTORS = 4
 
 _Result = TypeVar("_Result")
+
+
+@functools.cache
+def _pool(process: int) -> ThreadPoolExecutor:
+    """One pool for each process, since a forked child inherits none of its parent's threads."""
+    return ThreadPoolExecutor(os.cpu_count(), thread_name_prefix="torch_vr.linalg")
 
 
 def _in_threads(
@@ -35,10 +42,8 @@ def _in_threads(
     threads = min(entries // _ENTRIES_PER_THREAD, items, torch.get_num_threads())
     cuts = [round(items * (share / threads) ** power) for share in range(threads + 1)]
     own, *others = itertools.pairwise(cuts)
-    # A pool for each call: one that was kept would be dead in a forked process.
-    with ThreadPoolExecutor(threads) as pool:
-        futures = [pool.submit(work, *share) for share in others]
-        return [work(*own), *(future.result() for future in futures)]
+    futures = [_pool(os.getpid()).submit(work, *share) for share in others]
+    return [work(*own), *(future.result() for future in futures)]
 
 
 def _array(vectors: Tensor) -> np.ndarray:
@@ -143,6 +148,7 @@ class CompiledSparse(Sparse):
         parts = self.csr.crow_indices(), self.csr.col_indices(), self.csr.values()
         self.arrays = tuple(map(_array, parts))
         self.stored_count = len(self.arrays[2])
+        self.small_csr = self.arrays if self.stored_count < _ENTRIES_PER_THREAD else None
 
     def _times(self, vectors: np.ndarray) -> np.ndarray:
         vectors = np.ascontiguousarray(vectors)
@@ -160,7 +166,7 @@ class CompiledSparse(Sparse):
         array = _array(vectors)
         out = _double_zeros(array, self.columns)
         products.sparse_transposed_times(*self.arrays, array, out)
-        return torch.from_numpy(out).to(vectors.dtype)
+        return torch.from_numpy(out.astype(array.dtype, copy=False))
 
     def project(
         self, b: Tensor, x: Tensor, order: np.ndarray, relaxation: float, moving: np.ndarray

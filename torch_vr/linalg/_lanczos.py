@@ -4,6 +4,7 @@ A block of k start vectors finds an eigenvalue as many times as it repeats among
 """
 
 import math
+from typing import Any
 
 import numpy as np
 import torch
@@ -99,13 +100,17 @@ class CompiledKrylov(Krylov):
     """`Krylov` for a CPU matrix. A step is a few microseconds, less than one tensor operation."""
 
     def extend(self, steps: int) -> None:
-        from torch_vr.linalg._kernels.lanczos import lanczos_append
+        from torch_vr.linalg._kernels.lanczos import lanczos_append, sparse_lanczos
 
-        basis, projected = self.basis.numpy(), self.projected.numpy()
+        operator: Any = self.operator
+        basis, projected, scale = self.basis.numpy(), self.projected.numpy(), operator.scale.numpy()
         spare, eps = np.ascontiguousarray(self.spare.numpy()), torch.finfo(self.basis.dtype).eps
+        if (csr := operator.small_csr()) is not None:
+            self.done = sparse_lanczos(csr, scale, basis, projected, self.done, steps, spare, eps)
+            return
         for _ in range(steps):
-            products = self.operator.array_times(basis[:, self.done : self.length])
-            lanczos_append(basis, projected, products, self.done, spare, eps)
+            products = operator.unscaled_times(basis[:, self.done : self.length])
+            lanczos_append(basis, projected, products, scale, self.done, spare, eps)
             self.done += products.shape[1]
 
     def combine(self, weights: np.ndarray) -> Tensor:
@@ -138,7 +143,7 @@ def _estimate(values: np.ndarray, coupling: np.ndarray, k: int) -> float:
     """
     errors = np.sqrt((np.abs(coupling) ** 2).sum(2))
     worst, last = errors[:, :k].max(1), values[:, k - 1]
-    if values.shape[1] > k:
+    if (values[:, k:] * last[:, None] < 0).any():
         each = np.arange(len(values))
         rival = k + (values[:, k:] * np.sign(last)[:, None]).argmin(1)
         value, error = values[each, rival], errors[each, rival]
@@ -190,7 +195,7 @@ def lanczos(
     operator: Operator, k: int, tol: float, max_iter: int, generator: torch.Generator
 ) -> tuple[Eigenpairs, int]:
     """The top k eigenpairs, and the number of block products used, the certificate's included."""
-    vectors = orthonormal(operator.gaussian(k, generator))
+    vectors = operator.start(k, generator)
     target, used, before = max(tol, torch.finfo(operator.dtype).eps), 0, math.inf
     while True:
         if max_iter - used > 1:

@@ -102,6 +102,8 @@ class Matrices(abc.ABC):
 
     def adjoint_times(self, vectors: Tensor) -> Tensor:
         """Aᴴ·v for every vector."""
+        if not vectors.is_complex():
+            return self.transposed_times(vectors)
         return self.transposed_times(vectors.conj()).conj().resolve_conj()
 
     def times_and_row_norms(self, vectors: Tensor) -> tuple[Tensor, Tensor]:

@@ -1,9 +1,8 @@
 """Symmetric operators, made from matrices or from functions, as the eigensolvers see them."""
 
 import contextlib
-import functools
 from collections.abc import Callable
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import torch
@@ -12,6 +11,7 @@ from torch import Tensor
 from torch_vr._tensors import check_finite, is_sparse, to_numpy
 from torch_vr.linalg._matrices import Matrices, norms, stack_of, tracked_stack_of
 from torch_vr.linalg._precision import autocast_dtype
+from torch_vr.linalg._ritz import orthonormal
 
 
 class Operator:
@@ -22,6 +22,7 @@ class Operator:
     """
 
     scale: Tensor
+    probe: Tensor | None = None
     requires_grad = False
     # An operator that could not be checked beforehand is watched while it is in use.
     known_symmetric = True
@@ -34,9 +35,13 @@ class Operator:
         """The scaled products, outside autograd."""
         raise NotImplementedError
 
-    def array_times(self, vectors: np.ndarray) -> np.ndarray:
-        """`times` on arrays, for the kernels."""
-        return np.ascontiguousarray(to_numpy(self.times(torch.from_numpy(vectors))))
+    def unscaled_times(self, vectors: np.ndarray) -> np.ndarray:
+        """`times` on arrays for the kernels, which do the last division by ``scale``."""
+        raise NotImplementedError
+
+    def small_csr(self) -> tuple[np.ndarray, ...] | None:
+        """The arrays of a sparse matrix whose product is too short for threads, if this is one."""
+        return None
 
     def tracked_times(self, vectors: Tensor) -> Tensor:
         """The scaled products, as autograd's route to whatever the operator is made of."""
@@ -49,10 +54,26 @@ class Operator:
         draws = torch.randn(shape, dtype=dtype, device="cpu", generator=generator)
         return draws.to(self.device, self.dtype)
 
+    def start(self, width: int, generator: torch.Generator) -> Tensor:
+        """Orthonormal vectors in random directions."""
+        if self.probe is None or width > 1:
+            return orthonormal(self.gaussian(width, generator))
+        return self.probe / norms(self.probe)
+
+    def _set_scale(self, product: np.ndarray, A: Tensor) -> np.ndarray:
+        """A product with a Gaussian vector meets every entry, so it also checks A for NaN."""
+        largest = np.abs(product).max(2, keepdims=True)
+        if not np.isfinite(largest).all():
+            check_finite("A", A)
+            raise ValueError(f"products with A overflow {A.dtype}: scale A down")
+        largest[largest == 0] = 1
+        self.scale, self.has_scale = torch.from_numpy(largest).to(self.device), True
+        return largest
+
     def _scaled(self, products: Tensor) -> Tensor:
         if not self.has_scale:
             largest = products.detach().abs().amax((1, 2), keepdim=True)
-            self.scale, self.has_scale = torch.where(largest == 0, 1, largest), True
+            self.scale, self.has_scale = largest + (largest == 0), True
         return products / self.scale
 
 
@@ -65,9 +86,6 @@ class SymmetricMatrix(Operator):
         self.source, self.requires_grad = A, A.requires_grad
         asymmetry = self._asymmetry(generator)
         eps = torch.finfo(A.dtype).eps
-        if not asymmetry < 1 and not self.scale.isfinite().all():
-            check_finite("A", A)
-            raise ValueError(f"products with A overflow {A.dtype}: scale A down")
         if not asymmetry <= max(1e-5, 1000 * eps):
             raise ValueError(
                 f"A must be symmetric (Hermitian), but ‖A − Aᴴ‖ is about {asymmetry:.1g} of ‖A‖. "
@@ -80,22 +98,21 @@ class SymmetricMatrix(Operator):
 
     def _asymmetry(self, generator: torch.Generator) -> float:
         """Estimate ‖A − Aᴴ‖/‖A‖ (Frobenius) by two products: a transposed read costs far more."""
-        probe = self.gaussian(1, generator)
-        product = self.times(probe)
-        skew = norms(self._scaled(self.matrices.adjoint_times(probe)) - product)
-        return float((skew / norms(product).clamp_min(1)).max())
+        self.probe = self.gaussian(1, generator)
+        product = to_numpy(self.matrices.times(self.probe))
+        scale = self._set_scale(product, self.source)
+        other = to_numpy(self.matrices.adjoint_times(self.probe))
+        skew, total = (np.linalg.norm(v / scale, axis=2) for v in (product - other, product))
+        return float((skew / np.maximum(total, 1)).max())
 
     def times(self, vectors: Tensor) -> Tensor:
         return self._scaled(self.matrices.times(vectors))
 
-    def array_times(self, vectors: np.ndarray) -> np.ndarray:
-        # For a small sparse matrix, a detour through tensors would cost more than the product.
-        matrices: Any = self.matrices
-        return matrices.hermitian_times(vectors) / self._scale_array
+    def unscaled_times(self, vectors: np.ndarray) -> np.ndarray:
+        return cast(Any, self.matrices).hermitian_times(vectors)
 
-    @functools.cached_property
-    def _scale_array(self) -> np.ndarray:
-        return self.scale.numpy()
+    def small_csr(self) -> tuple[np.ndarray, ...] | None:
+        return getattr(self.matrices, "small_csr", None)
 
     def tracked_times(self, vectors: Tensor) -> Tensor:
         # Both halves, so that the gradient is symmetric, as that of torch.linalg.eigh is.
@@ -106,11 +123,14 @@ class SymmetricMatrix(Operator):
 class Gram(Operator):
     """AᴴA or AAᴴ, whichever is smaller, never formed. Each factor is divided by ``scale``."""
 
-    def __init__(self, A: Tensor) -> None:
+    def __init__(self, A: Tensor, generator: torch.Generator) -> None:
         self.matrices = stack_of(A)
         super().__init__(self.matrices.count, min(A.shape[-2:]), A.dtype, A.device)
         self.source, self.requires_grad = A, A.requires_grad
         self.tall = A.shape[-2] >= A.shape[-1]
+        self.probe = self.gaussian(1, generator)
+        first = self.matrices.times if self.tall else self.matrices.adjoint_times
+        self._set_scale(to_numpy(first(self.probe)), A)
 
     def half_times(self, matrices: Matrices, vectors: Tensor) -> Tensor:
         """The product with the first factor alone."""
@@ -118,13 +138,17 @@ class Gram(Operator):
 
     def _times(self, matrices: Matrices, vectors: Tensor) -> Tensor:
         second = matrices.adjoint_times if self.tall else matrices.times
-        return self._scaled(second(self.half_times(matrices, vectors)))
+        return second(self.half_times(matrices, vectors))
 
     def times(self, vectors: Tensor) -> Tensor:
-        return self._times(self.matrices, vectors)
+        return self._scaled(self._times(self.matrices, vectors))
+
+    def unscaled_times(self, vectors: np.ndarray) -> np.ndarray:
+        products = self._times(self.matrices, torch.from_numpy(vectors))
+        return np.ascontiguousarray(to_numpy(products))
 
     def tracked_times(self, vectors: Tensor) -> Tensor:
-        return self._times(tracked_stack_of(self.source), vectors)
+        return self._scaled(self._times(tracked_stack_of(self.source), vectors))
 
 
 class Function(Operator):

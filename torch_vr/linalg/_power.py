@@ -4,6 +4,7 @@ import warnings
 from collections.abc import Callable, Sequence
 from typing import Any, Literal, Protocol
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -16,7 +17,7 @@ from torch_vr.linalg._matrices import check_matrix, tracked_stack_of
 from torch_vr.linalg._operators import Function, Gram, Operator, SymmetricMatrix
 from torch_vr.linalg._precision import default_tol, full_precision
 from torch_vr.linalg._results import PowerResult, SpectralNormResult
-from torch_vr.linalg._ritz import Eigenpairs, orthonormal
+from torch_vr.linalg._ritz import Eigenpairs, orthonormal, to_host
 from torch_vr.linalg._subspace import subspace_iteration
 
 Method = Literal["lanczos", "block", "plain"]
@@ -144,7 +145,8 @@ def spectral_norm(
     """
     search = _Search(1, tol, max_iter, "lanczos", generator)
     _check_not_empty(check_matrix("A", A))
-    gram, batch = Gram(A), A.shape[:-2]
+    with full_precision(A.device):
+        gram, batch = Gram(A, search.generator), A.shape[:-2]
     pairs, converged, iterations = search.run(gram, batch, stacklevel=3)
     with full_precision(A.device):
         matrices = tracked_stack_of(A) if pairs.vectors.requires_grad else gram.matrices
@@ -187,12 +189,13 @@ class _Search:
         with full_precision(operator.device):
             pairs, used = self._iterate(operator, tol)
             pairs = with_gradients(operator, pairs, tol)
-        converged = (pairs.residuals <= tol).all(1).reshape(batch)
+        converged = (to_host(pairs.residuals) <= tol).all(1).reshape(batch)
         if not converged.all():
             message = self._shortfall(pairs.worst(), tol, used)
             warnings.warn(message, ConvergenceWarning, stacklevel=stacklevel)
-        iterations = torch.full(batch, used, device=operator.device)
-        return pairs._replace(vectors=_fix_phase(pairs.vectors)), converged, iterations
+        records = (converged, np.full(batch, used, np.int64))
+        flags, counts = (torch.from_numpy(record).to(operator.device) for record in records)
+        return pairs._replace(vectors=_fix_phase(pairs.vectors)), flags, counts
 
     def _iterate(self, operator: Operator, tol: float) -> tuple[Eigenpairs, int]:
         if self.method == "lanczos":
@@ -217,9 +220,9 @@ def _fix_phase(vectors: Tensor) -> Tensor:
     """Make each vector's first large entry positive, so that the start does not show."""
     # Not simply the largest: symmetry often makes two entries tie, and then rounding would choose.
     sizes = vectors.detach().abs()
-    large = sizes > 0.9 * sizes.amax(-1, keepdim=True)
-    pivot = vectors.gather(-1, large.to(torch.uint8).argmax(-1, keepdim=True))
-    return vectors * (pivot.conj() / pivot.abs())
+    first = (sizes > 0.9 * sizes.amax(-1, keepdim=True)).max(-1, keepdim=True).indices
+    pivot = vectors.gather(-1, first)
+    return vectors * pivot.sgn().conj()
 
 
 def _check_not_empty(A: Tensor) -> None:

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from torch_vr._tensors import to_numpy
-from torch_vr.linalg._matrices import divide, inner, norms
+from torch_vr.linalg._matrices import inner, norms
 
 
 class Eigenpairs(NamedTuple):
@@ -27,7 +27,7 @@ def to_host(small: Tensor) -> np.ndarray:
     array = to_numpy(small)
     if not np.isfinite(array).all():
         raise ValueError("A must be finite, but a product with it holds NaN or infinity")
-    return array.astype(np.result_type(array, np.float64))
+    return array.astype(np.promote_types(array.dtype, np.float64), copy=False)
 
 
 def to_device(array: np.ndarray, like: Tensor) -> Tensor:
@@ -56,8 +56,9 @@ def certify(vectors: Tensor, products: Tensor) -> Eigenpairs:
     """Rayleigh quotients and residuals, relative to the largest quotient, of unit vectors."""
     values = inner(vectors, products)
     errors = norms(products - values * vectors)
-    largest = values.abs().amax(1, keepdim=True)
-    return Eigenpairs(values, vectors, divide(errors, torch.where(largest == 0, errors, largest)))
+    # Products are scaled to about 1, so only a zero eigenvalue meets the floor.
+    largest = values.abs().amax(1, keepdim=True).clamp_min(1e-30)
+    return Eigenpairs(values, vectors, errors / largest)
 
 
 def orthonormal(vectors: Tensor) -> Tensor:

@@ -24,6 +24,8 @@ class Rule:
     block_size: int
     relaxation: float
     generator: torch.Generator
+    # A uniform draw brings this many consecutive rows, which memory delivers twice as fast.
+    run: int = 1
 
 
 class Stepper:
@@ -50,7 +52,9 @@ class Stepper:
                 torch.arange(self.position - count, self.position, device="cpu")[None] % self.rows
             )
         if self.rule.block_size == 1:
-            return torch.randint(self.rows, (1, count), **options)
+            starts = torch.randint(self.rows, (-(-count // self.rule.run), 1), **options)
+            runs = starts + torch.arange(self.rule.run, device="cpu")
+            return runs.view(1, -1)[:, :count] % self.rows
         # A row twice in one block would be wasted, so blocks are cut from permutations.
         usable = self.rows - self.rows % self.rule.block_size
         passes = [torch.randperm(self.rows, **options)[:usable] for _ in range(-(-count // usable))]

@@ -3,7 +3,7 @@
 import dataclasses
 import functools
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -23,6 +23,7 @@ _DEFAULT_PASSES = 4000
 _TALL = 4
 # From this many right-hand sides on, matrix products beat one kernel run for each.
 _MANY_SIDES = 16
+_RUN = 16
 _INVERSE_ENTRIES = 2**22
 # Row norms further apart than this make the unweighted column stage a poor judge of consistency.
 _UNEVEN_ROWS = 100
@@ -95,8 +96,10 @@ class Solver:
         method, extended = self.settings.method, self.settings.extended
         if method in ("single", "block") or (method == "auto" and self._worth_sampling()):
             patient = last and method != "auto" and not (extended and self._uneven())
-            self._run(systems, chosen, self._steps(goal, patient), last=True)
-            chosen = chosen & (systems.error > goal)
+            for rule, patience in self._step_rules(patient):
+                steps = functools.partial(take_steps, rule=rule, goal=goal, patience=patience)
+                self._run(systems, chosen, steps, last=True)
+                chosen = chosen & (systems.error > goal)
             if not chosen.any():
                 return
             if not ((last and method == "auto") or (extended and self._uneven())):
@@ -119,25 +122,28 @@ class Solver:
         heavy = weights * _UNEVEN_ROWS < weights.amax(-1, keepdim=True)
         return bool((heavy & (weights > 0)).any())
 
-    def _steps(self, goal: float, patient: bool) -> Callable[[Systems], None]:
-        settings = self.settings
+    def _step_block_size(self) -> int:
+        method = self.settings.method
         many = self.dense and self.systems.b.shape[1] >= _MANY_SIDES
-        blocks = settings.method == "block" or (
-            settings.method == "auto" and (many or not self.kernels)
-        )
+        if method == "single" or (method == "auto" and self.kernels and not many):
+            return 1
         # A block of about n rows is nearly singular: stay well under n, or go well over.
         natural = 4 * self.n if 2 * self.n <= LARGEST_BLOCK else LARGEST_BLOCK // 2
-        block_size = min(settings.block_size or natural, self.m) if blocks else 1
+        return min(self.settings.block_size or natural, self.m)
+
+    def _step_rules(self, patient: bool) -> Iterator[tuple[Rule, float]]:
+        """The rules to try in turn, each with the rows that it may take to halve the error."""
+        settings, block_size = self.settings, self._step_block_size()
         rule = Rule(settings.sampling, block_size, settings.relaxation, self.generator)
         shortest = window(self.systems, block_size)
-        patience: float
         if patient:
-            patience = math.inf if settings.max_iter else self.budget / 8
-        elif settings.method == "auto":
-            patience = max(4 * shortest, self.m // 8)
+            yield rule, math.inf if settings.max_iter else self.budget / 8
+        elif settings.method != "auto":
+            yield rule, max(16 * shortest, 0 if settings.sampling == "greedy" else 4 * self.m)
         else:
-            patience = max(16 * shortest, 0 if settings.sampling == "greedy" else 4 * self.m)
-        return functools.partial(take_steps, rule=rule, goal=goal, patience=patience)
+            if block_size == 1 and self.m >= _RUN * shortest:  # fails if neighbours are alike
+                yield dataclasses.replace(rule, run=_RUN), 3 * shortest
+            yield rule, max(4 * shortest, self.m // 16)
 
     def _sweep_block_size(self) -> int | None:
         """The rows in a block of the accelerated sweeps; None projects on all at once."""

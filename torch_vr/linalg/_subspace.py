@@ -35,7 +35,7 @@ def subspace_iteration(
     operator: Operator, k: int, width: int, tol: float, max_iter: int, generator: torch.Generator
 ) -> tuple[Eigenpairs, int]:
     """The top k eigenpairs from a block of ``width`` vectors, and the block products used."""
-    basis = orthonormal(operator.gaussian(width, generator))
+    basis = operator.start(width, generator)
     used, before = 0, math.inf
     while True:
         products = operator.times(basis)

@@ -1,7 +1,7 @@
 """Compiled loops for CPU tensors. Arrays have the package's (matrices, vectors, length) shape.
 
 A kernel with ``first`` and ``last`` does that share of the work, so that threads can divide it.
-A helper stays in its caller's file, since numba's disk cache notices no change in any other.
+numba's disk cache watches a kernel's own file alone: after editing products.py, touch lanczos.py.
 """
 
 from torch_vr._jit import kernel

@@ -3,7 +3,9 @@
 import numpy as np
 from numpy import ndarray
 
+from torch_vr._jit import kernel
 from torch_vr.linalg._kernels import vectorised
+from torch_vr.linalg._kernels.products import sparse_times
 
 
 @vectorised
@@ -28,15 +30,24 @@ def _remove(basis: ndarray, first: int, last: int, vector: ndarray, coordinates:
 
 @vectorised
 def lanczos_append(
-    basis: ndarray, projected: ndarray, products: ndarray, done: int, spare: ndarray, eps: float
+    basis: ndarray,
+    projected: ndarray,
+    products: ndarray,
+    scale: ndarray,
+    done: int,
+    spare: ndarray,
+    eps: float,
 ) -> None:
-    """Orthonormalise a block of products against the basis and append them, as `Krylov` does."""
+    """Scale a block of products, orthonormalise and append them, as `Krylov` does."""
     width, size = products.shape[1:]
     for matrix in range(len(basis)):
         for side in range(width):
             step = done + side
             length = min(step + spare.shape[1], size)
             vector, coordinates = products[matrix, side], projected[matrix, step]
+            factor = 1 / scale[matrix, 0, 0]
+            for j in range(size):
+                vector[j] *= factor
             floor = eps * _length(vector)
             # Nearly all of the product lies along the newest vectors. With that gone, one pass
             # over the whole basis is enough unless it too cancels much of what is left.
@@ -62,8 +73,6 @@ def lanczos_append(
                 basis[matrix, length, j] = vector[j] * (1 / left)
 
 
-
-
 @vectorised
 def combine(weights: ndarray, basis: ndarray, out: ndarray) -> None:
     """Add the combinations of the first basis vectors to ``out``."""
@@ -75,3 +84,28 @@ def combine(weights: ndarray, basis: ndarray, out: ndarray) -> None:
                     weight, source = weights[matrix, side, i], basis[matrix, i, first:]
                     for j in range(len(target)):
                         target[j] += weight * source[j]
+
+
+@kernel()
+def sparse_lanczos(
+    csr: tuple[ndarray, ndarray, ndarray],
+    scale: ndarray,
+    basis: ndarray,
+    projected: ndarray,
+    done: int,
+    steps: int,
+    spare: ndarray,
+    eps: float,
+) -> int:
+    """Whole steps on a small sparse matrix. Returns the new ``done``."""
+    count, width, size = spare.shape
+    for _ in range(steps):
+        block = np.empty((count, min(width, size - done), size), basis.dtype)
+        for matrix, side in np.ndindex(block.shape[:2]):
+            for j in range(size):
+                block[matrix, side, j] = basis[matrix, done + side, j]
+        products = np.empty_like(block)
+        sparse_times(csr[0], csr[1], csr[2], block, products, 0, count * size)
+        lanczos_append(basis, projected, products, scale, done, spare, eps)
+        done += block.shape[1]
+    return done

@@ -134,5 +134,3 @@ def sparse_transposed_times(
                 row, factor = matrix * m + i, vectors[matrix, side, i]
                 for j in range(np.uint64(pointers[row]), np.uint64(pointers[row + 1])):
                     target[np.uint64(columns[j] - matrix * n)] += values[j] * factor
-
-
