@@ -11,7 +11,7 @@ from matplotlib.figure import Figure
 from torch_vr import maxcut
 
 
-def neighbour_graph(points, neighbours=4):
+def neighbour_graph(points, neighbours=6):
     nearest = torch.cdist(points, points).topk(neighbours + 1, largest=False).indices[:, 1:]
     linked = torch.zeros(len(points), len(points), dtype=torch.bool).scatter_(1, nearest, True)
     return (linked | linked.T).float()
@@ -25,7 +25,7 @@ def draw(points, W, solution, cuts):
     graph.add_collection(LineCollection(points[edges[is_cut]].numpy(), colors="0.75", lw=1))
     graph.add_collection(LineCollection(points[edges[~is_cut]].numpy(), colors="tab:red", lw=1))
     colours = ["tab:blue" if side > 0 else "tab:orange" for side in solution.assignment]
-    graph.scatter(*points.T, c=colours, s=16, zorder=2)
+    graph.scatter(*points.T, c=colours, s=12, zorder=2)
     graph.set(title=f"{int(is_cut.sum())} of {len(edges)} edges cut (the rest in red)")
     graph.set_axis_off()
     bars.bar_label(bars.barh(list(cuts), list(cuts.values())), fmt="%.1f", padding=-34, color="w")
@@ -36,7 +36,7 @@ def draw(points, W, solution, cuts):
 
 def main():
     torch.manual_seed(0)
-    points = torch.rand(150, 2)
+    points = torch.rand(250, 2)
     W = neighbour_graph(points)
 
     solution = maxcut.solve(W)

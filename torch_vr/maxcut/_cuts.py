@@ -11,6 +11,7 @@ from torch import Tensor
 from torch_vr._checks import check_count
 from torch_vr._random import draw_seed, host_generator
 from torch_vr._tensors import check_dtype, check_finite, check_same_device, check_tensor, is_sparse
+from torch_vr.linalg._precision import full_precision
 from torch_vr.maxcut._graph import Graph, as_graph
 
 HYPERPLANES = 256
@@ -153,7 +154,8 @@ def random_cut(W: Tensor, *, draws: int = 1, generator: torch.Generator | None =
 def hyperplane_sides(vectors: Tensor, generator: torch.Generator) -> Callable[[int], Tensor]:
     def draw(count: int) -> Tensor:
         normals = torch.randn(vectors.shape[2], count, dtype=vectors.dtype, generator=generator)
-        return vectors @ normals.to(vectors.device) >= 0
+        with full_precision(vectors.device):
+            return vectors @ normals.to(vectors.device) >= 0
 
     return draw
 

@@ -4,11 +4,16 @@ import csv
 import math
 import re
 
-_COMMENT = re.compile(r"#|//|(?:^|\s)%|^c(?:\s|$)")
+# A spreadsheet's #N/A or #REF! stands for a lost number, and is no comment.
+_COMMENT = re.compile(r"#(?!N/A|[A-Z/0]+[!?])|//|(?:^|\s)%|^c(?:\s|$)")
 _DIMACS_TAG = re.compile(r"^(?:p\s+[a-z]+|[ea])\s+(?=\d)")
 _NETWORKX_DATA = re.compile(r"\{(?:['\"]weight['\"]: *(?:np\.\w+\()?([^,()]+)\)?)?\}$")
 _GROUPED = re.compile(r"[-+]?[1-9]\d{0,2},\d{3}")
-_WEIGHT_NAMES = {"w", "weight", "weights", "cost", "value"}
+_COLUMN_NAMES = (
+    {"source", "src", "from", "u", "i"},
+    {"target", "dst", "to", "v", "j"},
+    {"weight", "weights", "w", "cost", "value"},
+)
 
 
 def split_fields(line: str) -> list[str]:
@@ -32,14 +37,22 @@ def split_fields(line: str) -> list[str]:
 
 
 def is_heading(fields: list[str]) -> bool:
-    """Whether a line above the data is a title or the columns' names, and so may be passed over."""
+    """Whether a line above the data is a title or the columns' names, and not an edge."""
     numeric = [bool(re.fullmatch(r"[-+.,\d]+(e[-+]?\d+)?", field, re.I)) for field in fields]
-    if any(numeric[:2]) and (len(fields) <= 3 or numeric[0]):
-        return False
-    names = [field.lower() for field in fields]
-    if len(names) > 1 and (names[0] in ("", "id", "index") or _WEIGHT_NAMES & set(names[:2])):
-        raise ValueError(f"the columns must be two vertices and then a weight, not {shown(fields)}")
-    return True
+    return not (numeric[0] or (any(numeric[:2]) and len(fields) <= 3))
+
+
+def named_columns(heading: list[str]) -> list[int] | None:
+    """Where the vertices and any weight stand, if the names put them out of the usual order."""
+    names = [field.lower() for field in heading]
+    source, target, weight = (
+        [at for at, name in enumerate(names) if name in known][:1] for known in _COLUMN_NAMES
+    )
+    if source and target and (len(names) > 3 or max(source + target) > 1):
+        return source + target + weight
+    if len(names) > 1 and (names[0] in ("", "id", "index") or weight in ([0], [1])):
+        raise ValueError(f"name the columns source, target and weight, not {shown(heading)}")
+    return None
 
 
 def parse_whole(field: str) -> int:

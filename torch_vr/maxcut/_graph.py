@@ -7,6 +7,7 @@ import math
 import torch
 from torch import Tensor
 
+from torch_vr._precision import sum_dtype
 from torch_vr._tensors import (
     check_dtype,
     check_finite,
@@ -15,10 +16,7 @@ from torch_vr._tensors import (
     stored_values,
     to_csr,
 )
-
-
-def precise_dtype(device: torch.device) -> torch.dtype:
-    return torch.float32 if device.type == "mps" else torch.float64
+from torch_vr.linalg._precision import full_precision
 
 
 def rounding_allowance(dtype: torch.dtype) -> float:
@@ -74,9 +72,10 @@ class Graph:
 
     def multiply(self, columns: Tensor) -> Tensor:
         """The weights times (graphs, size, k) columns."""
-        if is_sparse(self.weights):
-            return (self.weights @ columns[0])[None]
-        return self.weights @ columns
+        with full_precision(self.device):
+            if is_sparse(self.weights):
+                return (self.weights @ columns[0])[None]
+            return self.weights @ columns
 
     def cuts(self, spins: Tensor) -> Tensor:
         """The scaled cut of each ±1 column of (graphs, size, k) ``spins``."""
@@ -107,7 +106,7 @@ def as_graph(W: Tensor) -> Graph:
         raise ValueError(
             "a sparse W must be one matrix with two sparse axes: batch graphs with .to_dense()"
         )
-    precise = precise_dtype(W.device)
+    precise = sum_dtype(W)
     if not (W.is_floating_point() or W.is_complex()):
         W = W.to(precise)
     check_dtype("W", W)

@@ -10,7 +10,14 @@ from torch import Tensor
 
 from torch_vr._checks import check_choice, check_count
 from torch_vr._text import numbered_lines
-from torch_vr.maxcut._fields import is_heading, parse_weight, parse_whole, shown, split_fields
+from torch_vr.maxcut._fields import (
+    is_heading,
+    named_columns,
+    parse_weight,
+    parse_whole,
+    shown,
+    split_fields,
+)
 
 _MAX_HEADINGS = 3  # more lines of words than this are edges between names
 
@@ -34,7 +41,7 @@ def read_graph(
     Args:
         path: The file.
         header: Whether the first line of numbers is a header. By default it is one if it has fewer
-            fields than the edges, or if it counts them exactly and no vertex exceeds it.
+            fields than the edges, or if it counts them and no vertex exceeds it.
         first_vertex: 0 or 1, the number of the vertex in row 0. By default it is 0 if a vertex 0
             occurs, and otherwise 1.
         repeats: What to do with a pair that is listed again: ``"error"``, ``"sum"`` or keep the
@@ -83,14 +90,17 @@ class _Rows:
 
     def read(self) -> None:
         integers, weights, headings = array("q"), array("d"), 0
+        columns = None
         for number, line in numbered_lines(self.path):
             try:
                 if number == 1 and line.lower().startswith("%%matrixmarket"):
                     self._see_banner(line)
                 if not (fields := split_fields(line)):
                     continue
-                if not weights and headings < _MAX_HEADINGS and is_heading(fields):
-                    headings += 1
+                if columns:
+                    fields = [fields[at] if at < len(fields) else "" for at in columns]
+                elif not weights and headings < _MAX_HEADINGS and is_heading(fields):
+                    headings, columns = headings + 1, named_columns(fields)
                     continue
                 if not weights and line.startswith("p") and self.header is None:
                     self.header = True
@@ -102,8 +112,8 @@ class _Rows:
                 raise self.fault(number, error) from None
         if not weights:
             raise ValueError(f"{self.path} has no header and no edge between numbered vertices")
-        columns = np.frombuffer(integers, np.int64).reshape(-1, 3).T
-        self.ends, self.lines, self.weights = columns[:2], columns[2], np.frombuffer(weights)
+        table = np.frombuffer(integers, np.int64).reshape(-1, 3).T
+        self.ends, self.lines, self.weights = table[:2], table[2], np.frombuffer(weights)
 
     def _see_banner(self, line: str) -> None:
         words = set(line.lower().split())
@@ -144,7 +154,10 @@ class _Rows:
         )
         if not header:
             if self.width not in (0, self.first_width):
-                raise self.fault(self.lines[1], "only one of the first two edges has a weight")
+                raise self.fault(
+                    self.lines[0 if self.width == 3 else 1],
+                    "this edge has no weight, unlike the one beside it, and is no header",
+                )
             return None
         if size == 0 or (self.first_width == 3 and not square):
             raise self.fault(
@@ -164,8 +177,10 @@ class _Rows:
         covers = size >= self.ends[:, 1:].max(initial=1)
         if self.first_width == 3:
             return covers and square and count == found > 0
+        if self.width == 3:
+            return covers or count == found
         # A count beyond every vertex, in a file of some length, is a header even if it is wrong.
-        return self.width == 3 or (covers and (count == found or (count > size and found > 1)))
+        return covers and (count == found or (count > size and found > 1))
 
 
 def _numbered_from_zero(rows: _Rows, size: int | None, first: int | None) -> tuple[np.ndarray, int]:
