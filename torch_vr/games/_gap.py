@@ -1,0 +1,62 @@
+"""The certificate."""
+
+import torch
+from torch import Tensor
+
+from torch_vr._tensors import check_same_device, check_tensor
+from torch_vr.games._game import as_game, checked_matrix, normalised
+
+_SUM_TOLERANCE = 1e-3
+_NEGATIVE_TOLERANCE = 1e-6  # a linear program's solution is feasible to about this
+
+
+def gap(A: Tensor, row: Tensor, column: Tensor) -> Tensor:
+    """How far two strategies are from an equilibrium: max(A·column) − min(rowᵀ·A).
+
+    It is zero exactly at an equilibrium. The game's value lies between its two terms, and neither
+    player can gain more than it by changing strategy. It is computed in double precision, after
+    the rounding in each strategy's sum is divided out.
+
+    Args:
+        A: What the column player pays the row player: (..., m, n) dense, or (m, n) sparse.
+        row: The maximiser's probabilities, (..., m).
+        column: The minimiser's probabilities, (..., n). All leading axes broadcast.
+
+    Example:
+        >>> A, even = torch.tensor([[1.0, 0.0], [0.0, 2.0]]), torch.tensor([0.5, 0.5])
+        >>> torch_vr.games.gap(A, even, even)
+        tensor(0.5000)
+    """
+    A = checked_matrix(A)
+    check_same_device(A=A, row=check_tensor("row", row), column=check_tensor("column", column))
+    game = as_game(A)
+    row = normalised(_checked_strategy("row", row, A.shape[-2]), game.scale)
+    column = normalised(_checked_strategy("column", column, A.shape[-1]), game.scale)
+    try:
+        torch.broadcast_shapes(A.shape[:-2], row.shape[:-1], column.shape[:-1])
+    except RuntimeError:
+        shapes = ", ".join(str(tuple(tensor.shape)) for tensor in (A, row, column))
+        raise ValueError(f"the leading axes of A, row and column do not match: {shapes}") from None
+    payoffs = game.payoffs
+
+    def times(matrix: Tensor, vectors: Tensor) -> Tensor:
+        if payoffs.sparse:
+            columns = vectors.reshape(-1, vectors.shape[-1]).T
+            return (matrix @ columns).T.reshape(*vectors.shape[:-1], matrix.shape[0])
+        return torch.einsum(
+            "...ij,...j->...i", matrix.reshape(A.shape[:-2] + matrix.shape[1:]), vectors
+        )
+
+    gaps = times(payoffs.matrix, column).amax(-1) - times(payoffs.T.matrix, row).amin(-1)
+    return (gaps.clamp(min=0) * game.scale.reshape(A.shape[:-2])).to(A.dtype)
+
+
+def _checked_strategy(name: str, strategy: Tensor, length: int) -> Tensor:
+    if strategy.shape[-1:] != (length,):
+        raise ValueError(f"{name} must have shape (..., {length}), got {tuple(strategy.shape)}")
+    strategy = strategy.detach()
+    if not strategy.is_meta:
+        sums_to_one = ((strategy.sum(-1) - 1).abs() <= _SUM_TOLERANCE).all()
+        if not (sums_to_one and (strategy >= -_NEGATIVE_TOLERANCE).all()):
+            raise ValueError(f"{name} must hold probabilities: at least 0, with a sum of 1")
+    return strategy.clamp(min=0)

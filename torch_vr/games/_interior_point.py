@@ -1,0 +1,127 @@
+"""Both players' linear programs at once, by Mehrotra's predictor and corrector.
+
+With x the row strategy and y the column strategy, the conditions are
+
+    Ay + t = u,   Aᵀx − s = v,   Σx = Σy = 1,   x∘t = y∘s = 0,   x, y, s, t ≥ 0.
+
+The slacks t and s say how much worse each action is than a best response. Every iterate's
+strategies are feasible, and Newton's method does not mind how rows and columns are scaled.
+
+Mehrotra, "On the implementation of a primal-dual interior point method", 1992.
+"""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torch_vr.games._game import Checks, Payoffs
+
+_MAX_STEPS = 150
+
+
+class _Point(NamedTuple):
+    """Columns of shape (games, length, 1)."""
+
+    x: Tensor
+    s: Tensor
+    v: Tensor
+    y: Tensor
+    t: Tensor
+    u: Tensor
+
+    def complementarity(self) -> Tensor:
+        return (_sum(self.x * self.t) + _sum(self.y * self.s)) / (self.x.shape[1] + self.y.shape[1])
+
+    def moved(self, direction: "_Point", share: float) -> "_Point":
+        """Each player goes the whole way, but at most ``share`` of the way to the boundary."""
+        moved = []
+        for values, changes in ((self[:3], direction[:3]), (self[3:], direction[3:])):
+            ratios = torch.cat([changes[0] / values[0], changes[1] / values[1]], dim=1)
+            length = share / (-ratios).amax(1, keepdim=True).clamp(min=share)
+            moved += [
+                value + length * change for value, change in zip(values, changes, strict=True)
+            ]
+        return _Point(*moved)
+
+
+def _sum(columns: Tensor) -> Tensor:
+    return columns.sum(1, keepdim=True)
+
+
+def interior_point(payoffs: Payoffs, max_iter: int) -> Checks:
+    # The equations to factor are as many as the columns, so the player with fewer gets those.
+    swapped = payoffs.n > payoffs.m
+    A = -payoffs.dense().mT if swapped else payoffs.dense()
+    x, y = (strategy[..., None] for strategy in payoffs.uniform()[:: -1 if swapped else 1])
+    gains, losses = A @ y, A.mT @ x
+    u, v = gains.amax(1, keepdim=True), losses.amin(1, keepdim=True)
+    margin = (u - v).clamp(min=torch.finfo(A.dtype).eps)
+    point = _Point(x, losses - v + margin, v - margin, y, u + margin - gains, u + margin)
+    ridge = torch.full_like(u, torch.finfo(A.dtype).eps)
+    for _ in range(min(max_iter, _MAX_STEPS)):
+        point, ridge = _step(A, point, ridge)
+        row, column = (point.y, point.x) if swapped else (point.x, point.y)
+        yield 1, row[..., 0], column[..., 0]
+
+
+def _step(A: Tensor, point: _Point, ridge: Tensor) -> tuple[_Point, Tensor]:
+    """A game whose equations were too near singular stays put, and gets a larger ridge."""
+    newton, mu = _Newton(A, point, ridge), point.complementarity()
+    guess = newton.direction(torch.zeros_like(mu), torch.zeros_like(mu))
+    target = mu * (point.moved(guess, 1).complementarity() / mu) ** 3
+    direction = newton.direction(target - guess.x * guess.t, target - guess.y * guess.s)
+    moved = point.moved(direction, 0.99)
+    sound = newton.factored & (moved.complementarity() > 0) & (moved.u - moved.v).isfinite()
+    point = _Point(*(new.where(sound, old) for new, old in zip(moved, point, strict=True)))
+    return point, torch.where(sound, ridge, 100 * ridge).clamp(max=1)
+
+
+class _Newton:
+    """The linearised conditions, with dx, ds, dt and du eliminated and the rest factored."""
+
+    def __init__(self, A: Tensor, point: _Point, ridge: Tensor) -> None:
+        x, s, v, y, t, u = self.point = point
+        self.A, self.weights = A, x / t
+        self.shares = self.weights / _sum(self.weights)
+        self.row_residual, self.column_residual = u - t - A @ y, v + s - A.mT @ x
+        centred = (A - self.shares.mT @ A).mul_(self.weights.sqrt())
+        matrix = centred.mT @ centred
+        diagonal = matrix.diagonal(dim1=1, dim2=2)[..., None] + s / y
+        # The matrix tends to be singular along y. Σdy is known, so a constant may be added:
+        # enough to lift that direction above rounding, and too little to drown the others.
+        self.constant = 1e-6 * _sum(diagonal * y.square())
+        matrix = matrix.add_(self.constant).add_(
+            (s / y + ridge * (diagonal + self.constant))[..., 0].diag_embed()
+        )
+        self.factor, failed = torch.linalg.cholesky_ex(matrix)
+        self.factored = (failed == 0)[:, None, None]
+        self.response_to_ones = self._solve(torch.ones_like(y))
+
+    def _solve(self, right: Tensor) -> Tensor:
+        half = torch.linalg.solve_triangular(self.factor, right, upper=False)
+        return torch.linalg.solve_triangular(self.factor.mT, half, upper=True)
+
+    def _row_move(self, pull: Tensor, missing: Tensor) -> tuple[Tensor, Tensor]:
+        """dx = weights·(pull − du), with the du that makes Σdx = ``missing``."""
+        du = _sum(self.shares * pull) - missing / _sum(self.weights)
+        return self.weights * (pull - du), du
+
+    def direction(self, row_target: Tensor, column_target: Tensor) -> _Point:
+        """Aim at x∘t = ``row_target`` and y∘s = ``column_target``."""
+        x, s, v, y, t, _ = self.point
+        pull = row_target / x - t - self.row_residual
+        dx, du = self._row_move(pull, 1 - _sum(x))
+        dy, dv = torch.zeros_like(y), torch.zeros_like(v)
+        # The second pass removes what the ridge and rounding left, in degenerate games.
+        for _ in range(2):
+            ds = (column_target - s * dy) / y - s
+            error, missing = self.column_residual + dv + ds - self.A.mT @ dx, 1 - _sum(y + dy)
+            more_y = self._solve(error + self.constant * missing)
+            more_v = (missing - _sum(more_y)) / _sum(self.response_to_ones)
+            more_y = more_y + more_v * self.response_to_ones
+            more_x, more_u = self._row_move(self.A @ more_y, 1 - _sum(x + dx))
+            dx, du, dy, dv = dx + more_x, du + more_u, dy + more_y, dv + more_v
+        return _Point(
+            dx, (column_target - s * dy) / y - s, dv, dy, (row_target - t * dx) / x - t, du
+        )

@@ -1,0 +1,130 @@
+"""The textbook methods: mirror descent in the optimizers' geometries, with mean strategies.
+
+Each has a bound c·RG/√T on the gap after T steps of size R/(G√T). T is the number of steps at which
+that bound is ``tol``, or ``max_iter`` if that is less.
+"""
+
+import math
+from collections.abc import Callable, Iterator
+
+import torch
+from torch import Tensor
+
+from torch_vr._random import host_generator
+from torch_vr.games._game import Checks, Payoffs
+from torch_vr.geometry import Entropy, Euclidean, Geometry
+from torch_vr.prox import Simplex
+
+_ENTRIES_PER_CHECK = 2**24  # a fraction of a second, after which Ctrl-C is seen
+
+
+class Player:
+    """A minimiser's mirror descent on the simplex, and the sum of the strategies it has played."""
+
+    def __init__(self, geometry: Geometry, start: Tensor, step: Tensor) -> None:
+        self.geometry, self.step = geometry, step
+        self.strategy, self.dual = start, geometry.to_dual(start)
+        self.total = torch.zeros_like(start)
+
+    def play(self, losses: Tensor) -> None:
+        self.total += self.strategy
+        self.dual = self.geometry.project(self.dual.addcmul(self.step, losses, value=-1))
+        self.strategy = self.geometry.from_dual(self.dual)
+
+
+def _geometry(euclidean: bool) -> Geometry:
+    return Euclidean(Simplex()) if euclidean else Entropy()
+
+
+def _step_size(radius: float, bound: Tensor, tol: Tensor, max_iter: int, c: float = 1) -> Tensor:
+    bound = bound.clamp(min=1e-30)
+    horizon = (c * radius * bound / tol).square().ceil().clamp(1, max_iter)
+    return (radius / (bound * horizon.sqrt()))[:, None]
+
+
+def _stages(max_iter: int, least: int, most: int) -> Iterator[int]:
+    """Steps between checks: a tenth of those so far, so that little is overshot."""
+    done = 0
+    while done < max_iter:
+        steps = min(max(least, min(done // 10, most)), max_iter - done)
+        done += steps
+        yield steps
+
+
+def against_best_responses(payoffs: Payoffs, max_iter: int, tol: Tensor, euclidean: bool) -> Checks:
+    """The column player learns, by Hedge or by projected steps; the row player best responds."""
+    if euclidean:
+        step = _step_size(1, payoffs.row_squares().amax(1).sqrt(), tol, max_iter)
+    else:
+        step = _step_size(math.sqrt(math.log(payoffs.n)), payoffs.largest(), tol, max_iter, c=2)
+    row, column = payoffs.uniform()
+    player = Player(_geometry(euclidean), column, step)
+    responses, one = torch.zeros_like(row), torch.ones_like(step)
+    for steps in _stages(max_iter, 50, 1000):
+        for _ in range(steps):
+            response = payoffs.times(player.strategy).argmax(1, keepdim=True)
+            responses.scatter_add_(1, response, one)
+            player.play(payoffs.rows(response))
+        yield steps, responses, player.total
+
+
+def stochastic(payoffs: Payoffs, max_iter: int, tol: Tensor, euclidean: bool, seed: int) -> Checks:
+    """Both players learn, each from one drawn action of the other."""
+    if euclidean:
+        radius, norm = math.sqrt(2), payoffs.row_squares().sum(1).sqrt()
+    else:
+        radius, norm = math.sqrt(2 * math.log(payoffs.m * payoffs.n)), payoffs.largest()
+    step = _step_size(radius, math.sqrt(2) * norm, tol, max_iter)
+    start = kernel_steps if step.device.type == "cpu" else tensor_steps
+    advance, generator = start(payoffs, step, euclidean), host_generator(seed)
+    # A check costs O(mn), so it must be rare enough to leave a step at O(m + n).
+    actions = payoffs.m + payoffs.n
+    least = max(100, 4 * payoffs.entries // actions)
+    for steps in _stages(max_iter, least, _ENTRIES_PER_CHECK // (payoffs.count * actions)):
+        draws = torch.rand(steps, 2, payoffs.count, dtype=step.dtype, generator=generator)
+        yield steps, *advance(draws.to(step.device))
+
+
+Advance = Callable[[Tensor], tuple[Tensor, Tensor]]
+
+
+def _drawn_row(payoffs: Payoffs, strategy: Tensor, draw: Tensor, euclidean: bool) -> Tensor:
+    """An unbiased estimate of strategyᵀ·A from one row."""
+    running = (strategy.square() if euclidean else strategy).cumsum(1)
+    total = running[:, -1:]
+    # 1 − draw is above zero, so an action of probability zero is never chosen.
+    chosen = (running < (1 - draw[:, None]) * total).sum(1, keepdim=True)
+    row = payoffs.rows(chosen)
+    return row * (total / strategy.gather(1, chosen)) if euclidean else row
+
+
+def tensor_steps(payoffs: Payoffs, step: Tensor, euclidean: bool) -> Advance:
+    row, column = (Player(_geometry(euclidean), start, step) for start in payoffs.uniform())
+
+    def advance(draws: Tensor) -> tuple[Tensor, Tensor]:
+        for k in range(len(draws)):
+            losses = _drawn_row(payoffs, row.strategy, draws[k, 0], euclidean)
+            gains = _drawn_row(payoffs.T, column.strategy, draws[k, 1], euclidean)
+            row.play(-gains)
+            column.play(losses)
+        return row.total, column.total
+
+    return advance
+
+
+def kernel_steps(payoffs: Payoffs, step: Tensor, euclidean: bool) -> Advance:
+    """The same steps as `tensor_steps`, for CPU tensors."""
+    from torch_vr.games import _kernels
+
+    row, column = (
+        torch.stack([start, _geometry(euclidean).to_dual(start), torch.zeros_like(start)], dim=1)
+        for start in payoffs.uniform()
+    )
+    lines = payoffs.lines, payoffs.T.lines
+
+    def advance(draws: Tensor) -> tuple[Tensor, Tensor]:
+        arrays = (tensor.numpy() for tensor in (row, column, step.flatten(), draws))
+        _kernels.stochastic_steps(*lines, *arrays, euclidean)
+        return row[:, _kernels.TOTAL], column[:, _kernels.TOTAL]
+
+    return advance
