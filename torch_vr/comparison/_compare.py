@@ -16,20 +16,19 @@ from torch_vr._random import draw_seed
 from torch_vr.comparison._accuracy import HeldOut, held_out_accuracy
 from torch_vr.comparison._board import Board, new_folder
 from torch_vr.comparison._methods import Choice, Method, default_choices, resolve_methods
-from torch_vr.comparison._objective import Objective, trainable
+from torch_vr.comparison._objective import Objective, project, trainable
 from torch_vr.comparison._optimum import Optimum, find_optimum, known_optimum
 from torch_vr.comparison._replay import borrowed
 from torch_vr.comparison._results import Comparison, Run
 from torch_vr.comparison._runner import Runner
 from torch_vr.problem import FiniteSum
-from torch_vr.prox._base import Projection
 
 
 def compare(
     problem: FiniteSum,
     optimizers: Iterable[Choice] | Mapping[str, Choice] | None = None,
     *,
-    passes: float = 30,
+    passes: float = 40,
     weight_decay: float = 0,
     prox: Any = None,
     convex: bool = False,
@@ -105,15 +104,15 @@ def compare(
             with borrowed(problem.model), _bar("optimum", None, verbose) as bar:
                 least = find_optimum(objective, bar)
         runner = Runner(objective, start, least, held_out, budget, seed)
-        runs = {
-            label: _logged_run(runner, label, method, folder, verbose)
-            for label, method in methods.items()
-        }
-    comparison = Comparison(runs, least and least.value, folder)
-    (folder / "table.txt").write_text(f"{comparison}\n", encoding="utf-8")
+        comparison = Comparison({}, None if least is None else least.value, folder)
+        table = folder / "table.txt"
+        table.touch()  # so that no run's folder takes the name
+        for label, method in methods.items():
+            comparison.runs[label] = _logged_run(runner, label, method, folder, verbose)
+            table.write_text(f"{comparison}\n", encoding="utf-8")
     if verbose:
         print(f"\n{comparison}")
-    _warn_if_beaten(least, runs)
+    _warn_if_beaten(least, comparison.runs)
     return comparison
 
 
@@ -137,16 +136,11 @@ def _check_problem(problem: FiniteSum, prox: Any) -> None:
 def _prepare_start(objective: Objective, held_out: HeldOut | None) -> float:
     """Move into the prox's set and return the objective. The caller's own bugs surface here."""
     model = objective.problem.model
-    if isinstance(objective.prox, Projection):
-        with torch.no_grad():
-            for param in trainable(model):
-                param.copy_(objective.prox(param, 1.0))
+    project(trainable(model), objective.prox)
     if not math.isfinite(start := objective.measure().value):
         raise ValueError(f"the objective is {start} before any step: check the data and the loss")
     if held_out is not None:
         held_out_accuracy(model, held_out)
-    # The first optimizer of a process imports much of torch; that is nobody's training time.
-    torch.optim.SGD([torch.zeros(1)]).step()
     return start
 
 
@@ -173,7 +167,7 @@ def _logged_run(runner: Runner, label: str, method: Method, folder: Path, verbos
         except Exception as error:
             run.status, run.error = "failed", f"{type(error).__name__}: {error}"
             if not verbose:
-                warnings.warn(f"{label} failed: {run.error}", stacklevel=4)
+                warnings.warn(f"{label} failed: {run.error}", stacklevel=3)
         if run.status != "finished":
             bar.set_postfix_str(run.status)
     return run

@@ -34,6 +34,14 @@ def squared_norm(tensors: list[Tensor]) -> float:
     return sum(float(tensor.detach().abs().square().sum()) for tensor in tensors)
 
 
+@torch.no_grad()
+def project(params: list[Tensor], prox: Any) -> None:
+    """Move the parameters into the prox's set, if it is one."""
+    if isinstance(prox, Projection):
+        for param in params:
+            param.copy_(prox(param, 1.0))
+
+
 def loss_and_gradient(
     problem: FiniteSum, model: nn.Module, double: bool = False
 ) -> tuple[float, list[Tensor]]:
@@ -76,38 +84,36 @@ class Objective:
         return smoothness if 0 < smoothness < math.inf else 1.0
 
     def _double_copy(self) -> nn.Module:
-        model = self.problem.model
-        expected = float(self.problem.full_loss())
-        try:
-            wide = copy.deepcopy(model).double()
-            found, gradient = loss_and_gradient(self.problem, wide, double=True)
-            reached = squared_norm(self.problem.full_gradient()) > 0
-            if math.isclose(found, expected, rel_tol=0.05, abs_tol=1e-6) and (
-                squared_norm(gradient) > 0 or not reached
-            ):
-                return wide
-            reason = "a float64 copy of the model gives another loss"
-        except (RuntimeError, TypeError) as error:
-            reason = str(error)
-        if math.isfinite(expected):
-            warnings.warn(f"the gap is measured in the model's own dtype: {reason}", stacklevel=4)
-        return model
+        """A float64 copy of the model if the loss can run on one, or else the model."""
+        problem = self.problem
+        with problem._aside():
+            data = problem._data(next(problem._sweep())[0])
+            problem._mean_loss(problem.model, data)  # an error here is not float64's fault
+            try:
+                wide = copy.deepcopy(problem.model).double()
+                with isolated(wide):
+                    loss = problem._mean_loss(wide, map_tensors(_to_double, data))
+                if all(grad is None for grad in problem._gradient(loss, trainable(problem.model))):
+                    return wide
+                reason = "loss_fn uses the model from outside, and not only its first argument"
+            except (RuntimeError, TypeError) as error:
+                reason = str(error)
+        warnings.warn(f"the gap is measured in the model's own dtype: {reason}", stacklevel=4)
+        return problem.model
 
-    def follow(self) -> None:
-        """Bring the measured model to the trained one's point, and into the prox's set."""
-        with torch.no_grad():
-            if self._double:
-                for kind in (nn.Module.parameters, nn.Module.buffers):
-                    for mine, live in zip(kind(self._model), kind(self.problem.model), strict=True):
-                        mine.copy_(live)
-                # Rounding leaves float32 iterates just outside, where the loss can be too low.
-                if isinstance(self.prox, Projection):
-                    for param in self.params:
-                        param.copy_(self.prox(param, 1.0))
+    @torch.no_grad()
+    def _follow(self) -> None:
+        """Bring the copy to the trained model's point."""
+        for kind in (nn.Module.parameters, nn.Module.buffers):
+            for mine, live in zip(kind(self._model), kind(self.problem.model), strict=True):
+                mine.copy_(live)
+        # Rounding leaves float32 iterates just outside the set, where the loss can be too low.
+        project(self.params, self.prox)
 
     def measure(self) -> Evaluation:
         """Evaluate at the trained model's parameters."""
-        self.follow()
+        if self._double:
+            self._follow()
         return self.evaluate()
 
     def smooth_part(self) -> tuple[float, list[Tensor], list[Tensor]]:

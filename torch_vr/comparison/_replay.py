@@ -12,7 +12,7 @@ import torch
 from torch import nn
 
 from torch_vr.problem import TensorLoader
-from torch_vr.problem._isolation import isolated, values_replaced
+from torch_vr.problem._isolation import isolated
 
 
 @contextlib.contextmanager
@@ -21,14 +21,14 @@ def borrowed(model: nn.Module) -> Iterator[None]:
 
     Runs train the caller's model and no copy, because a loss may refer to it from outside.
     """
-    params = list(model.parameters())
-    grads = [param.grad for param in params]
+    kept = [(p, p.data, p.detach().clone(), p.grad) for p in model.parameters()]
     try:
         model.zero_grad()
-        with isolated(model), values_replaced(params, [param.data for param in params]):
+        with isolated(model):
             yield
     finally:
-        for param, grad in zip(params, grads, strict=True):
+        for param, storage, value, grad in kept:
+            param.data = storage.copy_(value)  # some optimizers rebind .data
             param.grad = grad
 
 

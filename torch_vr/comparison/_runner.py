@@ -36,6 +36,8 @@ class Runner:
         if lr == "search":
             run.search = self._search(method, bar)
             lr = min(run.search, key=run.search.__getitem__)
+        else:
+            self._warm_up(method)
         bar.reset()
         with self._trainer(method, lr) as trainer:
             run.lr = trainer.lr
@@ -63,6 +65,11 @@ class Runner:
             yield Trainer(
                 method, lr, self.objective, batches, budget=self.budget, seed=self.seed - 1
             )
+
+    def _warm_up(self, method: Method) -> None:
+        """A first step imports and compiles, which is no part of a method's training time."""
+        with self._trainer(method, method.lr) as trainer:
+            trainer.advance(1)
 
     def _checkpoints(self, trainer: Trainer, bar: Any) -> Iterator[None]:
         """Pause at the start, and then about once a pass."""

@@ -53,6 +53,7 @@ class Trainer:
         if method.output is not None:
             rule: Any = method.output
             self._output = OutputRule(self._optimizer, rule, generator=self._generator)
+        self._offer_to_output()
 
     def _build(self, lr: float | str) -> Any:
         method = self._method
@@ -95,6 +96,10 @@ class Trainer:
                 self._step()
                 if self._scheduler is not None:
                     self._scheduler.step()
+        self._offer_to_output()
+
+    def _offer_to_output(self) -> None:
+        # A batch's loss is too noisy to choose by, so "best" is the best of the measured points.
         if self._output is not None and self._method.output == "best":
             self._output.observe(self._objective.measure().value)
 
