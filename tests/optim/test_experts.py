@@ -145,6 +145,14 @@ def test_one_expert_has_no_regret(kind, lr):
     assert (optimizer.regret(), optimizer.sample()) == (0, 0)
 
 
+@METHODS
+def test_rounds_may_be_played_in_inference_mode(kind, lr):
+    losses, optimizer = torch.rand(4, 3), kind([uniform(3)], lr)
+    with torch.inference_mode():
+        play(optimizer, losses[:2])
+    assert torch.equal(play(optimizer, losses[2:]), play(kind([uniform(3)], lr), losses)[2:])
+
+
 def test_samples_follow_the_weights_and_the_generator():
     weights = torch.tensor([0.0, 0.2, 0.8, 0.0])[:, None].repeat(1, 5000)
     with pytest.warns(UserWarning, match="exactly zero"):

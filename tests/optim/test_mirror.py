@@ -158,3 +158,29 @@ def test_bad_starts_and_geometries():
         MirrorDescent([torch.ones(0)], 0.1)
     with pytest.raises(TypeError, match="geometry must be an instance"):
         MirrorDescent([torch.ones(1)], 0.1, geometry="entropy")
+
+
+@pytest.mark.parametrize(
+    ("method", "options"),
+    [("SVRG", {}), ("SVRG", {"form": "mean"}), ("LooplessSVRG", {}), ("SAGA", {})],
+)
+def test_as_a_base_it_reaches_the_optimum_on_the_simplex(method, options, float64):
+    A, b = torch.randn(32, 3), torch.randn(32, 1) / 2
+    b += A.mean(1, keepdim=True)
+    model = torch.nn.Linear(3, 1, bias=False)
+    torch.nn.init.constant_(model.weight, 1 / 3)
+    loader = torch_vr.TensorLoader(A, b, batch_size=8)
+    problem = torch_vr.FiniteSum(model, lambda m, d: (m(d[0]) - d[1]).square().mean(), loader)
+    optimizer = getattr(torch_vr, method)(
+        model.parameters(), problem, 0.5, base=MirrorDescent, geometry=Entropy(1), **options
+    )
+    for epoch in range(40):
+        if epoch == 20:
+            optimizer.load_state_dict(optimizer.state_dict())
+        for batch in loader:
+            optimizer.zero_grad()
+            optimizer.loss(batch).backward()
+            optimizer.step()
+    x = model.weight.detach()
+    assert x.sum().item() == pytest.approx(1, abs=1e-12)
+    torch.testing.assert_close(prox.Simplex()(x - problem.full_gradient()[0]), x, atol=1e-6, rtol=0)

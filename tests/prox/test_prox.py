@@ -112,6 +112,12 @@ def test_simplex_matches_bisection_in_high_dimension():
     torch.testing.assert_close(prox.Simplex(30)(x.float()), (x - low).clamp(min=0).float())
 
 
+@pytest.mark.parametrize("shift", [0, 1])
+def test_many_small_weights_beside_a_large_one_keep_their_sum(shift):
+    x = torch.cat([torch.tensor([0.99]), 1e-6 * torch.rand(50_000)]) + shift
+    assert prox.Simplex()(x).double().sum() == pytest.approx(1, abs=1e-6)
+
+
 def test_huge_entries_do_not_overflow_or_swallow_the_total():
     x = torch.tensor([3e30, 4e30, -1.0])
     assert prox.Simplex()(x).tolist() == prox.L1Ball()(x).tolist() == [0, 1, 0]

@@ -274,4 +274,4 @@ class MultiplicativeWeights(ExpertsOptimizer):
 
     def _reweigh(self, state: State, losses: Tensor, group: Group) -> Tensor:
         dual: Tensor = state["dual"]
-        return dual.add_((losses * -group["lr"]).log1p_())
+        return dual.add_(torch.rsub(losses, 1, alpha=group["lr"]).log_())

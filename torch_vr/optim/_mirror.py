@@ -79,7 +79,8 @@ class DualOptimizer(BaseOptimizer):
         kept = (expected - wide).abs() <= torch.finfo(expected.dtype).tiny
         if isinstance(geometry, Entropy):
             fresh = torch.where(kept, geometry.project(dual), fresh)
-        self._adopt(state, torch.where(kept.all(), dual, fresh))
+        with torch.inference_mode(False):  # later steps update it in place, in any mode
+            self._adopt(state, torch.where(kept.all(), dual, fresh))
 
     def _adopt(self, state: State, dual: Tensor) -> None:
         state["dual"] = dual

@@ -12,13 +12,19 @@ from torch_vr._slices import check_dim, from_rows, to_rows
 from torch_vr.prox._base import Operator, Projection, Step, constant
 
 
+def _threshold(descending: Tensor, total: float) -> Tensor:
+    """The θ for which max(x − θ, 0) sums to ``total``."""
+    counts = torch.arange(1, descending.shape[-1] + 1, device=descending.device)
+    return ((descending.cumsum(-1) - total) / counts).amax(-1, keepdim=True)
+
+
 def _onto_simplex(rows: Tensor, total: float) -> Tensor:
-    # A shift does not change the answer, and without it large entries would swallow the total.
-    rows = rows - rows.amax(-1, keepdim=True)
-    sums = rows.sort(-1, descending=True).values.cumsum(-1)
-    counts = torch.arange(1, rows.shape[-1] + 1, device=rows.device, dtype=rows.dtype)
-    threshold = ((sums - total) / counts).amax(-1, keepdim=True)
-    return (rows - threshold).clamp(min=0)
+    # A shift does not change the answer, only its rounding. Measured from the largest entry, the
+    # total is not swallowed; measured again from that first θ, neither are many small survivors.
+    descending = rows.sort(-1, descending=True).values
+    largest = descending[..., :1]
+    pivot = largest + _threshold(descending - largest, total)
+    return (rows - pivot - _threshold(descending - pivot, total)).clamp(min=0)
 
 
 @dataclass(frozen=True, eq=False)
