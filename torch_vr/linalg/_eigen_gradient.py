@@ -70,13 +70,14 @@ class _Eigenpairs(torch.autograd.Function):
         ctx: Any, products: Tensor, operator: Operator, pairs: Eigenpairs, tol: float
     ) -> tuple[Tensor, Tensor]:
         ctx.set_materialize_grads(False)
-        ctx.save_for_backward(products)
+        # Saved so that autograd objects if the matrix is changed in place before the backward pass.
+        ctx.save_for_backward(products, None if operator.source is None else operator.source.detach())
         ctx.operator, ctx.pairs, ctx.tol = operator, pairs, tol
         return pairs.values.clone(), pairs.vectors.clone()
 
     @staticmethod
     def backward(ctx: Any, for_values: Tensor | None, for_vectors: Tensor | None) -> Any:
-        (products,) = ctx.saved_tensors
+        products, _ = ctx.saved_tensors
         values, vectors, _ = ctx.pairs
         with torch.no_grad():
             gradient = torch.zeros_like(vectors) if for_values is None else for_values * vectors

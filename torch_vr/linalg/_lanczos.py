@@ -10,7 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torch_vr.linalg._matrices import has_kernels, norms
+from torch_vr.linalg._matrices import chunks, has_kernels, norms
 from torch_vr.linalg._operators import Function, Operator
 from torch_vr.linalg._ritz import (
     Eigenpairs,
@@ -55,7 +55,7 @@ class Krylov:
         """Take ``steps`` products with the newest block. Reads nothing from the device."""
         for _ in range(steps):
             products = self.operator.times(self.basis[:, self.done : self.length])
-            for product in products.split(1, 1):
+            for product in chunks(products, 1, 1):
                 self._append(product)
 
     def _append(self, product: Tensor) -> None:
@@ -178,12 +178,11 @@ def _converge(operator: Operator, start: Tensor, tol: float, budget: int) -> tup
         taken += steps
         done = krylov.done
         projected = to_host(krylov.projected[:, :done, : krylov.length])
-        if not operator.known_symmetric:
-            check_symmetry(projected[:, :, :done], tol)
+        noise = 0 if operator.known_symmetric else check_symmetry(projected[:, :, :done], tol)
         values, weights = ritz_pairs(projected[:, :, :done].swapaxes(1, 2), tol)
         coupling = weights @ projected[:, :, done:]
         estimate = _estimate(values, coupling, k)
-        if estimate <= tol or taken == budget:
+        if estimate <= tol or taken == budget or before / 2 < estimate < noise:
             vectors = krylov.combine(weights[:, :k])
             return vectors / norms(vectors), taken
         if krylov.room == 0:

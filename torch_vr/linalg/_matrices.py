@@ -6,7 +6,7 @@ Throughout the package, vectors are the rows of a (matrices, vectors, length) te
 import abc
 import functools
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple
 
 import torch
@@ -15,6 +15,7 @@ from torch import Tensor
 from torch_vr._tensors import check_dtype, check_tensor, is_sparse, to_csr
 
 _CHUNK_ENTRIES = 2**18
+_DIFFERENTIABLE = (torch.strided, torch.sparse_coo, torch.sparse_csr)
 
 
 def check_matrix(name: str, value: Any) -> Tensor:
@@ -25,6 +26,8 @@ def check_matrix(name: str, value: Any) -> Tensor:
         raise ValueError(f"{name} must have at least 2 axes, got shape {tuple(matrix.shape)}")
     if is_sparse(matrix) and matrix.dense_dim():
         raise ValueError(f"{name} has dense axes inside a sparse layout: make every axis sparse")
+    if matrix.requires_grad and matrix.layout not in _DIFFERENTIABLE and torch.is_grad_enabled():
+        raise ValueError(f"torch has no gradients for {matrix.layout}: give {name} as COO or CSR")
     return matrix
 
 
@@ -49,9 +52,14 @@ def reciprocal(numbers: Tensor) -> Tensor:
     return numbers.reciprocal().nan_to_num_(posinf=0)
 
 
-def chunks(tensor: Tensor, dim: int) -> tuple[Tensor, ...]:
-    """Views along ``dim``, each small enough that a temporary of its size does not matter."""
-    return tensor.split(max(1, _CHUNK_ENTRIES * tensor.shape[dim] // tensor.numel()), dim)
+def chunks(tensor: Tensor, dim: int, length: int | None = None) -> Iterator[Tensor]:
+    """Views along ``dim``: by default, so small that a temporary of their size does not matter.
+
+    This is ``Tensor.split``, which lazy tensors lack.
+    """
+    total = tensor.shape[dim]
+    length = length or max(1, _CHUNK_ENTRIES * total // tensor.numel())
+    return (tensor.narrow(dim, at, min(length, total - at)) for at in range(0, total, length))
 
 
 class Rows(NamedTuple):
@@ -161,7 +169,7 @@ class Sparse(Matrices):
         self.entries = matrices if matrices.ndim == 2 else self._block_diagonal(matrices)
 
     def _block_diagonal(self, matrices: Tensor) -> Tensor:
-        coo = matrices.to_sparse_coo().coalesce()
+        coo = tracked_coo(matrices)
         *places, row, column = coo.indices()
         block = torch.zeros_like(row)
         for place, length in zip(places, matrices.shape, strict=False):
@@ -175,7 +183,7 @@ class Sparse(Matrices):
 
     @functools.cached_property
     def coo(self) -> Tensor:
-        return self.entries.to_sparse_coo().coalesce()
+        return tracked_coo(self.entries)
 
     @functools.cached_property
     def transposed_csr(self) -> Tensor:
@@ -221,6 +229,10 @@ class Sparse(Matrices):
         places = pointers[rows] + torch.arange(self.longest_row, device=index.device)
         present = places < pointers[rows + 1]  # shorter rows are padded with zeros
         places = places * present
+        if not self.longest_row:  # nothing is stored, so there is no entry to pad with
+            return Rows(
+                self.csr.values().new_zeros(*index.shape, 1), torch.zeros_like(rows[:, :, :1])
+            )
         values = self.csr.values()[places] * present
         columns = self.csr.col_indices()[places].long() % self.columns
         if index.shape[-1] == 1:
@@ -250,6 +262,15 @@ def coalesced(indices: Tensor, values: Tensor, shape: Sequence[int]) -> Tensor:
     return torch.sparse_coo_tensor(
         indices, values, shape, is_coalesced=True, check_invariants=False
     )
+
+
+def tracked_coo(A: Tensor) -> Tensor:
+    """A sparse tensor as coalesced COO, by a route that autograd can follow back."""
+    if A.layout == torch.sparse_csr and A.requires_grad:
+        # torch's own conversion has no gradient for a complex or a batched CSR tensor.
+        indices = A.detach().to_sparse_coo().coalesce().indices()
+        return coalesced(indices, A.values().flatten(), A.shape)
+    return A.to_sparse_coo().coalesce()
 
 
 def has_kernels(device: torch.device) -> bool:

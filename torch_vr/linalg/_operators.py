@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from torch_vr._tensors import check_finite, is_sparse, to_numpy
-from torch_vr.linalg._matrices import Matrices, norms, stack_of, tracked_stack_of
+from torch_vr.linalg._matrices import Matrices, chunks, norms, stack_of, tracked_stack_of
 from torch_vr.linalg._precision import autocast_dtype
 from torch_vr.linalg._ritz import orthonormal
 
@@ -23,6 +23,7 @@ class Operator:
 
     scale: Tensor
     probe: Tensor | None = None
+    source: Tensor | None = None
     requires_grad = False
     # An operator that could not be checked beforehand is watched while it is in use.
     known_symmetric = True
@@ -80,6 +81,8 @@ class Operator:
 class SymmetricMatrix(Operator):
     """Matrices that are symmetric (Hermitian) but for rounding."""
 
+    source: Tensor
+
     def __init__(self, A: Tensor, generator: torch.Generator) -> None:
         self.matrices = stack_of(A)
         super().__init__(self.matrices.count, A.shape[-1], A.dtype, A.device)
@@ -122,6 +125,8 @@ class SymmetricMatrix(Operator):
 
 class Gram(Operator):
     """AᴴA or AAᴴ, whichever is smaller, never formed. Each factor is divided by ``scale``."""
+
+    source: Tensor
 
     def __init__(self, A: Tensor, generator: torch.Generator) -> None:
         self.matrices = stack_of(A)
@@ -190,8 +195,8 @@ class Function(Operator):
 
     def _each(self, vectors: Tensor, keep: Callable[[Tensor], Tensor]) -> Tensor:
         # Copied at once, since the function may return the same buffer every time.
-        products = [keep(self._call(vector)).clone() for vector in vectors.unbind(1)]
-        return self._scaled(torch.stack(products, 1) if products[1:] else products[0][:, None])
+        products = [keep(self._call(vector)).clone() for vector in chunks(vectors, 1, 1)]
+        return self._scaled(torch.cat(products, 1) if products[1:] else products[0])
 
     def times(self, vectors: Tensor) -> Tensor:
         return self._each(vectors, Tensor.detach)

@@ -69,12 +69,14 @@ def orthonormal(vectors: Tensor) -> Tensor:
     return torch.where(lengths == 0, vectors.shape[2] ** -0.5, vectors / lengths)
 
 
-def check_symmetry(projected: np.ndarray, tol: float) -> None:
-    """Raise if a function is plainly not symmetric. Finite differences only come close."""
+def check_symmetry(projected: np.ndarray, tol: float) -> float:
+    """A function's relative asymmetry. Finite differences have a little; much is an error."""
     skew = np.abs(projected - adjoint(projected)).max((1, 2))
-    if (skew > max(0.1, 200 * tol) * np.abs(projected).max((1, 2))).any():
+    asymmetry = float((skew / np.abs(projected).max((1, 2)).clip(1e-100)).max())
+    if asymmetry > max(0.1, 200 * tol):
         raise ValueError(
             "the function must be linear and symmetric (Hermitian), but ⟨u, Av⟩ is far from "
             "⟨Au, v⟩. For the spectral norm, use torch_vr.linalg.spectral_norm on the matrix, "
             "or take the square root of the top eigenvalue of v ↦ Aᴴ(Av)"
         )
+    return asymmetry

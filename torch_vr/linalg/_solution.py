@@ -14,7 +14,7 @@ from torch import Tensor
 from torch_vr._convergence import ConvergenceWarning
 from torch_vr._tensors import is_sparse
 from torch_vr.linalg._batching import Batching, without_repeats
-from torch_vr.linalg._matrices import coalesced, stack_of, tracked_stack_of
+from torch_vr.linalg._matrices import coalesced, stack_of, tracked_coo, tracked_stack_of
 from torch_vr.linalg._precision import full_precision
 from torch_vr.linalg._strategy import Outcome, Settings, Solver
 from torch_vr.linalg._systems import OutOfRangeError
@@ -138,7 +138,7 @@ def _tracked_solve(
         return outcome.x, outcome
     if not is_sparse(A):
         return _Solution.apply(A, b, x0, None, outcome, settings), outcome
-    coo = A.to_sparse_coo().coalesce()
+    coo = tracked_coo(A)
     return _Solution.apply(coo.values(), b, x0, coo.detach(), outcome, settings), outcome
 
 

@@ -10,7 +10,7 @@ from torch import Tensor
 
 from torch_vr._tensors import to_numpy
 from torch_vr.linalg._blocks import block_inverse, project
-from torch_vr.linalg._matrices import has_kernels, inner, reciprocal
+from torch_vr.linalg._matrices import chunks, has_kernels, inner, reciprocal
 from torch_vr.linalg._systems import Systems, host, ratio
 
 _LONGEST_WINDOW = 2**20
@@ -69,7 +69,7 @@ class Stepper:
                 systems.b, systems.x, order.numpy(), self.rule.relaxation, moving
             )
         factor = systems.mask(moving).to(systems.b.dtype) * self.rule.relaxation
-        blocks = order.to(systems.b.device).split(self.rule.block_size, 1)
+        blocks = chunks(order.to(systems.b.device), 1, self.rule.block_size)
         sums = sum(self.step(block, factor) for block in blocks)
         return host(torch.as_tensor(sums))
 

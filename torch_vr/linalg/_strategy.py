@@ -176,7 +176,7 @@ class Solver:
     def _solve_reachable(self, chosen: np.ndarray, from_rows: Tensor) -> np.ndarray:
         """Replace the column stage's y by the rows' solution of A·x = A·y, where they find it."""
         systems, tol = self.systems, self.settings.tol
-        y = systems.x
+        y, y_certified = systems.x, np.minimum(systems.normal, systems.plain) <= tol
         systems.x = torch.where(systems.mask(chosen), from_rows, y)
         reachable = systems.with_right_sides(systems.matrices.times(y))
         systems.x, goal, pending = reachable.x, tol / 4, chosen
@@ -189,7 +189,7 @@ class Solver:
                 break
             goal /= 30
         found = chosen & (reachable.error <= max(tol, 100 * systems.eps))
-        found &= certified
+        found &= certified | ~y_certified
         if self.m >= self.n and (chosen & ~found).any():  # y is then the better guess
             systems.x = torch.where(systems.mask(chosen & ~found), y, systems.x)
             systems.measure_normal()
