@@ -153,6 +153,17 @@ def test_rounds_may_be_played_in_inference_mode(kind, lr):
     assert torch.equal(play(optimizer, losses[2:]), play(kind([uniform(3)], lr), losses)[2:])
 
 
+@pytest.mark.parametrize("saved_after", [1, 9])
+def test_adahedge_resumes_bit_for_bit(saved_after):
+    losses, weights = 1e4 * torch.rand(20, 2, 3), uniform(2, 3)
+    unbroken, resumed = Hedge([uniform(2, 3)]), Hedge([weights], 0.1)
+    play(unbroken, losses[:saved_after])
+    weights.copy_(unbroken.param_groups[0]["params"][0])
+    resumed.load_state_dict(unbroken.state_dict())
+    assert torch.equal(play(resumed, losses[saved_after:]), play(unbroken, losses[saved_after:]))
+    assert torch.equal(resumed.regret(), unbroken.regret())
+
+
 def test_samples_follow_the_weights_and_the_generator():
     weights = torch.tensor([0.0, 0.2, 0.8, 0.0])[:, None].repeat(1, 5000)
     with pytest.warns(UserWarning, match="exactly zero"):
