@@ -18,7 +18,7 @@ from tests.comparison.problems import (
     ridge_optimum,
     squared_error,
 )
-from tests.support import ACCELERATORS, ROOT
+from tests.support import ACCELERATORS, ROOT, device
 from torch_vr.comparison._trainer import Trainer
 
 pytestmark = pytest.mark.usefixtures("few_measurements")
@@ -30,11 +30,24 @@ def final(comparison, label):
     return run.history[-1]
 
 
-@pytest.mark.parametrize("device", ["cpu", *(name for name in ACCELERATORS if name != "mps")])
-def test_variance_reduction_reaches_the_closed_form_optimum(compare, device):
-    problem = regression()
-    problem.model.to(device)
-    comparison = compare(problem, passes=60, weight_decay=0.1, convex=True)
+@pytest.mark.parametrize("name", ["lazy", *ACCELERATORS])
+@pytest.mark.filterwarnings("ignore:the gap is measured")  # mps has no float64
+def test_another_device_gives_the_values_of_the_cpu(compare, name):
+    def outcome(problem):
+        torch.manual_seed(0)
+        inputs, targets = regression_data()
+        options = {"passes": 1, "optimum": 0, "held_out": (inputs, targets > 0)}
+        comparison = compare(problem, ["SGD:lr=0.1", "SAGA:lr=0.1"], **options)
+        points = [final(comparison, label) for label in comparison.runs]
+        return [value for p in points for value in (p.gap, p.variance, p.accuracy)]
+
+    moved = regression()
+    moved.model.to(device(name))
+    assert outcome(moved) == pytest.approx(outcome(regression()), rel=1e-3)
+
+
+def test_variance_reduction_reaches_the_closed_form_optimum(compare):
+    comparison = compare(regression(), passes=60, weight_decay=0.1, convex=True)
     assert comparison.optimum == pytest.approx(ridge_optimum(0.1), abs=1e-13)
     assert list(comparison.runs) == ["SGD", "Adam", "SVRG", "LooplessSVRG", "SAGA"]
     for label in ("SVRG", "LooplessSVRG", "SAGA"):
@@ -197,6 +210,23 @@ def test_diverged_and_failed_runs_are_reported_and_the_others_go_on(compare):
     assert (
         str(comparison).count(" diverged\n") == 2 and "bytes" in comparison.runs[choices[2]].error
     )
+
+
+def test_a_loss_that_raises_on_nan_spoils_neither_the_search_nor_the_report(compare):
+    def loss_fn(model, data):
+        torch._assert(not model.weight.isnan().any(), "NaN")
+        return squared_error(model, data)
+
+    class Fragile(torch.optim.SGD):
+        def step(self, closure):
+            super().step(closure)
+            if self.param_groups[0]["lr"] > 0.1:
+                self.param_groups[0]["params"][0].data.fill_(math.nan)
+
+    choices = {"searched": Fragile, "given": (Fragile, {"lr": 1})}
+    runs = compare(regression(loss_fn), choices, passes=1).runs
+    assert [run.status for run in runs.values()] == ["finished", "diverged"]
+    assert 0.05 < runs["searched"].lr <= 0.1
 
 
 def test_the_lasso_optimum_agrees_with_scikit_learn(compare):

@@ -149,9 +149,11 @@ def _prox_options(kind: type[Optimizer], options: dict[str, Any], prox: Any) -> 
     if options.get("base") is MirrorDescent or issubclass(kind, MirrorDescent):
         if prox is None:
             return {"geometry": PNorm(1.5)}
+        if on_simplex:
+            return {"geometry": Entropy(prox.dim)}
         if not isinstance(prox, Projection):
             raise ValueError("mirror descent takes a set, but no penalty")
-        return {"geometry": Entropy(prox.dim) if on_simplex else Euclidean(prox)}
+        return {"geometry": Euclidean(prox)}
     if prox is not None and "prox" not in inspect.signature(kind).parameters:
         raise ValueError(
             f"it has no proximal step for {prox!r}: use torch_vr's SGD or a variance-reduced method"

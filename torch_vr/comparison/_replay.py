@@ -38,9 +38,8 @@ def replayed_batches(loader: Any, device: torch.device, seed: int) -> Iterator[I
     if isinstance(loader, TensorLoader):
         loader = copy.copy(loader)  # it remembers its place in a pass
         loader._resuming = False
-    batcher = getattr(loader, "batch_sampler", None)
-    sampler = getattr(loader, "sampler", None)
-    parts = [loader, batcher, sampler, *(getattr(p, "sampler", None) for p in (batcher, sampler))]
+    parts: list[Any] = [loader, *(getattr(loader, p, None) for p in ("batch_sampler", "sampler"))]
+    parts += [getattr(part, "sampler", None) for part in parts[1:]]
     generators = {getattr(part, "generator", None) for part in parts}
     states = {g: g.get_state() for g in generators if isinstance(g, torch.Generator)}
     epochs = [(part, getattr(part, "epoch", 0)) for part in parts if hasattr(part, "set_epoch")]

@@ -41,18 +41,24 @@ class Runner:
         bar.reset()
         with self._trainer(method, lr) as trainer:
             run.lr = trainer.lr
-            for _ in self._checkpoints(trainer, bar):
-                point = self._measure(trainer)
-                if point is None:
-                    run.status = "diverged"
-                    return
-                run.history.append(point)
-                board.add(point)
-                shown = f"gap {point.gap:.1e}" if point.gap else f"objective {point.objective:.5g}"
-                bar.set_postfix_str(shown, refresh=False)
-        # Only now: a decaying step often comes back from a rise.
-        if run.history[-1].objective > self.start + (abs(self.start) or 1):
+            try:
+                stayed_finite = self._record(trainer, run.history, board, bar)
+            except Exception:  # some losses and optimizers raise when they meet a NaN
+                if stayed_finite := self._finite():
+                    raise
+        # A rise counts only at the end: a decaying step often comes back from one.
+        if not stayed_finite or run.history[-1].objective > self.start + (abs(self.start) or 1):
             run.status = "diverged"
+
+    def _record(self, trainer: Trainer, history: list[Measurement], board: Board, bar: Any) -> bool:
+        for _ in self._checkpoints(trainer, bar):
+            if (point := self._measure(trainer)) is None:
+                return False
+            history.append(point)
+            board.add(point)
+            shown = f"gap {point.gap:.1e}" if point.gap else f"objective {point.objective:.5g}"
+            bar.set_postfix_str(shown, refresh=False)
+        return True
 
     @contextlib.contextmanager
     def _trainer(self, method: Method, lr: float | str) -> Iterator[Trainer]:
@@ -113,7 +119,7 @@ class Runner:
             bar.set_postfix_str(f"trying lr {lr:.3g}")
             try:
                 return self._trial(method, lr, bar)
-            except ValueError as error:  # some optimizers refuse a step beyond their range
+            except Exception as error:  # a step can be refused as too long, or end in a NaN
                 errors.append(error)
                 return math.inf
 

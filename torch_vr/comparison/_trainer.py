@@ -57,7 +57,7 @@ class Trainer:
 
     def _build(self, lr: float | str) -> Any:
         method = self._method
-        options = {"lr": lr} | method.options
+        options: dict[str, Any] = {"lr": lr} | method.options
         if method.accepts("generator"):  # its coins must not shift the draws of the batches
             options.setdefault("generator", self._generator)
         if issubclass(method.kind, VarianceReduced):
