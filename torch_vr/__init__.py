@@ -2,6 +2,7 @@
 
 from torch_vr import geometry, linalg, prox, schedules
 from torch_vr._convergence import ConvergenceWarning
+from torch_vr.comparison import compare
 from torch_vr.optim import (
     PAGE,
     SAG,
@@ -51,6 +52,7 @@ __all__ = [
     "ShardSampler",
     "TensorLoader",
     "WeightedMajority",
+    "compare",
     "geometry",
     "linalg",
     "prox",

@@ -138,7 +138,7 @@ class Visit:
             )
         self.estimator.queue(self)
         self.estimator.count(self.cost)
-        weighted = scale if self.weight == 1 else scale * self.weight
+        weighted = rescaled(scale, self.weight)
         with full_precision(scale.device):
             corrections = self.correction(scale)
         if self._graph is None:
@@ -169,6 +169,11 @@ def full_precision(device: torch.device) -> contextlib.AbstractContextManager[An
     if torch._C._is_any_autocast_enabled() and torch.amp.is_autocast_available(device.type):
         return torch.autocast(device.type, enabled=False)
     return contextlib.nullcontext()
+
+
+def rescaled(scale: Tensor, factor: float) -> Tensor:
+    """Multiply a scalar tensor by a number. The lazy backend would make that a float64."""
+    return scale if factor == 1 else scale * torch.full_like(scale, factor)
 
 
 def times(tensors: Sequence[Tensor], factor: Tensor, in_place: bool = False) -> list[Tensor]:

@@ -141,16 +141,10 @@ class Snapshot(Estimator):
     def check_repeatable(self, at_snapshot: Tensor, live: Tensor) -> None:
         """Right after a refresh the two passes must agree; only host values are looked at."""
         fresh, self._at_snapshot = self._at_snapshot, False
-        tolerance = max(1e-4, 4 * torch.finfo(live.dtype).eps) if fresh else 0
-        if (
-            fresh
-            and live.is_cpu
-            and abs(live.tolist() - at_snapshot.tolist())
-            > tolerance
-            * (  # type: ignore[operator]
-                abs(live.tolist()) + tolerance  # type: ignore[arg-type]
-            )
-        ):
+        if not (fresh and live.is_cpu):
+            return
+        tolerance = max(1e-4, 4 * torch.finfo(live.dtype).eps)
+        if not torch.isclose(live, at_snapshot, tolerance, tolerance**2, equal_nan=True).tolist():
             warnings.warn(
                 "the loss gave two values for the same batch, parameters and global random "
                 "streams, so its own noise (a private generator, say) is not reduced",
@@ -159,21 +153,17 @@ class Snapshot(Estimator):
             )
 
     def adopt(self, states: dict[Tensor, State], shared: State) -> Callable[[], None]:
-        loaded = [
-            (self.state[p], copy_like(states[p], self.own(self.state[p]), p.device))
-            for p in self.params
-        ]
-        loaded.append(
-            (self.shared, copy_like(shared, self.own(self.shared), self.params[0].device))
-        )
+        loaded = {p: copy_like(states[p], self.own(self.state[p]), p.device) for p in self.params}
+        loaded_shared = copy_like(shared, self.own(self.shared), self.params[0].device)
         # A snapshot of more parameters than now train would be put together from two points.
         whole = len(shared) == len(self.own(self.shared)) and all(
-            param in set(self.params) for param, state in states.items() if state
+            param in loaded for param, state in states.items() if state
         )
 
         def load() -> None:
-            for state, entries in loaded:
-                self.replace(state, entries)
+            self.replace(self.shared, loaded_shared)
+            for param, entries in loaded.items():
+                self.replace(self.state[param], entries)
             if not whole:
                 self.shared.update({_DUE: _LIVE, _TAKEN: False})
                 self.track(self.params)

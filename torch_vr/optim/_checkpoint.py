@@ -11,8 +11,6 @@ import torch
 from torch import Tensor
 
 from torch_vr._spec import decode, encode
-from torch_vr._state import check_fits as check_fits
-from torch_vr._state import copy_like as copy_like
 
 FORMAT_VERSION = 1
 _HEADER = "torch_vr"

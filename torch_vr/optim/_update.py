@@ -25,6 +25,7 @@ def momentum_state(like: Tensor, group: Group) -> State:
 
 
 def _with_momentum(grads: list[Tensor], states: list[State], group: Group) -> list[Tensor]:
+    """Return the direction; with weight decay, ``grads`` are copies and may be overwritten."""
     momentum = group["momentum"]
     running_buffers, running_grads = [], []
     for grad, state in zip(grads, states, strict=True):
@@ -34,12 +35,18 @@ def _with_momentum(grads: list[Tensor], states: list[State], group: Group) -> li
         else:  # as in torch, the first gradient enters undamped
             state.update(momentum_buffer=grad.to_dense().clone(), momentum_started=True)
     if running_buffers:
-        torch._foreach_mul_(running_buffers, momentum)
+        # As a number, the factor would be rounded to the buffers' half precision on the CPU.
+        narrow = running_buffers[0].itemsize < 4 and running_buffers[0].is_cpu
+        factor = torch.tensor(momentum, dtype=torch.float64) if narrow else momentum
+        torch._foreach_mul_(running_buffers, factor)
         torch._foreach_add_(running_buffers, running_grads, alpha=1 - group["dampening"])
     buffers = [state["momentum_buffer"] for state in states]
-    if group["nesterov"]:
+    if not group["nesterov"]:
+        return buffers
+    if not group["weight_decay"]:
         return list(torch._foreach_add([g.to_dense() for g in grads], buffers, alpha=momentum))
-    return buffers
+    torch._foreach_add_(grads, buffers, alpha=momentum)
+    return grads
 
 
 def sgd_update(

@@ -202,11 +202,7 @@ class _Delegate(Update):
         if isinstance(base, BaseOptimizer):
             base._import(Checkpoint(saved.groups, states, _unprefixed(saved.shared)))
         else:
-            numbered = enumerate(states.values())
-            copies = {i: copy_like(s, {}, None) for i, s in numbered if s}
-            base.load_state_dict(
-                {"state": copies, "param_groups": base.state_dict()["param_groups"]}
-            )
+            _load_uncast(base, states)
 
         def load() -> None:
             base.param_groups, self._base = self._base.param_groups, base
@@ -216,6 +212,16 @@ class _Delegate(Update):
 
         others = {param: rest(state) for param, state in saved.states.items()}
         return Checkpoint(saved.groups, others, rest(saved.shared)), load
+
+
+def _load_uncast(base: Optimizer, states: dict[Tensor, State]) -> None:
+    """Let torch place the state, but undo its cast of every tensor to the parameter's dtype."""
+    numbered = {number: state for number, state in enumerate(states.values()) if state}
+    base.load_state_dict({"state": numbered, "param_groups": base.state_dict()["param_groups"]})
+    for param, saved in states.items():
+        for key, value in copy_like(saved, {}, None).items():
+            placed = base.state[param][key]
+            base.state[param][key] = value.to(placed.device) if isinstance(value, Tensor) else value
 
 
 def _prefixed(state: State) -> State:

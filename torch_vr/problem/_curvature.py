@@ -12,7 +12,7 @@ from torch.nn.attention import SDPBackend, sdpa_kernel
 from torch_vr._convergence import ConvergenceWarning
 from torch_vr._random import host_generator
 from torch_vr.problem._batches import map_tensors
-from torch_vr.problem._gradients import state_dtype
+from torch_vr.problem._gradients import custom_functions, state_dtype
 from torch_vr.problem._isolation import isolated, uncompiled, values_replaced
 
 if TYPE_CHECKING:
@@ -25,8 +25,8 @@ _MOST_BATCHES, _MOST_WORK, _LEAST_BATCHES = 1024, 1e9, 4
 class Hessian:
     """v ↦ ∇²f(x)·v on flat vectors, with the ``size``, ``dtype`` and ``device`` of v.
 
-    Products are exact, by double backward. Where an operation has no second derivative they are
-    central differences of the gradient.
+    Products are exact, by double backward. Where an operation has no second derivative, or is a
+    custom ``autograd.Function``, they are central differences of the gradient.
     """
 
     def __init__(self, problem: "FiniteSum", params: list[Tensor]) -> None:
@@ -78,7 +78,10 @@ class Hessian:
 
     def _by_double_backward(self, loss: Callable[[], Tensor], vector: Tensor) -> Tensor:
         with isolated(self._problem.model), torch.enable_grad():
-            grads = torch.autograd.grad(loss(), self._params, create_graph=True, allow_unused=True)
+            value = loss()
+            if custom_functions(value):
+                raise NotImplementedError("a custom backward may drop its second derivative unseen")
+            grads = torch.autograd.grad(value, self._params, create_graph=True, allow_unused=True)
             slope = self._flatten(grads) @ vector
             if not slope.requires_grad:
                 return torch.zeros_like(vector)

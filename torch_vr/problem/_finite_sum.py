@@ -204,7 +204,7 @@ class FiniteSum:
                 )
         elif loss.numel() != 1:
             raise ValueError(
-                f"loss_fn must return a scalar, the batch's mean loss, got shape {tuple(loss.shape)}"
+                f"loss_fn must return the mean loss as a scalar, got shape {tuple(loss.shape)}"
             )
         if weights is not None:
             loss = loss * weights.to(loss.device, loss.dtype)

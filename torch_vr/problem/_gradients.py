@@ -4,6 +4,7 @@ from collections.abc import Iterable, Sequence
 
 import torch
 from torch import Tensor
+from torch.autograd.function import BackwardCFunction
 
 
 def state_dtype(tensor: Tensor) -> torch.dtype:
@@ -16,17 +17,20 @@ def zeros_for(param: Tensor) -> Tensor:
     return torch.zeros_like(param, dtype=state_dtype(param))
 
 
-def has_reentrant_checkpoint(loss: Tensor) -> bool:
-    """Tell whether the graph hides parameters inside ``checkpoint(use_reentrant=True)``."""
+def custom_functions(loss: Tensor) -> set[str]:
+    """Return the names of the graph's nodes that are ``autograd.Function`` subclasses."""
     seen, stack = set(), [loss.grad_fn]
     while stack:
         node = stack.pop()
         if node is not None and node not in seen:
-            if node.name() == "CheckpointFunctionBackward":
-                return True
             seen.add(node)
             stack.extend(parent for parent, _ in node.next_functions)
-    return False
+    return {node.name() for node in seen if isinstance(node, BackwardCFunction)}
+
+
+def has_reentrant_checkpoint(loss: Tensor) -> bool:
+    """Tell whether the graph hides parameters inside ``checkpoint(use_reentrant=True)``."""
+    return any("Checkpoint" in name for name in custom_functions(loss))
 
 
 def gradient_by_backward(

@@ -10,7 +10,7 @@ from torch import Tensor
 
 from torch_vr._checks import check_choice, check_number
 from torch_vr.estimators._table._probe import Call, Key, Probe, zeros_disturbed
-from torch_vr.estimators._table._samples import SampleGradients
+from torch_vr.estimators._table._samples import Axes, SampleGradients
 from torch_vr.estimators._table._stores import Column, DenseStore, FactorStore, Site, Store
 from torch_vr.problem import FiniteSum
 from torch_vr.problem._gradients import state_dtype
@@ -70,6 +70,7 @@ class Plan:
     stores: list[Store] = field(default_factory=list)
     sites: dict[Key, Site] = field(default_factory=dict)
     known: set[Tensor] = field(default_factory=set)
+    data_axes: Axes | None = None
     fallback: SampleGradients | None = None
     fallback_stores: list[DenseStore] = field(default_factory=list)
     left_out: dict[Tensor, str] = field(default_factory=dict)
@@ -138,7 +139,7 @@ def _by_sample(problem: FiniteSum, params: list[Tensor], options: Options, whole
             "fixed_inputs=True, but no layer with a table gets the same input for a sample every "
             "time: augmentation, dropout, batch statistics or trainable layers come before it"
         )
-    plan = Plan(len(problem._source.owned), known=set(params))
+    plan = Plan(len(problem._source.owned), known=set(params), data_axes=probe.data_axes)
     _add_sites(plan, probe, [param for param in params if param in covered], fixed)
     rest = [param for param in params if param in reached and param not in covered]
     plan.fallback = probe.fallback(rest)

@@ -136,6 +136,7 @@ class Probe:
     Attributes:
         traces: Passes over two of the loader's batches.
         axes: The sample axis of each call that has one.
+        data_axes: That of each tensor in a batch, if batches can be split into samples.
     """
 
     def __init__(self, problem: FiniteSum, params: list[Tensor]) -> None:
@@ -146,12 +147,12 @@ class Probe:
         self._few, self._few_count = problem._data(few), problem._count(few)
         calls = {key: (t, call) for t in self.traces for key, call in t.calls.items()}
         if self._alone:
-            self._data_axes: Axes | None = [None] * len(tensors_of(self._few))
+            self.data_axes: Axes | None = [None] * len(tensors_of(self._few))
             self._repeats = [self._trace(source.repeat(1)) for _ in range(2)]
             self.axes = dict.fromkeys(calls, 0)
             return
         two, three = source.repeat(2), source.repeat(3)
-        self._data_axes = self._find_data_axes(problem._data(two), problem._data(three))
+        self.data_axes = self._find_data_axes(problem._data(two), problem._data(three))
         try:
             self._repeats = [self._trace(two), self._trace(three)]
         except Exception as error:
@@ -168,7 +169,7 @@ class Probe:
         return Trace(problem, self._params, problem._data(batch), problem._count(batch))
 
     def _trace_of(self, positions: list[int]) -> Trace:
-        data = take(self._few, self._data_axes or [], positions)
+        data = take(self._few, self.data_axes or [], positions)
         return Trace(self._problem, self._params, data, len(positions))
 
     @staticmethod
@@ -223,7 +224,7 @@ class Probe:
         """Return the parameters whose rows differ from those of one sample at a time."""
         with samples_independent(self._problem.model):
             together = Trace(self._problem, self._params, self._few, self._few_count)
-            splits = self._data_axes is not None and not self._alone
+            splits = self.data_axes is not None and not self._alone
             singles = [self._trace_of([i, i]) for i in range(self._few_count if splits else 0)]
         rows, total = together.rows(self.axes), together.inside
         floor = (
@@ -251,7 +252,7 @@ class Probe:
     def fixed_inputs(self) -> set[Key]:
         """Return the calls whose input depends on nothing but the sample."""
         pairs = [(self._repeats[0], self._repeats[1])]
-        if self._data_axes is not None:
+        if self.data_axes is not None:
             mates = ([0], [0]) if self._alone else ([0, 0], [0, self._few_count - 1])
             before = self._trace_of(mates[0])
             trainable = self._problem._trainable()
@@ -275,11 +276,11 @@ class Probe:
 
     def fallback(self, params: list[Tensor]) -> SampleGradients | None:
         """Return the fastest way that works to get these parameters' rows sample by sample."""
-        if self._data_axes is None or not params:
+        if self.data_axes is None or not params:
             return None
 
         def attempt(copies: int, vectorised: bool) -> tuple[SampleGradients, list[Tensor]] | None:
-            way = SampleGradients(params, self._data_axes or [], copies, vectorised)
+            way = SampleGradients(params, self.data_axes or [], copies, vectorised)
             with contextlib.suppress(Exception), warnings.catch_warnings():
                 warnings.simplefilter("error", UserWarning)  # a broadcast, or a slow vmap
                 return way, way(self._problem, self._few, self._few_count)

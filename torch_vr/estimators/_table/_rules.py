@@ -228,12 +228,12 @@ def by_sample(tensor: Tensor, feature_dims: int, axis: int, samples: int) -> Ten
 
 
 def hookable(output: Tensor) -> Tensor:
-    """A view loses its hooks when changed in place, as by ``ReLU(inplace=True)``; a copy does not."""
+    """Copy a view, which would lose its hooks when changed in place by ``ReLU(inplace=True)``."""
     return output.clone() if output._is_view() else output
 
 
 class Watch(TorchFunctionMode):
-    """Hands each call that has a rule to ``on_call``, which makes the call and returns its output."""
+    """Hands each call that has a rule to ``on_call``, which makes it and returns the output."""
 
     def __init__(self, on_call: Callable[[Any, type[Rule], Arguments], Tensor]) -> None:
         self._on_call = on_call

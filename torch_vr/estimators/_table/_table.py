@@ -33,7 +33,7 @@ class Table(Estimator):
         self._options, self._biased = options, biased
         self._by_batch = options.table_rows == "batch"
         ranks = self.problem._ranks
-        self._suffix = f"@rank{ranks.rank}of{ranks.world}" if ranks.world > 1 else ""
+        self._suffix = f"@rank{ranks.rank}of{ranks.world}"
         # Rows written so far, and that count when the mean was last recomputed (-1: it is due).
         self._written, self._averaged = (
             f"table.{k}{self._suffix}" for k in ("written", "averaged")
@@ -60,7 +60,7 @@ class Table(Estimator):
         self._report(plan.left_out)
 
     def _check_whole(self, plan: Plan) -> None:
-        """SAG shrinks the batch's own gradient, so whatever has no rows would all but stand still."""
+        """SAG shrinks the batch's own gradient, so what has no rows would hardly move."""
         if self._options.table_params is not None or self.problem._importance_weights is not None:
             raise ValueError("SAG takes neither table_params nor importance sampling: use SAGA")
         if missing := [param for param, why in plan.left_out.items() if why != UNUSED]:

@@ -6,12 +6,13 @@ from typing import TYPE_CHECKING, Any
 import torch
 from torch import Tensor, nn
 
-from torch_vr.estimators._base import Grads, Visit, full_precision, times
+from torch_vr.estimators._base import Grads, Visit, full_precision, rescaled, times
 from torch_vr.estimators._table._probe import call_key
 from torch_vr.estimators._table._rules import Arguments, Rule, Watch, by_sample, hookable
 from torch_vr.estimators._table._storage import widened
 from torch_vr.estimators._table._stores import FactorStore, Rows, Site, Store
-from torch_vr.problem._batches import indices_of
+from torch_vr.problem._batches import indices_of, tensors_of
+from torch_vr.problem._gradients import state_dtype
 
 if TYPE_CHECKING:
     from torch_vr.estimators._table._table import Table
@@ -63,8 +64,7 @@ class TableVisit(Visit):
         self.old_totals = self.sum_old(self.weights)
         share = self._difference_weight / self._mean_weight / self.row_count
         control = torch._foreach_add(storage.means(), storage.summed(self.old_totals), alpha=-share)
-        factor = scale if self._mean_weight == 1 else scale * self._mean_weight
-        return list(times(control, factor, in_place=True))
+        return list(times(control, rescaled(scale, self._mean_weight), in_place=True))
 
 
 def weighted(rows: Rows, weights: Tensor | None) -> Rows:
@@ -85,7 +85,7 @@ class BatchVisit(TableVisit):
 
     def keep(self, grads: Grads, scale: Tensor) -> None:
         self._grads = dict(zip(self.params, grads, strict=True))
-        self._divisor = scale * self._difference_weight
+        self._divisor = rescaled(scale, self._difference_weight)
 
     def new_rows(self, store: Store) -> Rows:
         param = store.params[0]
@@ -99,6 +99,11 @@ class SampleVisit(TableVisit):
 
     def __init__(self, table: "Table", batch: Any) -> None:
         super().__init__(table, batch)
+        for tensor, axis in zip(tensors_of(batch.data), table.plan.data_axes or (), strict=False):
+            if axis is not None and axis < tensor.ndim and tensor.shape[axis] != self.samples:
+                raise ValueError(
+                    f"the batch has {self.samples} indices but {tensor.shape[axis]} samples"
+                )
         self.weights = table.problem._weights(batch)
         self._calls: dict[Tensor, int] = {}
         self._inputs: dict[Store, Tensor] = {}
@@ -163,8 +168,8 @@ class SampleVisit(TableVisit):
     def correction(self, scale: Tensor) -> Grads:
         self._grads: dict[Store, Tensor] = {}
         self._totals: dict[Store, Tensor] = {}
-        self._unscale = scale.to(torch.promote_types(scale.dtype, torch.float32)).reciprocal()
-        self._unscale.mul_(self.samples / self.weight)
+        undo = torch.full_like(scale, self.samples / self.weight, dtype=state_dtype(scale))
+        self._unscale = undo.div_(scale)
         return super().correction(scale)
 
     def _listening(self) -> bool:

@@ -1,0 +1,285 @@
+"""Scenarios that two ranks run under torchrun. Each asserts for itself; the outcomes are saved."""
+
+import copy
+import functools
+import json
+import sys
+import traceback
+import warnings
+from contextlib import nullcontext
+from datetime import timedelta
+from pathlib import Path
+
+import pytest
+import torch
+import torch.distributed as dist
+import torch.distributed.checkpoint as dcp
+from torch import nn
+from torch.distributed.checkpoint.state_dict import get_state_dict, set_state_dict
+from torch.nn.parallel import DistributedDataParallel as DDP
+from torch.utils.data import DataLoader, DistributedSampler, TensorDataset
+
+import torch_vr
+from tests.estimators.layers import Net
+from tests.models import (
+    build,
+    estimate,
+    flat,
+    mlp,
+    regression_data,
+    squared_error,
+    take_step,
+    train,
+    weights,
+)
+from tests.optim.registry import UNBIASED_METHODS
+
+DATA = regression_data(23)  # shards of 12 and 11
+DATASET = torch_vr.Indexed(TensorDataset(*DATA))
+SCENARIOS = {}
+
+
+def scenario(methods=UNBIASED_METHODS, **variants):
+    def register(function):
+        for method in methods:
+            for name, options in (variants or {"": {}}).items():
+                key = "-".join(filter(None, (function.__name__, method.__name__, name)))
+                SCENARIOS[key] = functools.partial(function, method, **options)
+        return function
+
+    return register
+
+
+def shared_problem(model=None, sampler=torch_vr.ShardSampler, **ddp):
+    model = DDP(model or nn.Linear(4, 2).double(), **ddp)
+    loader = DataLoader(DATASET, 3, sampler=sampler(DATASET))
+    return torch_vr.FiniteSum(model, squared_error, loader)
+
+
+def true_gradient(model):
+    twin = copy.deepcopy(getattr(model, "module", model))
+    return flat(torch.autograd.grad(squared_error(twin, DATA), list(twin.parameters())))
+
+
+def gathered(value):
+    values = [None, None]
+    dist.all_gather_object(values, value)
+    return values
+
+
+def assert_optimal_and_identical(model, weight_decay=0.5):
+    assert torch.equal(*gathered(weights(model)))
+    assert (true_gradient(model) + weight_decay * weights(model)).norm() < 1e-6
+
+
+@scenario(
+    [*UNBIASED_METHODS, torch_vr.PAGE],
+    shards={},
+    stock={"sampler": DistributedSampler},
+    bucket_views={"gradient_as_bucket_view": True},
+)
+def converges(method, **options):
+    problem = shared_problem(**options)
+    torch.testing.assert_close(flat(problem.full_gradient()), true_gradient(problem.model))
+    optimizer, refreshes = build(method, problem, "auto", weight_decay=0.5), []
+    for number in range(90 if "sampler" in options else 45):
+        problem.loader.sampler.set_epoch(number)
+        for batch in problem.loader:
+            before = optimizer.gradient_evaluations
+            optimizer.zero_grad(set_to_none=number % 2 == 0)
+            optimizer.loss(batch).backward()
+            optimizer.step()
+            refreshes.append(optimizer.gradient_evaluations - before > 6)
+    assert gathered(refreshes)[0] == refreshes
+    assert_optimal_and_identical(problem.model)
+
+
+@scenario()
+def is_unbiased_with_uneven_shards(method):
+    problem = shared_problem(mlp())
+    optimizer, shard = train(build(method, problem), 2), sorted(set(problem.loader.sampler))
+    estimate(optimizer, next(iter(problem.loader)))  # any refresh that is due, on both ranks
+    with problem.model.no_sync():
+        singles = [
+            estimate(optimizer, torch_vr.IndexedBatch([i], DATASET[[i]].data)) for i in shard
+        ]
+    torch.testing.assert_close(
+        sum(gathered(sum(singles) / len(shard))) / 2, true_gradient(problem.model)
+    )
+
+
+@scenario()
+def ranks_with_their_own_tensors(method):
+    part = slice(0, 12) if dist.get_rank() else slice(12, 23)
+    loader = torch_vr.TensorLoader(*(tensor[part] for tensor in DATA), batch_size=3)
+    problem = torch_vr.FiniteSum(DDP(nn.Linear(4, 2).double()), squared_error, loader)
+    assert_optimal_and_identical(
+        train(build(method, problem, 0.15, weight_decay=0.5), 50).problem.model
+    )
+
+
+@scenario([torch_vr.SAGA])
+def fixed_batches(method):
+    sampler = torch_vr.FixedBatchSampler(torch_vr.ShardSampler(DATASET), 3)
+    loader = DataLoader(DATASET, batch_sampler=sampler)
+    problem = torch_vr.FiniteSum(DDP(nn.Linear(4, 2).double()), squared_error, loader)
+    train(build(method, problem, 0.15, weight_decay=0.5, table_rows="batch"), 50)
+    assert_optimal_and_identical(problem.model)
+
+
+@scenario()
+def accumulates_under_no_sync_with_a_scaler(method):
+    problem = shared_problem()
+    optimizer, scaler = build(method, problem, 0.3, weight_decay=0.5), torch.amp.GradScaler("cpu")
+    for _ in range(60):
+        for number, batch in enumerate(problem.loader):
+            with nullcontext() if number % 2 else problem.model.no_sync():
+                scaler.scale(optimizer.loss(batch) / 2).backward()
+            if number % 2:
+                scaler.step(optimizer)
+                scaler.update()
+                optimizer.zero_grad()
+    assert_optimal_and_identical(problem.model)
+
+
+def branching(net, x):
+    rare = x[:, :1] > 0.8
+    return net.main(x) + (net.rare(x) * rare if rare.any() else 0)
+
+
+@scenario([*UNBIASED_METHODS, torch_vr.SARAH])
+def finds_unused_parameters(method):
+    parts = {name: nn.Linear(4, 2) for name in ("main", "rare", "never")}
+    problem = shared_problem(Net(branching, **parts).double(), find_unused_parameters=True)
+    never = weights(parts["never"])
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", r"no gradient table for [^;]*never")
+        train(build(method, problem, 0.15, weight_decay=0.5), 60)
+    assert torch.equal(weights(parts["never"]), never)
+    del problem.model.module.never
+    assert_optimal_and_identical(problem.model.module)
+
+
+@scenario([torch_vr.SAGA, torch_vr.SVRG])
+def a_step_adds_no_communication(method):
+    def collectives(step, batches):
+        with torch.profiler.profile() as profile:
+            for batch in batches:
+                step(batch)
+        return sum(event.name.startswith("c10d::") for event in profile.events())
+
+    problem = shared_problem(mlp(middle=[nn.BatchNorm1d(6)]))
+    optimizer, batches = train(build(method, problem), 2), list(problem.loader)
+    take_step(optimizer, batches.pop())
+    plain = collectives(lambda batch: problem.loss(batch).backward(), batches[:2])
+    assert collectives(lambda batch: take_step(optimizer, batch), batches[:2]) == plain > 0
+
+
+@scenario([torch_vr.SAGA])
+def a_rank_holds_only_its_rows(method):
+    sharded, stock = (
+        shared_problem(sampler=s) for s in (torch_vr.ShardSampler, DistributedSampler)
+    )
+    sizes = [method.table_bytes(p.model.parameters(), p) for p in (sharded, stock)]
+    assert sum(gathered(sizes[0])) == sizes[1] == 23 * 6 * 8
+
+
+@scenario()
+def resumes_from_a_distributed_checkpoint(method):
+    def state(optimizer):
+        return dict(zip("mo", get_state_dict(optimizer.problem.model, optimizer), strict=True))
+
+    folder = Path(sys.argv[1]) / method.__name__
+    saved, fresh = (build(method, shared_problem(), base=torch.optim.Adam) for _ in range(2))
+    dcp.save(state(train(saved, 2)), checkpoint_id=folder)
+    if not dist.get_rank():
+        torch.save(saved.state_dict(), folder / "rank0.pt")
+    dcp.load(loaded := state(fresh), checkpoint_id=folder)
+    set_state_dict(
+        fresh.problem.model, fresh, model_state_dict=loaded["m"], optim_state_dict=loaded["o"]
+    )
+    for batch in [*saved.problem.loader, *saved.problem.loader]:
+        take_step(saved, batch)
+        take_step(fresh, batch)
+    assert torch.equal(weights(saved.problem.model), weights(fresh.problem.model))
+
+
+@scenario([torch_vr.SAGA])
+def resumes_from_the_first_ranks_checkpoint(method):
+    optimizer = train(build(method, shared_problem(), 0.15, weight_decay=0.5), 2)
+    saved = gathered(optimizer.state_dict())[0]
+    with pytest.warns(UserWarning, match="another rank") if dist.get_rank() else nullcontext():
+        optimizer.load_state_dict(saved)
+    assert_optimal_and_identical(train(optimizer, 50).problem.model)
+
+
+@scenario([torch_vr.SVRG])
+def a_missing_wrapper_is_reported(method):
+    problem = torch_vr.FiniteSum(mlp(), squared_error, DataLoader(DATASET, 3))
+    with pytest.warns(UserWarning, match="not averaged"):
+        train(build(method, problem))
+
+
+@scenario([torch_vr.SVRG])
+def fsdp_is_refused(method):
+    from torch.distributed.fsdp import fully_shard
+
+    problem = torch_vr.FiniteSum(mlp(), squared_error, DataLoader(DATASET, 3))
+    fully_shard(problem.model, mesh=dist.init_device_mesh("cpu", (2,)))
+    with pytest.raises(NotImplementedError, match="FSDP"):
+        build(method, problem)
+    with pytest.raises(NotImplementedError, match="shards"):
+        torch_vr.FiniteSum(problem.model, squared_error, problem.loader)
+
+
+@scenario([torch_vr.SAGA, torch_vr.LooplessSVRG])
+def under_accelerate(method):
+    from accelerate import Accelerator
+
+    model = nn.Linear(4, 2).double()
+    loader = DataLoader(DATASET, 3, shuffle=True)
+    accelerator = Accelerator(cpu=True)
+    model, loader = accelerator.prepare(model, loader)
+    assert isinstance(model, DDP)
+    inner = build(method, torch_vr.FiniteSum(model, squared_error, loader), 0.15, weight_decay=0.5)
+    optimizer = accelerator.prepare(inner)
+    for batch in (batch for _ in range(90) for batch in loader):
+        accelerator.backward(inner.loss(batch))
+        optimizer.step()
+        optimizer.zero_grad()
+    assert_optimal_and_identical(model)
+
+
+@scenario([torch_vr.SAGA, torch_vr.LooplessSVRG])
+def under_lightning(method):
+    from tests.stacks.lightning_parts import Regressor, trainer
+
+    module = Regressor(
+        nn.Linear(4, 2).double(),
+        DataLoader(DATASET, 3, shuffle=True),
+        method,
+        lr=0.15,
+        weight_decay=0.5,
+    )
+    trainer(90, devices=2, strategy="ddp", precision="64-true").fit(module, module.loader)
+    assert_optimal_and_identical(module.net)
+
+
+def main():
+    dist.init_process_group("gloo", timeout=timedelta(minutes=5))
+    warnings.filterwarnings("error", module="torch_vr")
+    outcomes = {}
+    for name, run in SCENARIOS.items():
+        torch.manual_seed(dist.get_rank())  # nothing may rest on equal seeds
+        try:
+            run()
+            outcomes[name] = "passed"
+        except BaseException:
+            outcomes[name] = traceback.format_exc()
+            break  # the other rank may be waiting in a collective
+        finally:
+            Path(sys.argv[1], f"rank{dist.get_rank()}.json").write_text(json.dumps(outcomes))
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,152 @@
+"""Lightning, Accelerate and the Hugging Face Trainer against the plain loop."""
+
+import copy
+import runpy
+
+import pytest
+import torch
+from accelerate import Accelerator
+from accelerate.state import AcceleratorState
+from lightning.pytorch.plugins import MixedPrecision
+from torch import nn
+from torch.utils.data import DataLoader, TensorDataset
+
+import torch_vr
+from tests.models import build, make_problem, mlp, regression_data, squared_error, weights
+from tests.optim.registry import UNBIASED_METHODS
+from tests.stacks.lightning_parts import Regressor, trainer
+from tests.support import ROOT
+
+each_unbiased = pytest.mark.parametrize("method", UNBIASED_METHODS)
+pytestmark = pytest.mark.filterwarnings("error:no gradient table", "error::RuntimeWarning")
+
+
+@pytest.fixture(autouse=True)
+def _fresh_accelerate_state(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    yield
+    AcceleratorState._reset_state(reset_partial_state=True)
+
+
+def plain_loop(optimizer, batches, accumulate=1, clip=None, dtype=None, scale=1):
+    for number, batch in enumerate(batches, 1):
+        with torch.autocast("cpu", dtype, enabled=dtype is not None):
+            loss = optimizer.loss(batch)
+        (loss * scale / accumulate).backward()
+        if number % accumulate == 0:
+            for param in optimizer.problem.model.parameters():
+                param.grad /= scale
+            if clip:
+                nn.utils.clip_grad_norm_(optimizer.problem.model.parameters(), clip)
+            optimizer.step()
+            optimizer.zero_grad()
+    return weights(optimizer.problem.model)
+
+
+def passes(loader, count):
+    return (batch for _ in range(count) for batch in loader)
+
+
+@each_unbiased
+@pytest.mark.parametrize("dtype", [None, torch.bfloat16, torch.float16])
+def test_lightning(method, dtype):
+    problem = make_problem(mlp().float())
+    twin = copy.deepcopy(problem)
+    generator = torch.Generator().manual_seed(0)
+    module = Regressor(twin.model, twin.loader, method, lr=0.1, generator=copy.deepcopy(generator))
+    scaler = torch.amp.GradScaler("cpu", 256.0)
+    precision = {
+        None: {},
+        torch.bfloat16: {"precision": "bf16-mixed"},
+        torch.float16: {"plugins": MixedPrecision("16-mixed", "cpu", scaler)},
+    }[dtype]
+    trainer(4, accumulate_grad_batches=2, gradient_clip_val=0.3, **precision).fit(
+        module, twin.loader
+    )
+    optimizer = build(method, problem, 0.1, generator=generator)
+    scale = 256 if dtype == torch.float16 else 1
+    expected = plain_loop(optimizer, passes(problem.loader, 4), 2, 0.3, dtype, scale)
+    torch.testing.assert_close(weights(module), expected)
+
+
+@each_unbiased
+def test_lightning_resumes_from_its_checkpoint(method, tmp_path):
+    def module():
+        torch.manual_seed(0)
+        return Regressor(mlp().float(), list(make_problem(mlp().float()).loader), method, lr=0.1)
+
+    unbroken, broken, resumed = module(), module(), module()
+    for each, count in [(unbroken, 4), (broken, 2)]:
+        torch.manual_seed(0)
+        (fitting := trainer(count)).fit(each, DataLoader(each.loader, None))
+    fitting.save_checkpoint(tmp_path / "saved.ckpt")
+    trainer(4).fit(resumed, DataLoader(resumed.loader, None), ckpt_path=tmp_path / "saved.ckpt")
+    assert torch.equal(weights(resumed), weights(unbroken))
+
+
+@each_unbiased
+@pytest.mark.parametrize("precision", ["no", "bf16"])
+def test_accelerate(method, precision):
+    dataset = torch_vr.Indexed(TensorDataset(*regression_data(dtype=torch.float32)))
+    problem = torch_vr.FiniteSum(mlp().float(), squared_error, DataLoader(dataset, 4, shuffle=True))
+    reference, inner = build(method, copy.deepcopy(problem)), build(method, problem)
+    accelerator = Accelerator(cpu=True, gradient_accumulation_steps=2, mixed_precision=precision)
+    model, optimizer, loader = accelerator.prepare(problem.model, inner, problem.loader)
+    seen = []
+    for batch in passes(loader, 4):
+        seen.append(batch)
+        with accelerator.accumulate(model):
+            accelerator.backward(inner.loss(batch, model=model))
+            if accelerator.sync_gradients:
+                accelerator.clip_grad_norm_(model.parameters(), 0.3)
+            optimizer.step()
+            optimizer.zero_grad()
+    expected = plain_loop(reference, seen, 2, 0.3, torch.bfloat16 if precision == "bf16" else None)
+    torch.testing.assert_close(weights(model), expected)
+
+
+def example(name):
+    return runpy.run_path(str(ROOT / "examples" / f"{name}.py"))
+
+
+@each_unbiased
+def test_the_trainer(method):
+    from transformers import TrainingArguments
+
+    parts, seen = example("huggingface_trainer"), []
+    model, dataset = parts["make_model"](dropout=0.0), torch_vr.Indexed(parts["make_data"](16))
+    problem = torch_vr.FiniteSum(model, parts["loss_fn"], DataLoader(dataset, 4, shuffle=True))
+    reference, optimizer = build(method, copy.deepcopy(problem)), build(method, problem)
+
+    def collate(samples):
+        seen.append(torch.utils.data.default_collate(samples))
+        return parts["collate"](samples)
+
+    arguments = TrainingArguments(
+        per_device_train_batch_size=4,
+        gradient_accumulation_steps=2,
+        num_train_epochs=3,
+        lr_scheduler_type="constant",
+        max_grad_norm=0.3,
+        remove_unused_columns=False,
+        use_cpu=True,
+        disable_tqdm=True,
+    )
+    trainer = parts["VarianceReducedTrainer"]
+    trainer(optimizer, model, arguments, train_dataset=dataset, data_collator=collate).train()
+    torch.testing.assert_close(weights(model), plain_loop(reference, seen, 2, 0.3))
+
+
+@pytest.mark.parametrize(
+    ("name", "bound"),
+    [
+        ("swap_in", 1e-4),
+        ("lightning_training", 1e-4),
+        ("accelerate_training", 1e-4),
+        ("huggingface_trainer", 0.3),
+        ("finetune_head", 0.5),
+    ],
+)
+def test_the_examples_train(name, bound, capsys):
+    example(name)["main"]()
+    assert float(capsys.readouterr().out.split()[-1]) < bound
