@@ -76,15 +76,18 @@ def tall():
     A, b, x = gaussian_system(100_000, 500)
     arrays = A.numpy(), b.numpy()
 
-    def peer(steps):
+    def peer(solver, steps):
         # With a tolerance it takes the whole residual at every step, so it is told when to stop.
-        return kaczmarz_algorithms.Cyclic.solve(*arrays, tol=None, maxiter=steps)
+        np.random.seed(0)
+        return solver.solve(*arrays, tol=None, maxiter=steps)
 
     peers = [
         ("SciPy's LSQR", *cheapest(lambda t: lsqr(*arrays, t), TOLERANCES[4:], x), "5×", 5),
         (*fastest_lstsq(A, b, x), "30×", 3),
-        ("kaczmarz-algorithms, cyclic", *cheapest(peer, range(18_000, 30_000, 500), x), "30×", 3),
     ]
+    for solver in (kaczmarz_algorithms.Cyclic, kaczmarz_algorithms.UniformRandom):
+        tuned = cheapest(functools.partial(peer, solver), range(18_000, 30_000, 500), x)
+        peers.append((f"kaczmarz-algorithms, `{solver.__name__}`", *tuned, "30×", 3))
     compare("linalg-tall", cheapest(lambda t: kaczmarz(A, b, tol=t).x, TOLERANCES[4:], x), peers)
 
 

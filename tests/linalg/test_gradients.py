@@ -45,7 +45,9 @@ def assert_gradients_match(ours, reference, dense, layout):
     assert_close(A.grad.to_dense(), whole.grad * (dense != 0))
 
 
-@pytest.mark.parametrize(("batch", "layout"), [((), "coo"), ((), "csr"), ((2,), "coo"), ((1,), "csr")])
+@pytest.mark.parametrize(
+    ("batch", "layout"), [((), "coo"), ((), "csr"), ((2,), "coo"), ((1,), "csr")]
+)
 @pytest.mark.parametrize("shape", [(12, 5), (5, 12)])
 def test_a_sparse_gradient_keeps_to_the_pattern(shape, batch, layout):
     dense = randn(*batch, *shape, dtype=C128) * (torch.rand(*batch, *shape) < 0.7)

@@ -106,6 +106,14 @@ def test_any_shape_and_rank(m, n, rank, sparse):
     assert_close(result.x, torch.linalg.pinv(A, rtol=1e-12) @ b, rtol=1e-5, atol=1e-6)
 
 
+@pytest.mark.parametrize("shape", [(30, 1, 2), (30, 15, 60)])
+def test_faint_noise_does_not_leak_into_the_null_space(shape):
+    m, rank, n = shape
+    A = randn(10, m, rank) * torch.logspace(0, -2, rank) @ randn(10, rank, n)
+    b = A @ randn(10, n, 20) + 1e-9 * randn(10, m, 20)
+    assert error(kaczmarz(A, b).x, torch.linalg.pinv(A, rtol=1e-12) @ b) < 1e-7
+
+
 class TestScaling:
     @pytest.mark.parametrize("rule", RULES[:5] + RULES[-3:], ids=name)
     def test_a_few_huge_rows_do_not_hide_the_others(self, rule):

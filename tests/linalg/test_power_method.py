@@ -62,6 +62,12 @@ def test_a_reflection_has_only_paired_eigenvalues(method, k):
     assert_close(result.eigenvalues, torch.ones(k, dtype=F64))
 
 
+def test_a_cluster_larger_than_the_first_basis(either_path):
+    values = torch.cat([1 + 1e-8 * torch.rand(43, dtype=F64), torch.rand(87, dtype=F64)])
+    result = power_method(torch.diag(values))
+    assert result.eigenvalues.item() == pytest.approx(values.max().item(), abs=1e-10)
+
+
 def test_a_slow_end_of_the_spectrum_overtakes_a_quick_one():
     diagonal = torch.cat([torch.ones(1), torch.linspace(-1.003, 0, 3000)]).double()
     result = power_method(lambda v: diagonal * v, size=3001, dtype=F64, tol=1e-3)
@@ -204,7 +210,8 @@ class TestFunctions:
     def test_numba_is_not_imported(self):
         script = (
             "import sys; from torch_vr.linalg import power_method; "
-            "print(power_method(lambda v: 2 * v, size=1).eigenvalues.item(), 'numba' in sys.modules)"
+            "value = power_method(lambda v: 2 * v, size=1).eigenvalues.item(); "
+            "print(value, 'numba' in sys.modules)"
         )
         assert run_python("-c", script).split() == ["2.0", "False"]
 

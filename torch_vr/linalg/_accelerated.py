@@ -80,8 +80,9 @@ class Correction:
 
     def alive(self) -> Tensor:
         """Where the gap is above its rounding error. Below, a singular system would diverge."""
-        noise = (10 * self.eps) ** 2 * (self.inputs + inner(self.total, self.total))
-        return self.squared > noise
+        # The margin is wide because a fresh round, from the true residual, takes over from here.
+        noise = 300**2 * self.inputs + 10**2 * inner(self.total, self.total)
+        return self.squared > self.eps**2 * noise
 
     def step(self, active: Tensor) -> None:
         """One sweep. Reads nothing from the device."""
@@ -89,12 +90,44 @@ class Correction:
         self.sweep(self.no_right_side, swept)
         image = self.direction - swept
         curvature = inner(self.direction, image)
-        moving = active & self.alive() & (curvature > 0)
+        flat = curvature <= 30 * self.eps * inner(self.direction, self.direction)
+        moving = active & self.alive() & ~flat
         length = divide(self.squared * moving, curvature)
         self.total += length * self.direction
         self.gap -= length * image
         self.squared, previous = inner(self.gap, self.gap) * moving, self.squared
         self.direction = self.gap * moving + divide(self.squared, previous) * self.direction
+
+
+def _round(systems: Systems, sweep: Sweep, residual: Tensor, goal: float, clear: float) -> Tensor:
+    """One run of conjugate gradients. Systems that another could refine are left active."""
+    cost, sweeps = 2 * systems.matrices.rows, 0
+    start, before, running = systems.x.clone(), systems.balanced, systems.active.copy()
+    correction = Correction(sweep, systems, residual)
+    systems.used[running] += cost
+    while running.any():
+        affordable = int((systems.limit - systems.used)[running].min()) // cost
+        steps, mask = min(1 + sweeps // 8, 10, affordable), systems.mask(running)
+        for _ in range(steps):
+            correction.step(mask)
+        sweeps += steps
+        systems.used[running] += steps * cost
+        systems.x.copy_(start + correction.total)
+        residual = systems.measure()
+        fallen = host(divide(norms(correction.gap), correction.first_squared.sqrt()))
+        fixed = np.maximum(fallen, 10 * systems.eps) * before <= clear * systems.balanced
+        ended = running & (fixed | (host(correction.alive()) == 0))
+        futile = ended & (systems.balanced > before / 2) & (systems.error > goal)
+        if futile.any():  # all that it can have fitted is rounding error in the null space
+            correction.total *= systems.mask(~futile)
+            systems.x.copy_(start + correction.total)
+            residual = systems.measure()
+        systems.active &= ~(running & fixed) & ~futile
+        systems.active &= (systems.error > goal) & (systems.used + cost <= systems.limit)
+        running &= systems.active & ~ended
+        if systems.worth_narrowing():
+            break
+    return residual
 
 
 def accelerate(
@@ -104,32 +137,10 @@ def accelerate(
 
     That is so once the sweeps' gap has fallen ``clear`` times further than the residual.
     """
-    sweep, cost = _choose_sweep(systems, block_size, relaxation), 2 * systems.matrices.rows
-    residual, sweeps = systems.measure(), 0
-    while True:  # each round refines the last, should rounding have ended it
-        systems.active &= (systems.error > goal) & (systems.used + 2 * cost <= systems.limit)
-        if not systems.active.any():
+    sweep, residual = _choose_sweep(systems, block_size, relaxation), systems.measure()
+    while True:
+        affordable = systems.used + 4 * systems.matrices.rows <= systems.limit
+        systems.active &= (systems.error > goal) & affordable
+        if not systems.active.any() or systems.worth_narrowing():
             return
-        start, before = systems.x.clone(), systems.balanced
-        correction = Correction(sweep, systems, residual)
-        systems.used[systems.active] += cost
-        running = systems.active.copy()
-        while running.any():
-            affordable = int((systems.limit - systems.used)[running].min()) // cost
-            steps, mask = min(1 + sweeps // 8, 10, affordable), systems.mask(running)
-            for _ in range(steps):
-                correction.step(mask)
-            sweeps += steps
-            systems.used[running] += steps * cost
-            systems.x.copy_(start + correction.total)
-            residual = systems.measure()
-            fallen = host(divide(norms(correction.gap), correction.first_squared.sqrt()))
-            fallen = np.maximum(fallen, 10 * systems.eps)
-            resting = running & (host(correction.alive()) == 0)
-            fixed = fallen * before <= clear * systems.balanced
-            halved = systems.balanced < before / 2
-            systems.active &= ~(running & fixed) & ~(resting & ~halved)
-            systems.active &= (systems.error > goal) & (systems.used + cost <= systems.limit)
-            running &= systems.active & ~resting
-            if systems.worth_narrowing():
-                return
+        residual = _round(systems, sweep, residual, goal, clear)

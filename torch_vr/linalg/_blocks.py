@@ -24,8 +24,8 @@ def gram(vectors: Tensor, weights: Tensor) -> Tensor:
 def invert_gram(matrix: Tensor, dtype: torch.dtype) -> tuple[Tensor, Tensor]:
     """Invert Gram matrices of normalised data of ``dtype``, and say which have full rank.
 
-    On the numerical null space the result is the identity: unlike a huge number that amplifies
-    no rounding error, and unlike zero it keeps the result definite.
+    Eigenvalues lost in rounding are replaced by the largest: that amplifies no rounding error and,
+    unlike dropping them, keeps the result definite.
     """
     order = matrix.shape[-1]
     noise = max(8 * order * torch.finfo(matrix.dtype).eps, (30 * torch.finfo(dtype).eps) ** 2)
@@ -39,7 +39,8 @@ def invert_gram(matrix: Tensor, dtype: torch.dtype) -> tuple[Tensor, Tensor]:
                 return inverse, failures == 0
     values, vectors = torch.linalg.eigh(matrix)
     kept = values > cutoff
-    return (vectors / torch.where(kept, values, 1)[..., None, :]) @ vectors.mH, kept.all(-1)
+    values = torch.where(kept, values, values[..., -1:].clamp_min(1))
+    return (vectors / values[..., None, :]) @ vectors.mH, kept.all(-1)
 
 
 def apply_inverse(inverse: Tensor, vectors: Tensor) -> Tensor:

@@ -71,7 +71,9 @@ class _Eigenpairs(torch.autograd.Function):
     ) -> tuple[Tensor, Tensor]:
         ctx.set_materialize_grads(False)
         # Saved so that autograd objects if the matrix is changed in place before the backward pass.
-        ctx.save_for_backward(products, None if operator.source is None else operator.source.detach())
+        ctx.save_for_backward(
+            products, None if operator.source is None else operator.source.detach()
+        )
         ctx.operator, ctx.pairs, ctx.tol = operator, pairs, tol
         return pairs.values.clone(), pairs.vectors.clone()
 

@@ -79,6 +79,13 @@ class Krylov:
         """The combinations of the finished basis vectors that the rows of ``weights`` give."""
         return to_device(weights, self.basis) @ self.basis[:, : self.done]
 
+    def grow(self, capacity: int) -> None:
+        """Make room for more vectors."""
+        extra = capacity - self.capacity
+        self.basis = torch.nn.functional.pad(self.basis, (0, 0, 0, extra))
+        self.projected = torch.nn.functional.pad(self.projected, (0, extra, 0, extra))
+        self.capacity = capacity
+
     def restart(self, values: np.ndarray, weights: np.ndarray, coupling: np.ndarray) -> None:
         """Shrink the basis to its leading Ritz vectors, both extreme ones and the newest block."""
         kept = 2 * self.capacity // 5
@@ -128,9 +135,11 @@ def _split(vector: Tensor, basis: Tensor) -> tuple[Tensor, Tensor]:
     return coordinates, vector - coordinates @ basis
 
 
-def _capacity(operator: Operator, width: int, steps: int) -> int:
+def _capacity(operator: Operator, width: int, steps: int, taken: int = 0) -> int:
+    # Slow progress means a cluster that the basis cannot hold.
+    growth = 1 if taken < 300 else 2 if taken < 800 else 4
     vector_bytes = operator.count * operator.size * operator.dtype.itemsize
-    affordable = min(max(_BASIS_VECTORS, 16 * width), _BASIS_BYTES // vector_bytes)
+    affordable = min(growth * max(_BASIS_VECTORS, 16 * width), _BASIS_BYTES // vector_bytes)
     capacity = min(max(affordable, _FEWEST_BLOCKS * width), steps * width)
     return operator.size if capacity + width > operator.size else capacity
 
@@ -186,7 +195,10 @@ def _converge(operator: Operator, start: Tensor, tol: float, budget: int) -> tup
             vectors = krylov.combine(weights[:, :k])
             return vectors / norms(vectors), taken
         if krylov.room == 0:
-            krylov.restart(values, weights, coupling)
+            if (capacity := _capacity(operator, k, budget, taken)) >= krylov.capacity + k:
+                krylov.grow(capacity)
+            else:
+                krylov.restart(values, weights, coupling)
         wait, before = _next_check(taken, steps, before, estimate, tol), estimate
 
 

@@ -6,7 +6,7 @@ Throughout the package, vectors are the rows of a (matrices, vectors, length) te
 import abc
 import functools
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import torch
@@ -257,7 +257,7 @@ class Sparse(Matrices):
         return stack_of(stack.index_select(0, kept.to(values.device)))
 
 
-def coalesced(indices: Tensor, values: Tensor, shape: Sequence[int]) -> Tensor:
+def coalesced(indices: Tensor, values: Tensor, shape: tuple[int, ...]) -> Tensor:
     """The COO tensor of indices that are known to be sorted, distinct and in range."""
     return torch.sparse_coo_tensor(
         indices, values, shape, is_coalesced=True, check_invariants=False

@@ -79,6 +79,8 @@ class Solver:
         if self.settings.extended and not finished.all():
             finished |= self._extend(~finished)
         inconsistent = systems.decided & (systems.plain > max(tol, 30 * systems.eps))
+        # Rounding in a long x also leaves a residual, but one that is not orthogonal to A.
+        inconsistent &= systems.normal <= np.maximum(tol, systems.plain / 3)
         residual = np.where(inconsistent, systems.normal, systems.plain)
         converged = (residual <= tol) & finished
         return Outcome(systems.x, residual, converged, inconsistent, systems.used)
