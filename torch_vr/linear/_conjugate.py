@@ -16,7 +16,7 @@ _EASY_ITERATIONS = 12
 _DEVICE_CHECK_PERIOD = 8
 
 
-def affordable(rung: Preconditioner, model_product_cost: float) -> bool:
+def _affordable(rung: Preconditioner, model_product_cost: float) -> bool:
     """Whether building it anew at every step costs less than iterating would."""
     return rung.cost <= 8 * model_product_cost + 1e6
 
@@ -30,12 +30,19 @@ class ConjugateGradients:
         self._level = 0
         self._inverse: Inverse | None = None
         self._since_build = self._since_climb = 0.0
+        self._last_error, self._slow_steps = math.inf, 0
 
-    def step(self, model: Quadratic, error: float, tol: float) -> Tensor:
+    def step(self, model: Quadratic, error: float, tol: float) -> tuple[Tensor, None]:
+        # A sampled Hessian serves for as long as every step gains about a digit.
+        self._slow_steps += error > self._last_error / 5
+        self._last_error = error
         residual = -model.gradient
         residual[:-1].sub_(model.coef[:-1], alpha=model.problem.penalty.l2)
-        rungs, product = ladder(model), model.design.product_cost(model.coef.shape[1])
-        cheap = [at for at, rung in enumerate(rungs) if affordable(rung, product)]
+        rungs, product = (
+            ladder(model, sampled=self._slow_steps < 2),
+            model.design.product_cost(model.coef.shape[1]),
+        )
+        cheap = [at for at, rung in enumerate(rungs) if _affordable(rung, product)]
         self._level = min(max([self._level, *cheap]), len(rungs) - 1)
         rung = rungs[self._level]
         fresh = self._inverse is None or self._level in cheap or self._since_build >= rung.cost
@@ -48,7 +55,7 @@ class ConjugateGradients:
                 self._inverse = None  # frees the old factor first
                 self._inverse, self._since_build = rung.build(model), 0.0
                 if rung.exact:
-                    return step.add_(self._inverse(residual))
+                    return step.add_(self._inverse(residual)), None
             dearer = rungs[self._level + 1].cost if self._level + 1 < len(rungs) else math.inf
             allowance = min(dearer - self._since_climb, rung.cost if rung.exact else math.inf)
             limit = int(min(max(allowance / product, _EASY_ITERATIONS), _MOST_ITERATIONS))
@@ -56,7 +63,7 @@ class ConjugateGradients:
             self._since_build += count * product
             self._since_climb += count * product
             if done or limit == _MOST_ITERATIONS:
-                return step
+                return step, None
             fresh = True
             if not rung.exact:
                 self._level, self._since_climb = self._level + 1, 0.0

@@ -7,8 +7,9 @@ import torch
 from torch import Tensor
 
 from torch_vr.linear._active_set import solve_with_matrix
-from torch_vr.linear._host import COLUMN_ENTRIES, HostDense, HostSparse
-from torch_vr.linear._quadratic import LARGEST_MATRIX, Quadratic
+from torch_vr.linear._design import COPY_ENTRIES
+from torch_vr.linear._host import HostDense, HostSparse
+from torch_vr.linear._quadratic import LARGEST_MATRIX, Quadratic, cholesky_cost
 from torch_vr.linear._sweeper import Sweeper, WorkingSet
 
 _FIRST_NEWCOMERS = 256
@@ -62,24 +63,28 @@ class CoordinateDescent:
         self._rng, self._gamma, self._may_factor = rng, gamma, may_factor
         self._sweeps_needed = _EASY_SWEEPS
 
-    def step(self, model: Quadratic, error: float, tol: float) -> Tensor:
+    def step(self, model: Quadratic, error: float, tol: float) -> tuple[Tensor, Tensor | None]:
         design, chosen = model.design, _working_set(model, self._rng)
         # The gap is of first order in the gradient, and a sweep's progress of second.
         accuracy = min(1e-2, max(error / 10, (0.2 * tol / error) ** 2, 1e-6))
+        if model.problem.loss.quadratic and error < 0.3:  # the model is exact, and worth solving
+            accuracy = min(max((0.2 * tol / error) ** 2, error**2 / 1e3, 1e-12), accuracy)
         if not isinstance(design, HostDense | HostSparse):
-            return solve_with_matrix(model, chosen, accuracy)
+            return solve_with_matrix(model, chosen, accuracy), None
         worth = math.inf  # how many sweeps the matrix costs
         if self._may_factor and len(chosen.features) <= LARGEST_MATRIX:
-            worth = model.matrix_cost(len(chosen.features) + 1) / _sweep_cost(design, chosen)
+            size = len(chosen.features) + 1
+            cost = model.matrix_cost(size) + 6 * cholesky_cost(size)
+            worth = cost / _sweep_cost(design, chosen)
         if worth > self._sweeps_needed:
             limit = int(min(worth, _MOST_SWEEPS))
-            step, count = self._sweep(design, model, chosen, accuracy, limit)
+            step, change, count = self._sweep(design, model, chosen, accuracy, limit)
             if count < limit:
-                return step
+                return step, change
             self._sweeps_needed += count
             if worth > self._sweeps_needed:
-                return step
-        return solve_with_matrix(model, chosen, accuracy)
+                return step, change
+        return solve_with_matrix(model, chosen, accuracy), None
 
     def _sweep(
         self,
@@ -88,7 +93,7 @@ class CoordinateDescent:
         chosen: WorkingSet,
         accuracy: float,
         limit: int,
-    ) -> tuple[Tensor, int]:
+    ) -> tuple[Tensor, Tensor, int]:
         features, outputs, size = chosen.features, chosen.outputs, len(chosen.features)
         distinct, numbers = features.unique(return_inverse=True)
         weights = model.sample_diagonals().sum(1)
@@ -115,7 +120,7 @@ class CoordinateDescent:
         step[features, outputs] = change[:size]
         step[-1, biases] = change[size:]
         step[-1].index_add_(0, outputs, -centres * change[:size])
-        return step, count
+        return step, sweeper.scores_change.T.contiguous(), count
 
     def _run(self, sweeper: Sweeper, accuracy: float, limit: int) -> int:
         largest, calm = 0.0, 0
@@ -135,4 +140,4 @@ def _sweep_cost(design: HostDense | HostSparse, chosen: WorkingSet) -> float:
         return 2.0 * float(design.column_counts[chosen.features].sum()) + 4e4
     entries = design.samples * len(chosen.features)
     distinct = design.samples * len(chosen.features.unique())
-    return 0.6 * entries + (3.0 * distinct if distinct > COLUMN_ENTRIES else 0) + 4e4
+    return 0.6 * entries + (3.0 * distinct if distinct > COPY_ENTRIES else 0) + 4e4

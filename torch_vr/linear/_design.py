@@ -5,6 +5,7 @@ column of ones, or of zeros if no intercept is fitted. Results have the working 
 wherever the device has it, and the data are converted a slab at a time.
 """
 
+import math
 from collections.abc import Iterator
 from functools import cached_property
 
@@ -12,7 +13,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
+COPY_ENTRIES = 2**23  # the most dense entries that a solver copies
 _SLAB_ENTRIES = {"cpu": 2**19}
+_MAPPED_ENTRIES = 2**19
 _DEVICE_SLAB_ENTRIES = 2**24
 
 
@@ -34,6 +37,8 @@ class Design:
         self.dtype = working_dtype(values.device)
 
     def zeros(self, *shape: int) -> Tensor:
+        if self.has_kernels and math.prod(shape) > _MAPPED_ENTRIES:
+            return torch.from_numpy(np.zeros(shape))  # NumPy maps large pages, and lazily
         return torch.zeros(shape, dtype=self.dtype, device=self.device)
 
     def forward(self, coef: Tensor) -> Tensor:
@@ -59,6 +64,10 @@ class Design:
 
     def take(self, rows: np.ndarray) -> "Design":
         """Some of the samples."""
+        raise NotImplementedError
+
+    def select(self, columns: Tensor) -> "Design":
+        """Some of the features, for a design with kernels."""
         raise NotImplementedError
 
     def block(self, rows: slice | Tensor, columns: Tensor) -> Tensor:
@@ -133,7 +142,10 @@ class Dense(Design):
         return self.row_squares(self.zeros(self.features) + 1)  # float32 could not hold them
 
     def take(self, rows: np.ndarray) -> Design:
-        return Dense(self.values[torch.from_numpy(rows).to(self.device)], self.intercept)
+        return type(self)(self.values[torch.from_numpy(rows).to(self.device)], self.intercept)
+
+    def select(self, columns: Tensor) -> Design:
+        return type(self)(self.values.index_select(1, columns), self.intercept)
 
     def block(self, rows: slice | Tensor, columns: Tensor) -> Tensor:
         piece, real = self.values[rows], columns[columns < self.features]

@@ -10,11 +10,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torch_vr.linear._host import HostDense, HostSparse, output_major
-from torch_vr.linear._kernels import proximal, ridge
-from torch_vr.linear._kernels.rows import BLOCK
+from torch_vr.linear._kernels import proximal
 from torch_vr.linear._losses import BINARY, CLIPPED
 from torch_vr.linear._problem import Point, Problem, Solver
+from torch_vr.linear._ridge_passes import RidgePasses, State, intercept_square
 from torch_vr.linear._sampling import (
     Anchor,
     Sampler,
@@ -23,81 +22,18 @@ from torch_vr.linear._sampling import (
     feature_metric,
     passes_left,
     shift_intercept,
-    short_runs,
 )
 from torch_vr.linear._single_sample import ProximalPass
 
-State = tuple[np.ndarray, np.ndarray]
 _MOST_UNCHECKED_PASSES = 25
 _MOST_REVISITS = 20
 _CERTAIN_LOGIT = 36.0  # its probability is 1 to rounding, so the dual point is 0
-RELAX = 1.0
 
 
 def needs_anchor(problem: Problem) -> bool:
     """Whether the ridge is too weak for plain dual ascent. Wide data condition the dual anyway."""
     wide = problem.design.features >= problem.design.samples
     return problem.stiffness() > (1e4 if wide else 30)
-
-
-def _intercept_square(problem: Problem, row_square: float, ridge: float) -> float:
-    """The squared size of the intercept's column: felt in every step, yet not in charge of it."""
-    if not problem.design.intercept:
-        return 0.0
-    return 0.2 * max(row_square, ridge * problem.design.samples / problem.typical_curvature)
-
-
-class _RidgePasses:
-    """Under the ridge alone. The kernels' module describes the state."""
-
-    def __init__(self, problem: Problem, start: Point | None, single: bool) -> None:
-        design, l2 = problem.design, problem.penalty.l2
-        assert isinstance(design, HostDense | HostSparse)
-        self._design, self._loss, self._l2 = design, problem.loss.kernel_form(), l2
-        self._centre = centre = problem.feature_means
-        offset, overlaps = float(centre @ centre), design.zeros(design.samples)
-        if design.intercept:
-            overlaps = design.forward(torch.cat([centre, design.zeros(1)])[:, None])[:, 0]
-        self._square = _intercept_square(problem, problem.spread, l2)
-        squares = (design.squared_norms * (1 + 1e-6) - 2 * overlaps + offset).clamp_(min=0)
-        scales = problem.weights / l2
-        self.q = scales * (squares + self._square)
-        columns = [self.q * RELAX, -scales, overlaps, offset - overlaps + self._square]
-        self._constants = torch.stack(columns, 1).numpy()
-        outputs = problem.loss.outputs
-        # A warm start's dual point is balanced, so its τ is 0.
-        w = design.zeros(design.features, outputs) if start is None else start.pull / l2
-        bias = problem.null_bias if start is None else shift_intercept(start.coef, centre)[-1]
-        self._anchor = bias.numpy().copy()
-        self._totals = np.stack([np.zeros(outputs), (centre @ w).numpy() - self._anchor])
-        dtype = design.values.dtype if single and offset < 100 * problem.spread else design.dtype
-        self._w = w.to(dtype).contiguous().numpy() if design.sparse else output_major(w, dtype)
-        self._work = np.empty((3 + 2 * BLOCK, outputs))
-
-    def run(self, order: np.ndarray, state: State) -> np.ndarray:
-        arguments = (self._loss, state, self._constants, self._totals, self._w, self._work)
-        kernel, extra = ridge.sparse_pass, ()
-        if not self._design.sparse:
-            kernel, extra = ridge.dense_pass, (np.empty((BLOCK, BLOCK)),)
-        pieces = short_runs(order, self._design, len(self._anchor))
-        sums = [kernel(self._design.array, piece, *arguments, *extra) for piece in pieces]
-        return self._l2 * np.sum(sums, axis=0)
-
-    def follow(self) -> None:
-        move = self._square * self._totals[0] / 2
-        self._anchor += move
-        self._totals[1] -= move
-
-    def coef(self) -> Tensor:
-        design, total = self._design, torch.from_numpy(self._totals[0])
-        coef = design.zeros(design.features + 1, len(total))
-        stored = torch.from_numpy(self._w)
-        coef[:-1] = stored if design.sparse else stored.T[: design.features]
-        if design.intercept:
-            coef[:-1].addr_(self._centre, total, alpha=-1)
-            coef[-1] = torch.from_numpy(self._anchor) + self._square * total
-            coef[-1] -= self._centre @ coef[:-1]
-        return coef
 
 
 class _ProximalPasses:
@@ -112,9 +48,7 @@ class _ProximalPasses:
             square = float(problem.weights @ centred_squares(design, self._centre, 1 / metric))
             pull = metric * (problem.typical_curvature * (square or 1.0) / design.samples)
         else:
-            pull[-1] = problem.penalty.l2 / (
-                _intercept_square(problem, problem.spread, problem.penalty.l2) or 1.0
-            )
+            pull[-1] = problem.penalty.l2 / (intercept_square(problem) or 1.0)
         self._decays = torch.cat(
             [1 / (pull[:-1] + problem.penalty.l2), design.intercept / pull[-1:]]
         )
@@ -160,37 +94,44 @@ class DualAscent(Solver):
             start = None  # its dual point is worse than 0
         self._dual, logits = _first_state(problem, start)
         self._state = (self._dual.numpy(), logits.numpy())
-        self._passes: _RidgePasses | _ProximalPasses
+        self._passes: RidgePasses | _ProximalPasses
         if problem.penalty.smooth and not anchored:
             single = self._tol >= 1e-7 and math.isfinite(problem.loss.smoothness)
-            self._passes = _RidgePasses(problem, start, single and problem.stiffness() < 100)
+            self._passes = RidgePasses(problem, start, single and problem.stiffness() < 100)
         else:
             self._passes = _ProximalPasses(problem, start, self._dual)
         importance = 1 + problem.typical_curvature * self._passes.q
         self._sampler = Sampler(importance, problem.weights, self._rng)
         self._history: list[tuple[int, float]] = []
-        self._calibration, self._objective = 0.5, math.inf
+        self._cold = start is None
+        self._objective = 0.0 if start is None else start.objective
+        self._calibration = 1.0  # the true gap over the estimate
 
     def advance(self, tol: float, limit: int) -> tuple[Point, int]:
         history, count = self._history, 0
         while count < min(limit, _MOST_UNCHECKED_PASSES) and not self.hopeless:
             if history:
                 self._passes.follow()
-            gap, value = self._pass()
+            estimate, value = self._pass().tolist()
             count += 1
-            if len(history) == 2 and math.isinf(self._objective):
-                value += float(self._problem.penalty.value(self._passes.coef()[:-1]))
-                self._objective = value
-            history.append((len(history) + 1, gap))
-            goal = tol * min(value if len(history) < 3 else self._objective, 1e300)
-            goal /= self._calibration
-            if gap <= goal:
+            if self._cold and len(history) == 2:
+                self._objective = float(self._problem.penalty.value(self._passes.coef()[:-1]))
+            history.append((len(history) + 1, estimate))
+            if self._cold and len(history) == 1:
+                continue  # from a dual point of 0, the estimate is blind
+            # The estimate is an average over the pass, and so about half a pass old.
+            fall = min(estimate / (history[-2][1] + 1e-300), 1.0) if history[1:] else 1.0
+            factor = 0.7 * math.sqrt(max(fall, 0.1))
+            goal = tol * (self._objective + value * self._cold) / (self._calibration * factor)
+            if estimate <= goal:
                 break
             if len(history) >= 8:
                 self.hopeless = len(history) + passes_left(history, goal) > self._trial
         point = self._problem.certify(self._passes.coef(), dual=self._dual.clone())
-        self._objective = max(point.objective, 1e-300)
-        self._calibration = min(max(point.error * self._objective / (gap + 1e-300), 1e-3), 1e300)
+        if not (self._cold and len(history) == 1):
+            gap = point.error * point.objective
+            self._calibration = min(max(gap / (factor * estimate + 1e-300), 1e-3), 1e100)
+        self._objective, self._cold = point.objective, False
         self.hopeless |= len(history) > self._trial
         return point, count
 

@@ -16,9 +16,10 @@ from torch_vr._tensors import check_finite
 from torch_vr.linear._inputs import make_penalty, make_problem
 from torch_vr.linear._methods import METHODS, Settings
 from torch_vr.linear._monitor import Monitor, monitoring
-from torch_vr.linear._problem import Problem
+from torch_vr.linear._problem import Point, Problem
+from torch_vr.linear._quadratic import share_moments
 from torch_vr.linear._result import FitResult
-from torch_vr.linear._solve import Outcome, Start, solve
+from torch_vr.linear._solve import Guess, Outcome, solve
 from torch_vr.linear._strengths import path_strengths
 
 
@@ -168,6 +169,8 @@ def path(
         if getattr(penalty, vary):
             raise ValueError(f"{vary} varies along the path: give its values as strengths")
         values = path_strengths(problem.with_penalty(penalty), vary, strengths)
+        if method in ("auto", "newton"):
+            share_moments(problem, len(values))
         fitter = _Fitter(loss, classes, y.ndim == 1, settings)
         results, start = {}, None
         with monitoring(progress, log_dir) as monitor:
@@ -190,7 +193,7 @@ def _settings(
     )
 
 
-def _start(earlier: FitResult, problem: Problem) -> Start:
+def _start(earlier: FitResult, problem: Problem) -> Guess:
     if not isinstance(earlier, FitResult):
         raise TypeError(f"warm_start must be the result of a fit, got {type(earlier).__name__}")
     design = problem.design
@@ -217,8 +220,8 @@ class _Fitter:
     settings: Settings
 
     def run(
-        self, problem: Problem, start: Start | None, monitor: Monitor
-    ) -> tuple[FitResult, Start]:
+        self, problem: Problem, start: Guess | list[Point] | None, monitor: Monitor
+    ) -> tuple[FitResult, list[Point]]:
         outcome = solve(problem, self.settings, start, monitor)
         penalty, like = problem.penalty, problem.design.values
         converged = outcome.error <= self.settings.tol
@@ -227,7 +230,7 @@ class _Fitter:
         coef, dual = outcome.coef.to(like.dtype), outcome.dual.to(like.dtype)
         vector = dual.shape[1] == 1 and (self.vector_target or self.classes is not None)
         result = FitResult(
-            weight=coef[:-1].T.add(0.0).contiguous(),  # the sum turns −0 into 0
+            weight=coef[:-1].T.clone(memory_format=torch.contiguous_format).add_(0.0),  # no −0
             bias=coef[-1].clone(),
             objective=like.new_tensor(outcome.objective),
             gap=like.new_tensor(outcome.gap),
@@ -242,7 +245,7 @@ class _Fitter:
             classes=self.classes,
             dual=dual[:, 0] if vector else dual,
         )
-        return result, (outcome.coef, outcome.dual)
+        return result, outcome.points
 
     def _advice(self, problem: Problem, outcome: Outcome) -> str:
         if outcome.iterations >= self.settings.max_iter:

@@ -1,34 +1,18 @@
 """The data matrix on the CPU, where kernels read it in place. Importing this imports numba."""
 
-from collections.abc import Callable
-from concurrent.futures import ThreadPoolExecutor
 from functools import cached_property
-from itertools import pairwise
 from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from torch_vr.linear._design import Dense, Sparse
+from torch_vr.linear._design import COPY_ENTRIES, Dense, Sparse
 from torch_vr.linear._kernels import products
 from torch_vr.linear._kernels.rows import BLOCK
+from torch_vr.linear._threads import over_rows
 
-# Coordinate descent copies columns. Up to this many entries, the copy is kept whole or at all.
-COLUMN_ENTRIES = 2**23
-_THREAD_NANOSECONDS = 1.5e6
 _MOST_KERNEL_OUTPUTS = 24  # beyond this, a matrix product is faster
-
-
-def _in_threads(samples: int, cost: float, work: Callable[[int, int], Any]) -> list[Any]:
-    """``work(start, stop)`` on equal ranges, in as many of torch's threads as ``cost`` repays."""
-    count = max(1, min(torch.get_num_threads(), int(cost / _THREAD_NANOSECONDS)))
-    if count == 1:
-        return [work(0, samples)]
-    ranges = list(pairwise(samples * part // count for part in range(count + 1)))
-    with ThreadPoolExecutor(count - 1) as pool:
-        others = [pool.submit(work, *bounds) for bounds in ranges[1:]]
-        return [work(*ranges[0]), *(other.result() for other in others)]
 
 
 def _unsigned(array: np.ndarray) -> np.ndarray:
@@ -59,7 +43,7 @@ class HostDense(Dense):
             block = np.empty((BLOCK, k))
             products.dense_forward(self.array, packed, out.numpy(), start, stop, block)
 
-        _in_threads(self.samples, self.product_cost(k) / 2, work)
+        over_rows(self.samples, self.product_cost(k) / 2, work)
         return out
 
     def _adjoint(self, r: Tensor, out: Tensor, squared: bool) -> None:
@@ -73,12 +57,12 @@ class HostDense(Dense):
             products.dense_adjoint(self.array, factors, part, start, stop, np.empty((BLOCK, k)))
             return part
 
-        for part in _in_threads(self.samples, self.product_cost(k) / 2, work):
+        for part in over_rows(self.samples, self.product_cost(k) / 2, work):
             out += torch.from_numpy(part).T[: self.features]
 
     def columns(self, chosen: Tensor, weights: Tensor) -> tuple[Any, Tensor, Tensor]:
         """Data for a coordinate sweep, where the chosen columns are in it, and their centres."""
-        if self.samples * len(chosen) > COLUMN_ENTRIES:
+        if self.samples * len(chosen) > COPY_ENTRIES:
             matrix, places = self.values.T, chosen
             means = self.adjoint(weights[:, None])[:-1, 0]
         else:
@@ -101,7 +85,7 @@ class HostSparse(Sparse):
     def _forward(self, w: Tensor) -> Tensor:
         packed = w.contiguous().numpy()
         out = torch.empty(self.samples, w.shape[1], dtype=self.dtype)
-        _in_threads(
+        over_rows(
             self.samples,
             self.product_cost(w.shape[1]) / 2,
             lambda *rows: products.sparse_forward(self.array, packed, out.numpy(), *rows),
@@ -120,7 +104,7 @@ class HostSparse(Sparse):
 
         # Each further thread fills a whole result of its own, which must be worth adding up.
         cost = self.product_cost(r.shape[1]) / 2 if len(self.values) > 8 * self.features else 0
-        for part in _in_threads(self.samples, cost, work)[1:]:
+        for part in over_rows(self.samples, cost, work)[1:]:
             out += part
 
     def row_squares(self, factors: Tensor) -> Tensor:
@@ -156,11 +140,21 @@ class HostSparse(Sparse):
             return part
 
         share = np.count_nonzero(factors) / self.samples if size < 1024 else 0
-        lower = torch.from_numpy(sum(_in_threads(self.samples, cost * share, work))).tril_()
+        lower = torch.from_numpy(sum(over_rows(self.samples, cost * share, work))).tril_()
         if self.intercept:
             lower[-1] = self.adjoint(weights[:, None])[:, 0]
         whole = lower + lower.tril(-1).T
         return whole if len(columns) == size else whole[columns][:, columns]
+
+    def select(self, columns: Tensor) -> Sparse:
+        places = np.full(self.features, -1)
+        places[columns.numpy()] = np.arange(len(columns))
+        starts = np.zeros_like(self.starts)
+        starts[-1] = self.column_counts[columns].sum()
+        indices, values = (x.new_empty(int(starts[-1])) for x in (self.indices, self.values))
+        piece = HostSparse(starts, indices, values, len(columns), self.intercept)
+        products.copy_columns(self.array, places, piece.array)
+        return piece
 
     def _transposed(self, chosen: Tensor) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         places = np.full(self.features, -1)
@@ -179,6 +173,6 @@ class HostSparse(Sparse):
     def columns(self, chosen: Tensor, weights: Tensor) -> tuple[Any, Tensor, Tensor]:
         """Data for a coordinate sweep, where the chosen columns are in it, and their centres."""
         centres = self.zeros(len(chosen))
-        if len(self.values) <= COLUMN_ENTRIES or len(chosen) == self.features:
+        if len(self.values) <= COPY_ENTRIES or len(chosen) == self.features:
             return self._all_columns, chosen, centres
         return self._transposed(chosen), torch.arange(len(chosen)), centres

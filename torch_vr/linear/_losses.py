@@ -87,7 +87,7 @@ class Loss:
 
 @dataclass(frozen=True, eq=False)
 class Clipped(Loss):
-    """max of u·(z − target) − smoothing·u²/2 over lower ≤ u ≤ upper: every loss but the logistic."""
+    """max of u·(z − target) − smoothing·u²/2 over lower ≤ u ≤ upper: all but logistic loss."""
 
     lower: Tensor
     upper: Tensor
@@ -236,7 +236,7 @@ def regression_loss(name: str, targets: Tensor, delta: float) -> Loss:
 
 
 def classification_loss(name: str, labels: Tensor, classes: int, dtype: torch.dtype) -> Loss:
-    """``labels`` number the classes from 0. The hinges take several classes one against the rest."""
+    """``labels`` number the classes from 0. The hinges set each class against the rest."""
     if name == "logistic" and classes > 2:
         return Softmax(labels[:, None], classes)
     positives = torch.arange(1 if classes == 2 else 0, classes, device=labels.device)

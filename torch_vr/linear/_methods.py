@@ -11,6 +11,7 @@ from torch_vr.linear._minibatch import MiniBatch
 from torch_vr.linear._newton import Newton
 from torch_vr.linear._problem import Problem, Solver
 from torch_vr.linear._quadratic import LARGEST_MATRIX, cholesky_cost
+from torch_vr.linear._screening import Screening, worth_screening
 from torch_vr.linear._smoothing import Multipliers
 
 METHODS = ("auto", "saga", "svrg", "cd", "rcd", "sdca", "newton")
@@ -81,8 +82,14 @@ def _build(method: str, problem: Problem, settings: Settings, trial: float = mat
         from torch_vr.linear._coordinate import CoordinateDescent
 
         gamma = settings.gamma if method == "rcd" else None
-        inner = CoordinateDescent(settings.rng, gamma=gamma, may_factor=method == "newton")
-        solver = Newton(method, inner)
+
+        def newton() -> Solver:
+            inner = CoordinateDescent(settings.rng, gamma=gamma, may_factor=method == "newton")
+            return Newton(method, inner)
+
+        smooth = math.isfinite(problem.loss.smoothness)
+        screen = smooth and problem.design.has_kernels and worth_screening(problem)
+        solver = Screening(newton) if screen else newton()
     if math.isinf(problem.loss.smoothness):
         return Multipliers(solver, 0.2 if method == "newton" else 0.7)
     return solver

@@ -14,8 +14,11 @@ _LEAST_DAMPING = 1e-12  # keeps a model bounded even if no sample is where the l
 
 
 class ModelSolver(Protocol):
-    def step(self, model: Quadratic, error: float, tol: float) -> Tensor:
-        """A step towards the minimum of the penalised model, from a point with this error."""
+    def step(self, model: Quadratic, error: float, tol: float) -> tuple[Tensor, Tensor | None]:
+        """A step towards the penalised model's minimum and, if at hand, its change of the scores.
+
+        ``error`` is that of the point that the model is built on.
+        """
 
 
 class Newton(Solver):
@@ -33,13 +36,19 @@ class Newton(Solver):
         if start is None:
             self._move_to(problem.null_coef(), problem.null_scores)
         else:
-            self._move_to(start.coef, start.scores)
+            self._move_to(start.coef, start.scores, gradient=start.gradient)
 
-    def _move_to(self, coef: Tensor, scores: Tensor, derivative: Tensor | None = None) -> None:
+    def _move_to(
+        self,
+        coef: Tensor,
+        scores: Tensor,
+        derivative: Tensor | None = None,
+        gradient: Tensor | None = None,
+    ) -> None:
         problem = self._problem
         self._derivative = problem.loss.derivative(scores) if derivative is None else derivative
-        self._gradient = problem.gradient(self._derivative)
-        self._point = problem.certify(coef, scores, self._derivative, self._gradient)
+        self._gradient = problem.gradient(self._derivative) if gradient is None else gradient
+        self._point = problem.certify_derivative(coef, scores, self._derivative, self._gradient)
 
     def advance(self, tol: float, limit: int) -> tuple[Point, int]:
         problem, point = self._problem, self._point
@@ -48,16 +57,19 @@ class Newton(Solver):
         damping = max(self._damping, _LEAST_DAMPING)
         curvature = problem.loss.curvature(point.scores, self._derivative, damping)
         model = Quadratic(problem, point.coef, self._gradient, *curvature)
-        step = self._inner.step(model, point.error, tol)
+        step, change = self._inner.step(model, point.error, tol)
         if problem.loss.coupled:  # shifting all classes alike changes no probability
             free = step if problem.penalty.smooth else step[-1:]
-            free -= free.mean(1, keepdim=True)
-        length, scores, derivative = self._search(step)
+            shifts = free.mean(1, keepdim=True)
+            free -= shifts
+            change = None if change is None or problem.penalty.smooth else change.sub_(shifts)
+        change = problem.design.forward(step) if change is None else change
+        length, scores, derivative = self._search(step, change)
         self._damping = min(max(4 * damping, 1e-4), 1.0) if length < 0.3 else damping / 10
         self._move_to(point.coef.add(step, alpha=length), scores, derivative)
         return self._point, 1
 
-    def _search(self, step: Tensor) -> tuple[float, Tensor, Tensor]:
+    def _search(self, step: Tensor, change: Tensor) -> tuple[float, Tensor, Tensor]:
         """A length at which the objective is nearly flat, with the scores and derivative there.
 
         The search goes by slopes, which stay accurate when values no longer differ. The penalty's
@@ -65,7 +77,6 @@ class Newton(Solver):
         """
         problem, point = self._problem, self._point
         loss, penalty, weights = problem.loss, problem.penalty, problem.weights
-        change = problem.design.forward(step)
         weighed = (weights[:, None] * change).reshape(-1)
         w, move = point.coef[:-1], step[:-1]
         linear = 0.0 if penalty.smooth else penalty.kink_change(w, w + move)
@@ -77,7 +88,7 @@ class Newton(Solver):
         best = (0.0, point.scores, self._derivative)
         if not first < 0:  # only rounding is left, and the step may still tidy the gradient
             scores = point.scores + change
-            tidy = self._descends(scores, w + move, 0.0)
+            tidy = self._descends(scores, point.coef + step, 0.0)
             return (1.0, scores, loss.derivative(scores)) if tidy else best
         low, high, length = (0.0, first), None, 1.0
         for trial in range(_MOST_TRIALS):
@@ -90,17 +101,16 @@ class Newton(Solver):
                 best, low = (length, scores, derivative), (length, slope)
                 if near or length > 1e6:
                     break
-            elif near and self._descends(scores, w + length * move, 0.1 * length * first):
+            elif near and self._descends(scores, point.coef + length * step, length * first / 10):
                 return length, scores, derivative
             else:
                 high = (length, slope)
             length = _next_length(first, low, high, trial)
         return best
 
-    def _descends(self, scores: Tensor, w: Tensor, by: float) -> bool:
-        problem, objective = self._problem, self._point.objective
-        value = float(problem.weights @ problem.loss.value(scores) + problem.penalty.value(w))
-        return value <= objective + by + 1e-14 * abs(objective)
+    def _descends(self, scores: Tensor, coef: Tensor, by: float) -> bool:
+        objective = self._point.objective
+        return self._problem.objective(coef, scores) <= objective + by + 1e-14 * abs(objective)
 
 
 def _next_length(

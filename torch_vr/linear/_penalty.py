@@ -3,6 +3,7 @@
 import math
 from dataclasses import dataclass
 
+import torch
 from torch import Tensor
 
 from torch_vr import prox
@@ -47,13 +48,14 @@ class Penalty:
         return values if self.groups is None else values[self.groups]
 
     def group_norms(self, w: Tensor) -> Tensor:
-        return self.by_group(w.square().sum(1)).sqrt()
+        norms = torch.linalg.vector_norm(w, dim=1)
+        return norms if self.groups is None else self.by_group(norms.square_()).sqrt()
 
     def value(self, w: Tensor) -> Tensor:
         flat = w.reshape(-1)
-        total = self.l2 / 2 * (flat @ flat)
+        total = self.l2 / 2 * (flat @ flat) if self.l2 else flat.new_zeros(())
         if self.l1:
-            total = total + self.l1 * flat.abs().sum()
+            total = total + self.l1 * torch.linalg.vector_norm(flat, 1)
         if self.group_lasso:
             total = total + self.group_lasso * self.group_norms(w).sum()
         return total
@@ -80,6 +82,9 @@ class Penalty:
 
     def conjugate(self, pull: Tensor) -> tuple[float, float]:
         """The conjugate at ``pull``, and a factor that scales ``pull`` to where it is 0."""
+        if self.l1 and not self.l2 and not self.group_lasso:  # the lasso needs no temporary
+            least, most = pull.aminmax()
+            return math.inf, self.l1 / max(self.l1, float(most), -float(least) * (self.floor < 0))
         excess = self.shrink(pull)
         square = float(excess.reshape(-1) @ excess.reshape(-1))
         value = square / (2 * self.l2) if self.l2 else math.inf

@@ -1,11 +1,13 @@
 """Approximate inverses of a model's Hessian under the ridge penalty, from cheap to exact."""
 
+import functools
 from collections.abc import Callable
 from dataclasses import dataclass
 
 import torch
 from torch import Tensor
 
+from torch_vr.linear._losses import BINARY
 from torch_vr.linear._quadratic import (
     LARGEST_MATRIX,
     Quadratic,
@@ -16,6 +18,7 @@ from torch_vr.linear._quadratic import (
 
 Inverse = Callable[[Tensor], Tensor]
 _SAMPLES_PER_FEATURE = 16
+_AMPLE_SAMPLES = 100
 
 
 @dataclass(frozen=True)
@@ -25,8 +28,11 @@ class Preconditioner:
     exact: bool = False
 
 
-def ladder(model: Quadratic) -> list[Preconditioner]:
-    """The preconditioners that fit in memory, each better and dearer than the one before."""
+def ladder(model: Quadratic, sampled: bool) -> list[Preconditioner]:
+    """The preconditioners that fit in memory, each better and dearer than the one before.
+
+    With ``sampled``, a logistic Hessian from very many samples a feature counts as exact.
+    """
     design, outputs = model.design, model.coef.shape[1]
     n, size = design.samples, design.features + 1
     shared = outputs == 1 or model.problem.loss.quadratic
@@ -40,7 +46,11 @@ def ladder(model: Quadratic) -> list[Preconditioner]:
             cost = share * design.gram_cost(size) + design.product_cost(1) + factoring
             rungs.append(Preconditioner(_kronecker, cost))
     if size * (1 if shared else outputs) <= LARGEST_MATRIX:
-        if shared:
+        if sampled and model.problem.loss.family == BINARY and n > 2 * _AMPLE_SAMPLES * size:
+            cost = design.gram_cost(size) * _AMPLE_SAMPLES * size / n + cholesky_cost(size)
+            build = functools.partial(_kronecker, per_feature=_AMPLE_SAMPLES)
+            rungs.append(Preconditioner(build, cost + design.product_cost(1), exact=True))
+        elif shared:
             rungs.append(Preconditioner(_shared, model.matrix_cost(size), exact=True))
         else:
             rungs.append(Preconditioner(_whole, model.matrix_cost(size * outputs), exact=True))
@@ -89,12 +99,12 @@ def _thinned(weights: Tensor, count: int) -> Tensor:
     return torch.where(drawn, weights / chances, 0.0)
 
 
-def _kronecker(model: Quadratic) -> Inverse:
+def _kronecker(model: Quadratic, per_feature: int = _SAMPLES_PER_FEATURE) -> Inverse:
     """(mean Hessian in the scores) ⊗ (moments of a sample of the rows) + ridge."""
     design, ridge = model.design, _ridge(model)
     size, outputs = model.coef.shape
     weights = model.sample_diagonals().mean(1)
-    count = _SAMPLES_PER_FEATURE * size
+    count = per_feature * size
     columns = torch.arange(size, device=design.device)
     moments = design.gram(_thinned(weights, count) if count < len(weights) else weights, columns)
     if count < len(weights):  # a rare feature may have been missed

@@ -12,6 +12,8 @@ from torch_vr.linear._design import Design
 from torch_vr.linear._losses import Loss
 from torch_vr.linear._penalty import Penalty
 
+_OF_THE_DATA = {"feature_means", "feature_squares", "feature_variances", "second_moments", "spread"}
+
 
 @dataclass(frozen=True)
 class Point:
@@ -28,6 +30,7 @@ class Point:
     scale: float
     gap: float
     error: float  # what is compared with tol
+    gradient: Tensor | None = None  # of the loss term, where a solver has it at hand
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,7 +43,9 @@ class Problem:
     weights: Tensor
 
     def with_loss(self, loss: Loss) -> "Problem":
-        return dataclasses.replace(self, loss=loss)
+        problem = dataclasses.replace(self, loss=loss)
+        vars(problem).update({name: vars(self)[name] for name in _OF_THE_DATA & vars(self).keys()})
+        return problem
 
     def with_penalty(self, penalty: Penalty) -> "Problem":
         problem = dataclasses.replace(self, penalty=penalty)
@@ -116,19 +121,36 @@ class Problem:
         coef: Tensor,
         scores: Tensor | None = None,
         dual: Tensor | None = None,
-        gradient: Tensor | None = None,
     ) -> Point:
-        """Judge ``coef`` by ``dual``, by default its derivative. ``gradient`` is the dual's."""
+        """Judge ``coef`` by ``dual``, by default the derivative at its scores."""
         scores = self.design.forward(coef) if scores is None else scores
         dual = self.loss.derivative(scores) if dual is None else dual
         if self.design.intercept:
-            dual, gradient = self.loss.balance(dual, self.weights), None
-        gradient = self.gradient(dual) if gradient is None else gradient
-        return self.judge(coef, scores, dual, -gradient[:-1])
+            dual = self.loss.balance(dual, self.weights)
+        return self.judge(coef, scores, dual, self.gradient(-dual)[:-1])
+
+    def certify_derivative(
+        self, coef: Tensor, scores: Tensor, derivative: Tensor, gradient: Tensor
+    ) -> Point:
+        """As `certify`, with the work that a primal method has already done."""
+        if self.design.intercept:
+            point = self.certify(coef, scores, derivative)
+        elif not (self.penalty.smooth and self.penalty.l2):
+            point = self.judge(coef, scores, derivative, -gradient[:-1])
+        else:  # the loss's share of the gap is 0, and the ridge's is a square
+            objective, l2 = self.objective(coef, scores), self.penalty.l2
+            slope = gradient[:-1].add(coef[:-1], alpha=l2).reshape(-1)
+            gap = float(slope @ slope) / (2 * l2)
+            error = gap / max(objective, 1e-300) if math.isfinite(objective + gap) else math.inf
+            point = Point(coef, scores, objective, derivative, -gradient[:-1], 1.0, gap, error)
+        return dataclasses.replace(point, gradient=gradient)
+
+    def objective(self, coef: Tensor, scores: Tensor) -> float:
+        return float(self.weights @ self.loss.value(scores) + self.penalty.value(coef[:-1]))
 
     def judge(self, coef: Tensor, scores: Tensor, dual: Tensor, pull: Tensor) -> Point:
         """The certificate from a dual point that is already balanced."""
-        objective = float(self.weights @ self.loss.value(scores) + self.penalty.value(coef[:-1]))
+        objective = self.objective(coef, scores)
         if self.penalty.has_dual:
             bound, scale = self._dual_bound(dual, pull)
             gap = max(objective - bound, 0.0)

@@ -36,6 +36,19 @@ def solve_factored(factor: Tensor, right: Tensor) -> Tensor:
     return torch.linalg.solve_triangular(factor.T, half, upper=True)
 
 
+def _keeps_moments(problem: Problem) -> bool:
+    size = min(_LARGEST_KEPT_MOMENTS, problem.design.samples)
+    return problem.loss.quadratic and problem.design.features <= size
+
+
+def share_moments(problem: Problem, fits: int) -> None:
+    """Compute a constant Hessian ahead, if it would repay that many fits on the same data."""
+    design = problem.design
+    saving = 10 * fits * design.product_cost(1)
+    if _keeps_moments(problem) and design.gram_cost(design.features + 1) < saving:
+        _ = problem.second_moments
+
+
 class Quadratic:
     """In the scores of sample i, the weighted Hessian is diag(aᵢ) − bᵢbᵢᵀ; b may be None."""
 
@@ -60,15 +73,10 @@ class Quadratic:
         product[:-1].add_(v[:-1], alpha=self.problem.penalty.l2)
         return product
 
-    @property
-    def _keeps_moments(self) -> bool:
-        size = min(_LARGEST_KEPT_MOMENTS, self.design.samples)
-        return self.problem.loss.quadratic and self.design.features <= size
-
     def matrix_cost(self, entries: int) -> float:
         """The cost of `matrix` and its factorisation."""
         design, outputs = self.design, self.a.shape[1]
-        if self._keeps_moments:
+        if _keeps_moments(self.problem):
             known = "second_moments" in vars(self.problem)
             cost = 0.0 if known else design.gram_cost(design.features + 1)
         else:
@@ -79,7 +87,7 @@ class Quadratic:
 
     def matrix(self, features: Tensor, outputs: Tensor) -> Tensor:
         """The loss term's Hessian in the listed entries of the coefficients."""
-        if self._keeps_moments:
+        if _keeps_moments(self.problem):
             moments = self.problem.second_moments[features][:, features]
             return moments.mul_(outputs[:, None] == outputs)
         matrix = self.design.zeros(len(features), len(features))

@@ -20,7 +20,7 @@ class Sampler:
     """
 
     def __init__(self, importance: Tensor, weights: Tensor, rng: np.random.Generator) -> None:
-        live = (weights > 0).cpu().double().numpy()
+        live = (weights > 0).cpu().numpy()
         values = importance.cpu().double().numpy() * live
         self._rng, self._live = rng, np.flatnonzero(live)
         self._even = bool(values.max() * len(self._live) <= 1.5 * values.sum())
@@ -36,7 +36,7 @@ class Sampler:
         return self._rng.permutation(np.repeat(np.arange(len(counts)), counts))
 
 
-def short_runs(order: np.ndarray, design: Design, outputs: int) -> list[np.ndarray]:
+def in_pieces(order: np.ndarray, design: Design, outputs: int) -> list[np.ndarray]:
     """``order`` in pieces that take a fraction of a second: a kernel cannot be interrupted."""
     cost = 2 * design.product_cost(outputs) * len(order) / design.samples
     return np.array_split(order, math.ceil(cost / _CALL_NANOSECONDS) or 1)

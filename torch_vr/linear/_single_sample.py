@@ -9,7 +9,7 @@ from torch import Tensor
 from torch_vr.linear._host import HostDense, HostSparse
 from torch_vr.linear._kernels import products, proximal
 from torch_vr.linear._problem import Problem
-from torch_vr.linear._sampling import short_runs
+from torch_vr.linear._sampling import in_pieces
 from torch_vr.linear._variance_reduced import VarianceReduced
 
 
@@ -35,7 +35,7 @@ class ProximalPass:
 
     def run(self, kernel: Any, order: np.ndarray, *arguments: Any, last: tuple = ()) -> list[Any]:
         results = []
-        for piece in short_runs(order, self.design, self._work.shape[1]):
+        for piece in in_pieces(order, self.design, self._work.shape[1]):
             self.stamps.fill(-1)
             shared = (self._penalty, self._groups, self._centring, self._work)
             results.append(kernel(self.design.array, piece, self.loss, *arguments, *shared, *last))

@@ -1,5 +1,6 @@
 """The loop that runs solvers until the certificate meets the tolerance."""
 
+import dataclasses
 import math
 from dataclasses import dataclass
 
@@ -10,8 +11,9 @@ from torch_vr.linear._losses import Clipped
 from torch_vr.linear._methods import Settings, solvers
 from torch_vr.linear._monitor import Monitor
 from torch_vr.linear._problem import Point, Problem
+from torch_vr.linear._quadratic import share_moments
 
-Start = tuple[Tensor, Tensor | None]  # coefficients, and perhaps a dual point
+Guess = tuple[Tensor, Tensor | None]  # coefficients, and perhaps a dual point
 
 
 @dataclass(frozen=True)
@@ -23,18 +25,34 @@ class Outcome:
     error: float
     iterations: int
     method: str
+    points: list[Point]  # before rounding, for each part that was solved by itself
 
 
-def solve(problem: Problem, settings: Settings, start: Start | None, monitor: Monitor) -> Outcome:
-    """Outputs that share nothing are solved one by one, each with its own steps and support."""
+def solve(
+    problem: Problem, settings: Settings, start: Guess | list[Point] | None, monitor: Monitor
+) -> Outcome:
+    """Start from a guess, or from an outcome's points for the same data and loss.
+
+    Outputs that share nothing are solved one by one, each with its own steps and support.
+    """
     loss, penalty = problem.loss, problem.penalty
     joint = loss.coupled or penalty.group_lasso or (loss.quadratic and penalty.smooth)
+    if isinstance(start, list) and len(start) != (1 if joint else loss.outputs):
+        start = (torch.cat([point.coef for point in start], 1), None)
     if joint or loss.outputs == 1:
-        return _Run(problem, settings, monitor).solve(start)
+        return _Run(problem, settings, monitor).solve(
+            start[0] if isinstance(start, list) else start
+        )
+    if settings.method in ("auto", "newton"):
+        share_moments(problem, loss.outputs)
     parts = []
     for output in range(loss.outputs):
         own = slice(output, output + 1)
-        begin = start and (start[0][:, own], None if start[1] is None else start[1][:, own])
+        begin: Guess | Point | None = None
+        if isinstance(start, list):
+            begin = start[output]
+        elif start is not None:
+            begin = (start[0][:, own].contiguous(), None if start[1] is None else start[1][:, own])
         part = problem.with_loss(loss.take(slice(None), own))
         parts.append(_Run(part, settings, monitor).solve(begin))
     objective, gaps = sum(part.objective for part in parts), [part.gap for part in parts]
@@ -46,6 +64,7 @@ def solve(problem: Problem, settings: Settings, start: Start | None, monitor: Mo
         error=sum(gaps) / max(objective, 1e-300) if penalty.has_dual else max(gaps),
         iterations=max(part.iterations for part in parts),
         method=parts[-1].method,
+        points=[part.points[0] for part in parts],
     )
 
 
@@ -56,9 +75,12 @@ class _Run:
         self._best: Point | None = None
         self._result: Point | None = None  # set once the rounded coefficients are good enough
 
-    def solve(self, start: Start | None) -> Outcome:
-        if start is not None:
-            self._consider(self._warm(*start))
+    def solve(self, guess: Guess | Point | None) -> Outcome:
+        if isinstance(guess, Point):
+            judged = self._problem.judge(guess.coef, guess.scores, guess.dual, guess.pull)
+            self._consider(dataclasses.replace(judged, gradient=guess.gradient))
+        elif guess is not None:
+            self._consider(self._warm(*guess))
         for solver in solvers(self._problem, self._settings):
             if self._result is None:
                 solver.begin(self._problem, self._best)
@@ -76,12 +98,13 @@ class _Run:
         point = self._result or self._rounded(self._best)
         return Outcome(
             point.coef,
-            point.scale * point.dual,
+            point.dual if point.scale == 1 else point.scale * point.dual,
             point.objective,
             point.gap,
             point.error,
             self._iterations,
             solver.name,
+            [self._best],
         )
 
     def _running(self) -> bool:
@@ -123,11 +146,12 @@ class _Run:
     def _rounded(self, point: Point) -> Point:
         """The certificate of the coefficients as the caller gets them, in the data's dtype."""
         problem, design = self._problem, self._problem.design
-        if design.values.dtype == design.dtype:
-            return point
         coef = point.coef.to(design.values.dtype).to(design.dtype)
-        if torch.equal(coef, point.coef):
-            return point
+        if design.values.dtype == design.dtype or torch.equal(coef, point.coef):
+            # Newton's method updates its scores, and so they drift in the last few digits.
+            if self._settings.tol >= 1e-9:
+                return point
+            return problem.judge(coef, design.forward(coef), point.dual, point.pull)
         if design.intercept:  # it absorbs the mean effect of rounding the weights
             bias = point.coef[-1] + problem.feature_means @ (point.coef - coef)[:-1]
             coef[-1] = bias.to(design.values.dtype)

@@ -59,8 +59,9 @@ class Sweeper:
         self._sizes = sizes
         self.values, r, mixed = self._state.split(sizes)
         self.values.copy_(self._start)
+        self.scores_change = r.view_as(self._a)
         self.curvatures = torch.zeros_like(self.values)
-        self._model = tuple(x.numpy() for x in (self._a, self._b, r.view_as(self._a), mixed))
+        self._model = tuple(x.numpy() for x in (self._a, self._b, self.scores_change, mixed))
         self._entries = tuple(
             x.numpy() for x in (columns, outputs, self._slopes, self.curvatures, self.values)
         )
@@ -72,19 +73,20 @@ class Sweeper:
         self._cycle = np.roll(np.arange(len(lengths)), intercepts)
         self._pulls = np.empty(len(columns))
         self._terms = (penalty.l2, penalty.l1, penalty.group_lasso, penalty.floor)
-        self._history: list[Tensor] = []
+        self._history, self._recorded = self._a.new_empty(_HISTORY + 1, sum(sizes)), 0
 
     def sweep(self, order: np.ndarray | None = None) -> float:
         """Visit the blocks in ``order`` or else cyclically. Returns about twice the decrease."""
         if order is None:
-            if len(self._history) > _HISTORY:
+            if self._recorded > _HISTORY:
                 self._extrapolate()
             order = self._cycle
         progress = sweeps.sweep(
             self._data, order, self._starts, self._entries, self._model, self._terms, self._pulls
         )
         if order is self._cycle:
-            self._history.append(self._state.clone())
+            self._history[self._recorded] = self._state
+            self._recorded += 1
         return progress
 
     def draw(self, gamma: float, rng: np.random.Generator) -> np.ndarray:
@@ -97,18 +99,16 @@ class Sweeper:
     def jump(self, values: Tensor, r: Tensor) -> None:
         """Move to ``values``, whose change of the scores is r, if the outputs are not coupled."""
         self._state.copy_(torch.cat([values, r]))
-        self._history.clear()
+        self._recorded = 0
 
     def _extrapolate(self) -> None:
         """Take the mix of the last sweeps whose moves cancel best, if that is a descent."""
-        history, self._history = self._history, []
-        moves = torch.stack([state[: len(self.values)] for state in history]).diff(dim=0)
+        self._recorded = 0
+        moves = self._history[:, : len(self.values)].diff(dim=0)
         overlaps = (moves * self.curvatures) @ moves.T
         overlaps.diagonal().mul_(1 + 1e-10)
         shares = torch.linalg.solve_ex(overlaps, overlaps.new_ones(_HISTORY)).result
-        leap = torch.zeros_like(self._state)
-        for share, state in zip((shares / shares.sum()).tolist(), history[1:-1], strict=False):
-            leap.add_(state.sub_(self._state), alpha=share)
+        leap = (shares / shares.sum())[:-1] @ self._history[1:-1].sub_(self._state)
         if self._change(leap) < 0:
             self._state += leap
 

@@ -64,6 +64,11 @@ def sparse_squares_adjoint(X: Compressed, R: Array, out: Array) -> None:
     """outⱼ ← outⱼ + Σᵢ xᵢⱼ²·Rᵢ."""
     starts, indices, values = X
     for i in range(len(R)):
+        if R.shape[1] == 1:
+            factor = R[i, 0]
+            for t in range(starts[i], starts[i + 1]):
+                out[indices[t], 0] += factor * values[t] * values[t]
+            continue
         for t in range(starts[i], starts[i + 1]):
             square, row = np.float64(values[t]) * values[t], out[indices[t]]
             for c in range(len(row)):
@@ -141,3 +146,17 @@ def touch_chances(X: Compressed, labels: Array, chances: Array, stamps: Array, o
             if stamps[group] != i:
                 stamps[group] = i
                 out[group] += chances[i]
+
+
+@entry
+def copy_columns(X: Compressed, places: Array, out: Compressed) -> None:
+    """Fill ``out`` with each column j that has placesⱼ ≥ 0, renumbered."""
+    starts, indices, values = X
+    at, size = 0, len(out[1])
+    for i in range(len(starts) - 1):
+        for t in range(starts[i], starts[i + 1]):
+            if at < size:  # writing every entry, and keeping some, avoids a random branch
+                place = places[indices[t]]
+                out[1][at], out[2][at] = place, values[t]
+                at += place >= 0
+        out[0][i + 1] = at

@@ -5,8 +5,6 @@ sums the factors added so far. ``totals`` holds τ and Wᵀm less the intercept'
 row of ``constants`` holds a sample's q, −weight/l2, mᵀxᵢ and the factor of τ in its score.
 """
 
-import numpy as np
-
 from torch_vr.linear._kernels.rows import (
     BLOCK,
     Array,
@@ -92,6 +90,26 @@ def _overlaps(rows: tuple[Array, ...], W: Array, out: Array) -> None:
     out[1, 0], out[2, 0], out[2, 1], out[3, 0], out[3, 1], out[3, 2] = a, b, c, d, e, f
 
 
+@helper
+def _four(order: Array, at: int) -> tuple[int, ...]:
+    """A block of samples. Past the end, the last one stands in."""
+    last = len(order) - 1
+    return (
+        order[min(at, last)],
+        order[min(at + 1, last)],
+        order[min(at + 2, last)],
+        order[min(at + 3, last)],
+    )
+
+
+@helper
+def _prefetch_part(X: Array, rows: tuple[int, ...], part: int, size: int) -> None:
+    width = X.shape[1]
+    start, stop = part * size, min((part + 1) * size, width)
+    for row in rows:
+        prefetch_span(X, row * width + start, row * width + stop)
+
+
 @entry
 def dense_pass(
     X: Array,
@@ -106,31 +124,31 @@ def dense_pass(
 ) -> tuple[float, float]:
     """Four samples share each read and write of W; their overlaps keep the steps sequential."""
     z, factors = work[3 : 3 + BLOCK], work[3 + BLOCK :]
-    gap, value, last, width = 0.0, 0.0, len(order) - 1, X.shape[1]
+    gap, value, last, k = 0.0, 0.0, len(order) - 1, len(W)
+    # The next rows are announced a little at a time: all at once, the requests would stall.
+    pairs = (k + 1) // 2
+    size = -(-X.shape[1] // (16 * (2 * pairs + BLOCK))) * 16
     for position in range(0, len(order), BLOCK):
-        rows = (
-            X[order[position]],
-            X[order[min(position + 1, last)]],
-            X[order[min(position + 2, last)]],
-            X[order[min(position + 3, last)]],
-        )
+        now, soon = _four(order, position), _four(order, position + BLOCK)
+        rows = (X[now[0]], X[now[1]], X[now[2]], X[now[3]])
         _overlaps(rows, W, overlaps)
-        block_dot(rows, W, z)
+        for pair in range(pairs):
+            _prefetch_part(X, soon, pair, size)
+            block_dot(rows, W[2 * pair : 2 * pair + 2], z[:, 2 * pair :])
         for r in range(BLOCK):
             if position + r > last:
-                for c in range(len(W)):
+                for c in range(k):
                     factors[r, c] = 0
                 continue
-            soon = np.intp(order[min(position + r + BLOCK, last)])
-            prefetch_span(X, soon * width, (soon + 1) * width)
-            prefetch(constants, 4 * soon)
-            prefetch_sample(loss, state, soon)
+            _prefetch_part(X, soon, pairs + r, size)
+            prefetch(constants, 4 * soon[r])
+            prefetch_sample(loss, state, soon[r])
             for earlier in range(r):
-                for c in range(len(W)):
+                for c in range(k):
                     z[r, c] += overlaps[r, earlier] * factors[earlier, c]
-            terms = _step(
-                loss, state, order[position + r], constants, totals, z[r], factors[r], work
-            )
+            terms = _step(loss, state, now[r], constants, totals, z[r], factors[r], work)
             gap, value = gap + terms[0], value + terms[1]
-        block_add(rows, factors, W)
+        for pair in range(pairs):
+            _prefetch_part(X, soon, pairs + BLOCK + pair, size)
+            block_add(rows, factors[:, 2 * pair :], W[2 * pair : 2 * pair + 2])
     return gap, value
