@@ -130,7 +130,7 @@ def noisy():
                 solve = functools.partial(lambda A, b, tol: kaczmarz(A, b, tol=tol).x, A, b)
                 ours, _ = cheapest(solve, TOLERANCES[2:], truth)
             seconds = [alone(call, 3) for call in (ours, theirs)]
-        seconds.append(alone(functools.partial(lstsq, dense, b, "gels"), 3))
+        seconds.append(alone(functools.partial(lstsq, dense, b, "gels"), 2))
         rows.append([name, "yes" if result.converged else "no, and warns", *seconds])
     header = ["Problem", "Converges", "`kaczmarz`, s", "LSQR, s", "Dense `lstsq`, s"]
     write_table("linalg-noisy", header, rows)

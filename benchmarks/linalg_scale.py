@@ -3,6 +3,7 @@
 import re
 import tempfile
 import threading
+import time
 from pathlib import Path
 
 import numpy as np
@@ -36,8 +37,10 @@ def peak_growth(call):
 
 
 def row(name, A, call):
+    start = time.perf_counter()
     growth = peak_growth(call)
-    seconds = median_seconds({name: call}, 3, warm_up=False)[name]
+    repeats = 3 if time.perf_counter() - start < 1 else 1
+    seconds = median_seconds({name: call}, repeats, warm_up=False)[name]
     return [name, f"{A.nbytes / 2**20:,.0f}", seconds, f"{growth:,.0f}"]
 
 
@@ -52,7 +55,6 @@ def mapped_rows():
         path, shape = Path(folder) / "A.npy", (1_000_000, 500)
         written = np.lib.format.open_memmap(path, "w+", np.float64, shape)
         b = fill_gaussian(torch.from_numpy(written)) @ torch.randn(500, dtype=torch.float64)
-        written.flush()
         A, noisy = np.load(path, mmap_mode="r"), b + torch.randn_like(b)
         name = "`kaczmarz`, memory-mapped 1,000,000 × 500"
         yield row(name, A, lambda: kaczmarz(A, b, tol=1e-8))
