@@ -9,6 +9,7 @@ import statistics
 import subprocess
 import sys
 import time
+from pathlib import Path
 
 import numba
 import numpy as np
@@ -167,10 +168,8 @@ def biqmac():
     write_table("maxcut-biqmac", ["graph", "optimum", "solve", "s"], rows)
 
 
-def measure_size(size):
+def measure_size(size, time_limit):
     """Run in a process of its own, so that the peak is this graph's."""
-    import resource
-
     torch.set_num_threads(1)
     maxcut.solve(1 - torch.eye(3), time_limit=1)
     ends = torch.randint(size, (2, 3 * size), generator=torch.Generator().manual_seed(0))
@@ -178,19 +177,20 @@ def measure_size(size):
     W = (W + W.t()).coalesce()
     del ends
     start = time.perf_counter()
-    solution = maxcut.solve(W)
+    solution = maxcut.solve(W, time_limit=time_limit)
     seconds = time.perf_counter() - start
-    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024 / 1e9
+    peak = int(Path("/proc/self/status").read_text().split("VmHWM:")[1].split()[0]) * 1024 / 1e9
     share = f"{solution.cut / solution.upper_bound:.1%}"
-    print(json.dumps([f"{size:,}", f"{3 * size:,}", seconds, seconds / size / 3e-6, peak, share]))
+    graph = f"{size:,}", f"{3 * size:,}", time_limit or "none"
+    print(json.dumps([*graph, seconds, seconds / size / 3e-6, peak, share]))
 
 
 def scale():
     rows = []
-    for size in (100_000, 500_000, 1_000_000):
-        code = f"from benchmarks.maxcut import measure_size; measure_size({size})"
+    for case in ((100_000, None), (500_000, None), (1_000_000, None), (1_000_000, 15)):
+        code = f"from benchmarks.maxcut import measure_size; measure_size{case}"
         rows.append(json.loads(subprocess.check_output([sys.executable, "-c", code], cwd=ROOT)))
-    header = "vertices|edges|solve, s|µs an edge|process's peak, GB|cut over bound"
+    header = "vertices|edges|time limit|solve, s|µs an edge|process's peak, GB|cut over bound"
     write_table("maxcut-scale", header.split("|"), rows)
 
 

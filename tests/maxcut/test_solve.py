@@ -45,6 +45,18 @@ def test_search_beats_rounding_and_ends_at_a_local_optimum(either_path):
     torch.testing.assert_close(rounded.cut, plain_cut(W, rounded.assignment))
 
 
+def test_a_large_graph_takes_the_looser_defaults():
+    """A shuffled ring with an even number of vertices, all of whose edges can be cut."""
+    ring = torch.randperm(50_002)
+    W = torch.sparse_coo_tensor(
+        torch.stack([ring, ring.roll(1)]), torch.ones(50_002), check_invariants=True
+    )
+    solution = maxcut.solve(W + W.t(), sweeps=100)
+    assert solution.upper_bound == 50_002
+    assert 0.99 * 50_002 <= solution.relaxation.value < 0.9999 * 50_002
+    assert maxcut.cut_value(W + W.t(), solution.assignment) == solution.cut >= 0.97 * 50_002
+
+
 def test_same_seed_same_cut(either_path):
     W = random_graph(250, 0.03).to_sparse()
 
@@ -67,7 +79,7 @@ def test_time_limit_is_used_and_kept(either_path, monkeypatch):
     monkeypatch.setattr(time, "perf_counter", lambda: next(ticks))
     W = random_graph(300, 0.3)
     solution = maxcut.solve(W, time_limit=100, sweeps=10**9, tol=1e-2)
-    assert 90 <= next(ticks) <= 110
+    assert 80 <= next(ticks) <= 105
     assert solution.cut > maxcut.solve(W, local_search=False, tol=1e-2).cut
 
 
@@ -157,19 +169,21 @@ def test_asymmetry_from_rounding_is_accepted():
 def test_metropolis_samples_the_boltzmann_distribution():
     W = random_graph(6, 0.9, signed=True)
     graph = as_graph(W.expand(300, 6, 6))
-    spins = np.ones((300, 6, REPLICAS), np.int8)
+    spins = np.zeros(300 * 6, np.uint16)
     noise = torch.rand(2**_kernels.NOISE_BITS + REPLICAS).log().numpy()
     temperatures = np.full((300, 100), 1 / float(graph.scale[0]), np.float32)
     _kernels.metropolis(KernelPath(graph)._adjacency, spins, temperatures, noise, 1)
     cuts = maxcut.cut_value(W, torch.tensor(list(itertools.product([-1, 1], repeat=6))))
-    sampled = maxcut.cut_value(W, torch.from_numpy(spins).mT)
+    sampled = maxcut.cut_value(
+        W, torch.from_numpy(spins.reshape(300, 6) >> np.arange(REPLICAS)[:, None, None] & 1).bool()
+    )
     assert abs(sampled.mean() - cuts.softmax(0) @ cuts) < 0.1 * sampled.std()
 
 
 def test_recombination_takes_the_better_of_each_region():
     path = KernelPath(as_graph(torch.block_diag(cycle(4), cycle(4))))
     good, bad = [1, -1, 1, -1], [1, 1, 1, 1]
-    replicas = np.array(bad + good, np.int8)[:, None].repeat(REPLICAS, 1)
+    replicas = (np.array(bad + good) > 0).astype(np.uint16) * (2**REPLICAS - 1)
     child = path._recombine(np.array(good + bad, np.int8), replicas, math.inf)
     assert path.graph.cuts(torch.from_numpy(child)[None, :, None]) == 8
 

@@ -12,6 +12,7 @@ from torch_vr._tensors import csr_arrays
 from torch_vr.maxcut import _kernels
 from torch_vr.maxcut._graph import Graph, rounding_allowance
 from torch_vr.maxcut._path import (
+    LARGE_SIZE,
     REPLICAS,
     LanczosRun,
     annealing_schedule,
@@ -20,7 +21,12 @@ from torch_vr.maxcut._path import (
 )
 
 _HOT, _COLD = 0.27, 0.08  # of the local fields; spin glasses freeze between the two
+_WINDOW = 2048
 _DESCENT_SWEEPS = 1000  # float32 sums could take a tie for a gain for ever
+
+
+def _replica(words: np.ndarray, bit: int) -> np.ndarray:
+    return (words >> bit & 1).astype(np.int8) * 2 - 1
 
 
 class KernelPath:
@@ -35,8 +41,14 @@ class KernelPath:
         colours = np.empty_like(counts)
         _kernels.greedy_colours(starts, neighbours, colours, np.full(graph.size + 1, -1))
         # Vertices of one colour do not wait for each other's results, and a run of equal degrees
-        # lets the processor predict where each row ends.
-        vertices = np.lexsort((counts, colours, members))
+        # lets the processor predict where each row ends. A large graph is sorted in windows, which
+        # keeps the vertices' own data in the cache.
+        windows = (
+            np.arange(len(counts))
+            % graph.size
+            // (_WINDOW if graph.size > LARGE_SIZE else graph.size)
+        )
+        vertices = np.lexsort((counts, colours, windows, members))
         new_starts = np.concatenate([[0], np.cumsum(counts[vertices])])
         edges = np.repeat(starts[vertices] - new_starts[:-1], counts[vertices])
         edges += np.arange(len(edges))
@@ -81,10 +93,13 @@ class KernelPath:
         self, spins: Tensor, best: Tensor, sweeps: int, deadline: float, generator: torch.Generator
     ) -> Tensor:
         hot, cold = self._temperature_range(spins)
-        replicas = spins.to(torch.int8, copy=True).contiguous().numpy()
+        replicas = np.packbits((spins > 0).numpy().ravel()).view(np.uint16)
         count = 2**_kernels.NOISE_BITS + REPLICAS
         noise = ((torch.randperm(count, generator=generator) + 0.5) / count).log().float().numpy()
-        finishing_time = min(0.03 * (deadline - time.perf_counter()), 1e9)
+        started = time.perf_counter()
+        self._descend(replicas, noise)
+        # Two more descents and the recombination follow the anneal, and must be on time too.
+        finishing_time = 3 * (time.perf_counter() - started) + 0.02 * min(deadline - started, 1e3)
         for progress in annealing_schedule(self.graph, sweeps, deadline - finishing_time):
             temperatures = (hot * (cold / hot) ** progress).astype(np.float32)
             _kernels.metropolis(
@@ -92,9 +107,9 @@ class KernelPath:
             )
         self._descend(replicas, noise)
         child = self._recombine(best.to(torch.int8).numpy().flatten(), replicas, deadline)
-        replicas[:] = child.reshape(best.shape)
+        replicas[:] = (child > 0) * np.uint16(2**REPLICAS - 1)
         self._descend(replicas, noise)
-        return torch.from_numpy(replicas[..., :1].copy())
+        return torch.from_numpy(_replica(replicas, 0)).reshape(best.shape)
 
     def _temperature_range(self, spins: Tensor) -> tuple[np.ndarray, np.ndarray]:
         """Hot enough to move the firmly held vertices, and cold enough to fix the loose ones."""
@@ -116,7 +131,8 @@ class KernelPath:
         vertices = self._structure[0]
         rows, queue = np.empty_like(vertices), np.empty_like(vertices)
         rows[vertices] = np.arange(len(vertices))
-        for replica in replicas.reshape(-1, REPLICAS).T:
+        for bit in range(REPLICAS):
+            replica = _replica(replicas, bit)
             for side in (1, -1):  # a cut and its mirror image differ from `best` in other regions
                 _kernels.recombine(self._adjacency, rows, best, side * replica, queue)
             if time.perf_counter() >= deadline:

@@ -12,7 +12,7 @@ import numpy as np
 from numpy import ndarray
 
 from torch_vr._jit import kernel
-from torch_vr.maxcut._lanes import load, negate_where_greater, prefetch, store, total, zeros
+from torch_vr.maxcut._lanes import greater, load, prefetch, signs, store, total, zeros
 from torch_vr.maxcut._path import PROBES, RANK_STEP, REPLICAS
 
 Adjacency = tuple[ndarray, ndarray, ndarray, ndarray]
@@ -150,28 +150,25 @@ def metropolis(
 ) -> None:
     """Sweep all replicas in step, once for each of a graph's ``temperatures``.
 
+    ``spins`` has a word a vertex and a bit a replica, so that large graphs fit in the cache.
     ``noise`` holds shuffled logarithms of uniform numbers, so that one draw of a position in it
     serves every replica. At temperature zero only strict gains are taken.
     """
     vertices, starts, neighbours, weights = adjacency
-    graphs, size = spins.shape[:2]
-    far = size * REPLICAS > _FAR
+    graphs = len(temperatures)
+    size = len(spins) // graphs
     state = np.uint64(seed)
     for graph in range(graphs):
         for temperature in temperatures[graph]:
             for row in range(graph * size, (graph + 1) * size):
-                field = zeros(spins, REPLICAS)
+                field = zeros(noise, REPLICAS)
                 for edge in range(starts[row], starts[row + 1]):
-                    if far:
-                        _fetch_ahead(spins, neighbours, edge, REPLICAS, 0)
-                    at = neighbours[edge] * REPLICAS
-                    field = field + load(spins, at, REPLICAS) * weights[edge]
+                    field = field + signs(spins[neighbours[edge]]) * weights[edge]
                 # Knuth's 64-bit linear congruential generator, of which the top bits are good.
                 state = state * np.uint64(6364136223846793005) + np.uint64(1442695040888963407)
                 least_gain = load(noise, state >> np.uint64(64 - NOISE_BITS), REPLICAS)
-                at = vertices[row] * REPLICAS
-                own = load(spins, at, REPLICAS)
-                store(spins, at, negate_where_greater(own, own * field, least_gain * temperature))
+                own = spins[vertices[row]]
+                spins[vertices[row]] = own ^ greater(signs(own) * field, least_gain * temperature)
 
 
 @kernel()

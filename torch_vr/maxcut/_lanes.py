@@ -30,13 +30,8 @@ class _LanesModel(models.PrimitiveModel):
         super().__init__(manager, lanes, ir.VectorType(element, lanes.count))
 
 
-def _lanes_for(array: Any, count: Any) -> Lanes:
-    """Integers, which keep spins small in memory, are computed on as float32."""
-    dtype = array.dtype if isinstance(array.dtype, types.Float) else types.float32
-    return Lanes(dtype, count.literal_value)
-
-
-def _pointer(context: Any, builder: Any, kind: Any, array: Any, at: Any, count: int) -> Any:
+def _pointer(context: Any, builder: Any, kind: Any, arguments: Any, count: int) -> Any:
+    array, at = arguments[:2]
     stored = ir.VectorType(context.get_value_type(kind.dtype), count)
     data = context.make_array(kind)(context, builder, array).data
     return builder.bitcast(builder.gep(data, [at]), stored.as_pointer())
@@ -50,21 +45,18 @@ def _shuffle(builder: Any, vector: Any, positions: Any) -> Any:
 @intrinsic(prefer_literal=True)
 def zeros(_: Any, array: Any, count: Any) -> Any:
     """``count`` zeros, of the type that `load` gives for ``array``."""
-    lanes = _lanes_for(array, count)
+    lanes = Lanes(array.dtype, count.literal_value)
     return lanes(array, count), lambda context, *_: context.get_constant_null(lanes)
 
 
 @intrinsic(prefer_literal=True)
 def load(_: Any, array: Any, at: Any, count: Any) -> Any:
     """``count`` consecutive entries of a contiguous array, from the flat position ``at``."""
-    lanes = _lanes_for(array, count)
+    lanes = Lanes(array.dtype, count.literal_value)
 
     def emit(context: Any, builder: Any, _: Any, arguments: Any) -> Any:
-        pointer = _pointer(context, builder, array, *arguments[:2], lanes.count)
-        value = builder.load(pointer, align=1)
-        if array.dtype == lanes.dtype:
-            return value
-        return builder.sitofp(value, context.get_value_type(lanes))
+        pointer = _pointer(context, builder, array, arguments, lanes.count)
+        return builder.load(pointer, align=1)
 
     return lanes(array, types.intp, count), emit
 
@@ -74,11 +66,8 @@ def store(_: Any, array: Any, at: Any, lanes: Any) -> Any:
     """The inverse of `load`."""
 
     def emit(context: Any, builder: Any, _: Any, arguments: Any) -> None:
-        pointer = _pointer(context, builder, array, *arguments[:2], lanes.count)
-        value = arguments[2]
-        if array.dtype != lanes.dtype:
-            value = builder.fptosi(value, pointer.type.pointee)
-        builder.store(value, pointer, align=1)
+        pointer = _pointer(context, builder, array, arguments, lanes.count)
+        builder.store(arguments[2], pointer, align=1)
 
     return types.void(array, types.intp, lanes), emit
 
@@ -88,7 +77,7 @@ def prefetch(_: Any, array: Any, at: Any) -> Any:
     """Start to bring the flat position ``at`` into the cache."""
 
     def emit(context: Any, builder: Any, _: Any, arguments: Any) -> None:
-        pointer = _pointer(context, builder, array, *arguments, 1)
+        pointer = _pointer(context, builder, array, arguments, 1)
         pointer = builder.bitcast(pointer, ir.IntType(8).as_pointer())
         for_reading, keep_near, is_data = (ir.IntType(32)(value) for value in (0, 3, 1))
         kind = ir.FunctionType(ir.VoidType(), [pointer.type, *[is_data.type] * 3])
@@ -113,14 +102,26 @@ def total(_: Any, lanes: Any) -> Any:
 
 
 @intrinsic
-def negate_where_greater(_: Any, lanes: Any, left: Any, right: Any) -> Any:
-    """``lanes``, with the sign changed wherever ``left > right``."""
+def signs(_: Any, word: Any) -> Any:
+    """One float32 lane for each bit of an integer: 1 where it is set, and −1 elsewhere."""
+    lanes = Lanes(types.float32, word.bitwidth)
 
     def emit(context: Any, builder: Any, _: Any, arguments: Any) -> Any:
-        greater = builder.fcmp_ordered(">", *arguments[1:])
-        return builder.select(greater, builder.fneg(arguments[0]), arguments[0])
+        bits = builder.bitcast(arguments[0], ir.VectorType(ir.IntType(1), lanes.count))
+        kind = context.get_value_type(lanes)
+        return builder.select(bits, kind([1.0] * lanes.count), kind([-1.0] * lanes.count))
 
-    return lanes(lanes, left, right), emit
+    return lanes(word), emit
+
+
+@intrinsic
+def greater(_: Any, left: Any, right: Any) -> Any:
+    """An integer whose bits are set in the lanes where ``left > right``."""
+
+    def emit(context: Any, builder: Any, _: Any, arguments: Any) -> Any:
+        return builder.bitcast(builder.fcmp_ordered(">", *arguments), ir.IntType(left.count))
+
+    return types.Integer.from_bitwidth(left.count, signed=False)(left, right), emit
 
 
 def _define(operation: Callable[..., Any], instruction: str) -> None:

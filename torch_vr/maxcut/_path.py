@@ -14,6 +14,7 @@ from torch_vr.maxcut._graph import Graph
 RANK_STEP = 32  # vectors are stored with a multiple of this many coordinates
 PROBES = 8  # columns of the Lanczos block
 REPLICAS = 16  # cuts that are annealed side by side
+LARGE_SIZE = 50_000  # vertices, beyond which the defaults favour time linear in the edges
 
 _ENTRIES_PER_BURST = 2**22  # a few milliseconds, after which Ctrl-C and the clock are seen
 

@@ -14,10 +14,9 @@ from torch_vr._random import draw_seed, host_generator
 from torch_vr.maxcut import _bound
 from torch_vr.maxcut._clock import deadline_after, part_way
 from torch_vr.maxcut._graph import Graph, as_graph, rounding_allowance
-from torch_vr.maxcut._path import RANK_STEP, Path, bursts, choose_path
+from torch_vr.maxcut._path import LARGE_SIZE, RANK_STEP, Path, bursts, choose_path
 
 MAX_ITER = 10_000
-_LARGE_SIZE = 50_000  # beyond it, a tight gap can need a rank in the hundreds
 _EIGENVALUE_SIZE = 200  # up to it, a dense eigensolver is about as quick as Lanczos
 
 
@@ -123,7 +122,8 @@ class Ascent:
     def __init__(self, path: Path, settings: RelaxSettings, generator: torch.Generator) -> None:
         graph = path.graph
         self.path, self.graph, self.settings, self.generator = path, graph, settings, generator
-        self.tol = float(settings.tol or (1e-4 if graph.size <= _LARGE_SIZE else 1e-2))
+        # On a large graph, a tight gap can need a rank in the hundreds.
+        self.tol = float(settings.tol or (1e-4 if graph.size <= LARGE_SIZE else 1e-2))
         small = graph.size <= _EIGENVALUE_SIZE
         self.by_eigenvalues = settings.bound == "eigenvalues" or (
             settings.bound == "auto" and small

@@ -12,8 +12,8 @@ from torch_vr._random import draw_seed, host_generator
 from torch_vr._tensors import stored_values
 from torch_vr.maxcut._clock import deadline_after, part_way
 from torch_vr.maxcut._cuts import HYPERPLANES, best_draws, hyperplane_sides
-from torch_vr.maxcut._graph import Graph, as_graph
-from torch_vr.maxcut._path import REPLICAS, Path, choose_path
+from torch_vr.maxcut._graph import Graph, as_graph, rounding_allowance
+from torch_vr.maxcut._path import LARGE_SIZE, REPLICAS, Path, choose_path
 from torch_vr.maxcut._relax import MAX_ITER, Ascent, Relaxation, RelaxSettings
 
 
@@ -49,7 +49,7 @@ def solve(
     time_limit: float | None = None,
     local_search: bool = True,
     sweeps: int | None = None,
-    hyperplanes: int = HYPERPLANES,
+    hyperplanes: int | None = None,
     tol: float | None = None,
     rank: int | None = None,
     bound: str = "auto",
@@ -65,12 +65,13 @@ def solve(
     Args:
         W: Symmetric weights of any sign: (..., n, n) dense, or (n, n) sparse. The diagonal is
             ignored, since no cut crosses a loop. Integer and boolean weights give float64 results.
-        time_limit: Seconds for the whole call, which the search uses up. The relaxation takes at
-            most half. Without a limit, the same seed gives the same cut.
+        time_limit: Seconds for the whole call, nearly all of which are used. The relaxation takes
+            at most half. Without a limit, the same seed gives the same cut.
         local_search: Whether to anneal. If not, the result is the best rounding.
         sweeps: The length of one anneal. Without a time limit there is one, by default of 500 to
             10,000 sweeps, fewer the more edges there are. With a limit, they repeat.
-        hyperplanes: How many roundings to draw.
+        hyperplanes: How many roundings to draw: by default 256, or 32 above 50,000 vertices, where
+            they hardly differ.
         tol: As in `relax`.
         rank: As in `relax`.
         bound: As in `relax`.
@@ -90,8 +91,10 @@ def solve(
     deadline = deadline_after(time_limit)
     settings = RelaxSettings(tol, rank, bound, max_iter)
     check_choice("local_search", local_search, (True, False))
-    hyperplanes = check_count("hyperplanes", hyperplanes)
     graph = as_graph(W)
+    if hyperplanes is None:
+        hyperplanes = HYPERPLANES if graph.size <= LARGE_SIZE else 2 * REPLICAS
+    hyperplanes = check_count("hyperplanes", hyperplanes)
     if sweeps is None:
         sweeps = _default_sweeps(graph, deadline)
     elif not local_search:
@@ -106,14 +109,17 @@ def solve(
     draw = hyperplane_sides(ascent.vectors, source)
     rounding_deadline = part_way(deadline, 0.1 if local_search else 0.8)
     spins, cuts = best_draws(graph, draw, hyperplanes, REPLICAS, rounding_deadline)
-    best, cut = spins[..., :1], cuts[:, 0]
+    best, cut, upper_bound = spins[..., :1], cuts[:, 0], ascent.dual.sum(1)
     if local_search:
-        target = _optimality_threshold(graph, ascent.dual.sum(1))
+        target = _optimality_threshold(graph, upper_bound)
         best, cut = _search(path, spins, cut, target, sweeps, deadline, source)
+    # A cut that equals the bound must not pass it just because its sum was taken in another order.
+    noise = rounding_allowance(cut.dtype) * graph.degrees.sum(1)
+    cut = torch.where(cut - noise <= upper_bound, cut.minimum(upper_bound), cut)
     relaxation = ascent.result()
     return Solution(
         assignment=graph.unbatch(best[..., 0]),
-        cut=torch.minimum(graph.unscale(cut), relaxation.upper_bound),
+        cut=graph.unscale(cut),
         upper_bound=relaxation.upper_bound,
         relaxation=relaxation,
         converged=relaxation.converged,
@@ -148,12 +154,13 @@ def _search(
     """Anneal from ``starts``, whose first column cuts ``cut``, until the time is used."""
     best = starts[..., :1]
     starts = starts.repeat(1, 1, math.ceil(REPLICAS / starts.shape[2]))[..., :REPLICAS]
-    last_start = part_way(deadline, 0.95) if math.isfinite(deadline) else -math.inf
     while not (cut >= target).all():
+        started = time.perf_counter()
         found = path.anneal(starts, best, sweeps, deadline, generator)
         found_cut = path.graph.cuts(found)[:, 0]
         best = torch.where((found_cut >= cut)[:, None, None], found, best)
         cut = torch.maximum(found_cut, cut)
-        if time.perf_counter() >= last_start:
+        now = time.perf_counter()
+        if math.isinf(deadline) or deadline - now < (now - started) / 4:
             break
     return best, cut
