@@ -3,6 +3,7 @@
 import gzip
 import os
 import statistics
+import sys
 import time
 from pathlib import Path
 
@@ -47,3 +48,13 @@ def fashion_mnist(split="train", unit_rows=False):
     if unit_rows:
         images /= images.norm(dim=1, keepdim=True)
     return images, read("labels-idx1", 8).long()
+
+
+def run_sections(*sections):
+    """Run the functions that the command line names, or else all of them, each from seed 0."""
+    known = {section.__name__: section for section in sections}
+    if unknown := [name for name in sys.argv[1:] if name not in known]:
+        sys.exit(f"unknown sections {unknown}: choose from {', '.join(known)}")
+    for name in sys.argv[1:] or known:
+        torch.manual_seed(0)
+        known[name]()

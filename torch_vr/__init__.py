@@ -1,6 +1,6 @@
 """Variance-reduced optimizers and randomized solvers for PyTorch."""
 
-from torch_vr import geometry, linalg, prox, schedules
+from torch_vr import games, geometry, linalg, maxcut, prox, schedules
 from torch_vr._convergence import ConvergenceWarning
 from torch_vr.comparison import compare
 from torch_vr.optim import (
@@ -53,8 +53,10 @@ __all__ = [
     "TensorLoader",
     "WeightedMajority",
     "compare",
+    "games",
     "geometry",
     "linalg",
+    "maxcut",
     "prox",
     "schedules",
 ]

@@ -141,7 +141,7 @@ class Bumpy(Ridge):
     ],
 )
 def test_a_drawn_iterate_is_nearly_stationary_on_a_non_convex_sum(method, lr):
-    f, steps = Bumpy(mu=0), 400
+    f, steps = Bumpy(mu=0), round(60 / lr)
     room = (f.a @ f.start - f.y[:, 0]).square().log1p().mean() / 2
     bound = 2 * room / (lr * steps)
     assert bound < f.squared_gradients(f.start)  # so standing still would fail

@@ -69,7 +69,8 @@ def gathered(value):
 
 def assert_optimal_and_identical(model, weight_decay=0.5):
     assert torch.equal(*gathered(weights(model)))
-    assert (true_gradient(model) + weight_decay * weights(model)).norm() < 1e-6
+    residual = (true_gradient(model) + weight_decay * weights(model)).norm()
+    assert residual < 1e-6, residual
 
 
 @scenario(
@@ -81,8 +82,9 @@ def assert_optimal_and_identical(model, weight_decay=0.5):
 def converges(method, **options):
     problem = shared_problem(**options)
     torch.testing.assert_close(flat(problem.full_gradient()), true_gradient(problem.model))
-    optimizer, refreshes = build(method, problem, "auto", weight_decay=0.5), []
-    for number in range(90 if "sampler" in options else 45):
+    lr = 0.15 if method is torch_vr.PAGE else "auto"
+    optimizer, refreshes = build(method, problem, lr, weight_decay=0.5), []
+    for number in range(90 if method is torch_vr.SAGA else 45):
         problem.loader.sampler.set_epoch(number)
         for batch in problem.loader:
             before = optimizer.gradient_evaluations
@@ -274,9 +276,10 @@ def main():
         try:
             run()
             outcomes[name] = "passed"
-        except BaseException:
+        except BaseException as error:
             outcomes[name] = traceback.format_exc()
-            break  # the other rank may be waiting in a collective
+            if not isinstance(error, AssertionError):
+                break  # the other rank may be waiting in a collective
         finally:
             Path(sys.argv[1], f"rank{dist.get_rank()}.json").write_text(json.dumps(outcomes))
 

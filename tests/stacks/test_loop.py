@@ -6,6 +6,7 @@ import weakref
 
 import pytest
 import torch
+import torch._lazy.metrics
 import torchvision
 from torch import nn
 from torch.optim import lr_scheduler
@@ -74,16 +75,16 @@ def test_a_sample_in_two_micro_batches_counts_once_in_the_table():
 @pytest.mark.parametrize("method", METHODS)
 def test_clipping_and_an_added_penalty_keep_the_optimum(method):
     problem = make_problem(sampling="uniform")
-    optimizer = build(method, problem, 0.2)
+    known = {"strong_convexity": 0.5} if method is torch_vr.Katyusha else {}
+    optimizer = build(method, problem, 0.2, **known)
     for batch in (batch for _ in range(60) for batch in problem.loader):
         optimizer.zero_grad()
         loss = optimizer.loss(batch)
-        if method is not torch_vr.Katyusha:
-            loss += sum(param.square().sum() for param in problem.model.parameters()) / 4
+        loss += sum(param.square().sum() for param in problem.model.parameters()) / 4
         loss.backward()
         nn.utils.clip_grad_norm_(problem.model.parameters(), 0.1)
         optimizer.step()
-    assert stationarity(problem, 0 if method is torch_vr.Katyusha else 0.5) < 1e-6
+    assert stationarity(problem, 0.5) < 1e-6
 
 
 SCHEDULERS = {
@@ -118,7 +119,7 @@ def test_schedulers_act_as_on_torchs_optimizers(method, base, name):
 @pytest.mark.filterwarnings("ignore:no gradient table for spare")
 def test_frozen_and_unused_parameters_stay(method):
     model = mlp()
-    model.spare = nn.Parameter(torch.ones(2))
+    model.spare = nn.Parameter(torch.ones(2, dtype=torch.float64))
     model[0].requires_grad_(False)
     still = [model.spare, *model[0].parameters()]
     before = flat(still)
@@ -336,16 +337,44 @@ def test_a_step_on_a_device_reads_nothing_back(method, where):
     here = make_problem(mlp(middle=[nn.LayerNorm(6)]).float(), samples=8, sampling="uniform")
     there = make_problem(copy.deepcopy(here.model).to(device(where)), data=here.loader.tensors)
     optimizers = build(method, here, momentum=0.5), build(method, there, momentum=0.5)
-    with torch.profiler.profile(activities=[torch.profiler.ProfilerActivity.CPU]) as profile:
-        for indices in (draws := torch.randint(8, (6, 4))):
-            take_step(
-                optimizers[1],
-                torch_vr.IndexedBatch(indices.to(where), batch_of(here, indices).data),
-            )
-    assert "aten::_local_scalar_dense" not in {event.name for event in profile.events()}
+    torch._lazy.metrics.reset()
+    for indices in (draws := torch.randint(8, (6, 4))):
+        batch = torch_vr.IndexedBatch(indices.to(where), batch_of(here, indices).data)
+        take_step(optimizers[1], batch)  # on meta, any read-back raises
+        if where == "lazy":
+            torch._lazy.mark_step()
+    assert "aten::_local_scalar_dense" not in torch._lazy.metrics.counter_names()
     states = [v for state in optimizers[1].state.values() for v in state.values()]
     assert {value.device.type for value in states if torch.is_tensor(value)} == {where}
     if where == "lazy":
         for indices in draws:
             take_step(optimizers[0], batch_of(here, indices))
         torch.testing.assert_close(weights(there.model).cpu(), weights(here.model))
+        there.model[0].bias[0].item()  # the counter does notice a read-back
+        assert "aten::_local_scalar_dense" in torch._lazy.metrics.counter_names()
+
+
+@each_unbiased
+def test_a_reused_batch_buffer_does_no_harm(method):
+    reusing, plain = twins(method, mlp())
+    buffers = [torch.empty_like(tensor[:4]) for tensor in plain.problem.loader.tensors]
+    for number, batch in enumerate(batch for _ in range(3) for batch in plain.problem.loader):
+        torch._foreach_copy_(buffers, batch.data)
+        for optimizer, given in [(plain, batch), (reusing, batch._replace(data=buffers))]:
+            optimizer.loss(given).backward()
+            if number % 3 == 2:
+                optimizer.step()
+                optimizer.zero_grad()
+    assert_same_weights(reusing, plain)
+
+
+def test_a_layer_whose_output_is_dropped_still_gets_its_correction():
+    def forward(net, x):
+        main, extra = net.main(x), net.extra(x)
+        return main + extra if net.both else main
+
+    model = Net(forward, main=nn.Linear(4, 2), extra=nn.Linear(4, 2), both=True).double()
+    optimizer = train(build(torch_vr.SAGA, make_problem(model)))
+    model.both = False
+    mean = torch.stack([estimate(optimizer, batch) for batch in optimizer.problem.loader]).mean(0)
+    torch.testing.assert_close(mean, flat(optimizer.problem.full_gradient()))

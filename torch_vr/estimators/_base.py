@@ -12,6 +12,7 @@ from torch_vr.problem import FiniteSum
 
 State = dict[str, Any]
 Grads = list[Tensor | None]
+_AS_IT_IS = contextlib.nullcontext()
 
 
 class Estimator:
@@ -97,10 +98,9 @@ class Visit:
 
     keeps_gradient = False
 
-    def __init__(self, estimator: Estimator, batch: Any, params: list[Tensor]) -> None:
+    def __init__(self, estimator: Estimator, batch: Any, params: list[Tensor], cost: int) -> None:
         self.estimator, self.batch, self.params = estimator, batch, params
-        self.weight = estimator.problem._rank_weight
-        self.cost = estimator.problem._count(batch)
+        self.weight, self.cost = estimator.problem._rank_weight, cost
         self.task = -1
         self._graph: tuple[Tensor, list[Tensor]] | None = None
 
@@ -119,15 +119,19 @@ class Visit:
         """Drop the tensors that the visit holds."""
         self.__dict__ = {"estimator": None}
 
-    def attach(self, loss: Tensor) -> Tensor:
-        """Return a tensor with the loss's value and the estimate as its gradient."""
+    def loss(self, model: nn.Module) -> Tensor:
+        """Return a tensor with the plain loss's value and the estimate as its gradient."""
+        return self.attach(self.forward(model))
+
+    def attach(self, loss: Tensor, anchors: Sequence[Tensor] = ()) -> Tensor:
+        """Put the correction on the loss. Backward will also pass through ``anchors``."""
         if not loss.requires_grad:
             raise RuntimeError("the loss does not depend on any trainable parameter")
         if not self.keeps_gradient:
-            return _Attach.apply(loss, self, *self.params)
+            return _Attach.apply(loss, self, len(anchors), *self.params, *anchors)
         reached = list(dict.fromkeys(self.params + self.estimator.problem._trainable()))
         self._graph = loss, reached
-        return _Attach.apply(loss.detach(), self, *reached)
+        return _Attach.apply(loss.detach(), self, 0, *reached)
 
     def backward(self, scale: Tensor) -> tuple[Tensor | None, Grads]:
         """Return the gradients for the loss and for the parameters."""
@@ -154,21 +158,21 @@ class Visit:
 
 class _Attach(torch.autograd.Function):
     @staticmethod
-    def forward(ctx: Any, loss: Tensor, visit: Visit, *params: Tensor) -> Tensor:
-        ctx.visit = visit
+    def forward(ctx: Any, loss: Tensor, visit: Visit, anchors: int, *inputs: Tensor) -> Tensor:
+        ctx.visit, ctx.anchors = visit, anchors
         return loss.clone()
 
     @staticmethod
     def backward(ctx: Any, scale: Tensor) -> tuple[Tensor | None, ...]:
         for_loss, for_params = ctx.visit.backward(scale)
-        return for_loss, None, *for_params
+        return for_loss, None, None, *for_params, *[None] * ctx.anchors
 
 
 def full_precision(device: torch.device) -> contextlib.AbstractContextManager[Any]:
     """Suspend autocast, in case backward or the step runs inside the caller's block."""
     if torch._C._is_any_autocast_enabled() and torch.amp.is_autocast_available(device.type):
         return torch.autocast(device.type, enabled=False)
-    return contextlib.nullcontext()
+    return _AS_IT_IS
 
 
 def rescaled(scale: Tensor, factor: float) -> Tensor:
@@ -176,13 +180,14 @@ def rescaled(scale: Tensor, factor: float) -> Tensor:
     return scale if factor == 1 else scale * torch.full_like(scale, factor)
 
 
-def times(tensors: Sequence[Tensor], factor: Tensor, in_place: bool = False) -> list[Tensor]:
-    """Return each tensor times a scalar tensor, which may sit on another device."""
-    if not tensors or any(tensor.device != factor.device for tensor in tensors):
-        return [tensor * factor.to(tensor.device) for tensor in tensors]
-    if not in_place:
-        return list(torch._foreach_mul(list(tensors), factor))
-    torch._foreach_mul_(list(tensors), factor)
+def scale_(tensors: Sequence[Tensor], factor: Tensor) -> Grads:
+    """Multiply each tensor in place by a scalar tensor, which may sit on another device."""
+    if not (factor.is_cpu and factor.tolist() == 1):
+        if all(tensor.device == factor.device for tensor in tensors):
+            torch._foreach_mul_(list(tensors), factor)
+        else:
+            for tensor in tensors:
+                tensor.mul_(factor.to(tensor.device))
     return list(tensors)
 
 

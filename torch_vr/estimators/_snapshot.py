@@ -1,7 +1,7 @@
 """The snapshot estimate ∇f_B(x) + α·(∇f(w) − ∇f_B(w)), and its recursive relative."""
 
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import torch
@@ -15,7 +15,8 @@ from torch_vr.estimators._base import (
     Visit,
     all_finite,
     chosen,
-    times,
+    rescaled,
+    scale_,
 )
 from torch_vr.problem._batches import map_tensors, tensors_of
 from torch_vr.problem._gradients import accumulate, zeros_for
@@ -106,9 +107,12 @@ class Snapshot(Estimator):
         return True
 
     def _store(self, points: list[Tensor], gradient: list[Tensor], finite: bool | Tensor) -> None:
-        stored = self._points() + [self.state[param][GRADIENT] for param in self.params]
-        if finite is not False:
-            torch._foreach_copy_(stored, list(chosen(finite, points + gradient, stored)))
+        stored, states = self._points(), [self.state[param] for param in self.params]
+        torch._foreach_copy_(stored, list(chosen(finite, points, stored)))
+        # Rebound and not overwritten: a loss whose backward is still to come holds the old one.
+        old = [state[GRADIENT] for state in states]
+        for state, tensor in zip(states, chosen(finite, gradient, old), strict=True):
+            state[GRADIENT] = tensor
 
     def _report_failure(self) -> None:
         cause = "the full gradient is not finite, because of a sample or of the parameters"
@@ -188,17 +192,20 @@ class SnapshotVisit(Visit):
     def __init__(self, snapshot: Snapshot, batch: Any) -> None:
         active = snapshot.shared[_TAKEN] and snapshot.coefficient
         params = [p for p in snapshot.params if snapshot.state[p][_REACHED]] if active else []
-        super().__init__(snapshot, batch, params)
-        self.control: list[Tensor] = []
-        if not params:
-            return
-        self._snapshot_loss, grads = snapshot.replay(batch, params)
-        full = [snapshot.state[param][GRADIENT] for param in params]
-        filled = [torch.zeros_like(f) if g is None else g for g, f in zip(grads, full, strict=True)]
-        self.control = list(torch._foreach_add(full, filled, alpha=-self.weight))
-        if snapshot.coefficient != 1:
-            torch._foreach_mul_(self.control, snapshot.coefficient)
-        self.cost *= 2
+        super().__init__(snapshot, batch, params, snapshot.problem._count(batch))
+        self._coefficient = snapshot.coefficient
+        if params:
+            self._snapshot_loss, grads = snapshot.replay(batch, params)
+            self._full = [snapshot.state[param][GRADIENT] for param in params]
+            pairs = zip(grads, self._full, strict=True)
+            self._grads = [torch.zeros_like(full) if g is None else g for g, full in pairs]
+            self.cost *= 2
+
+    def control(self) -> Sequence[Tensor]:
+        """Return ∇f(w) − ∇f_B(w) in new tensors."""
+        return (
+            torch._foreach_add(self._full, self._grads, alpha=-self.weight) if self.params else []
+        )
 
     def forward(self, model: nn.Module) -> Tensor:
         loss = super().forward(model)
@@ -207,7 +214,7 @@ class SnapshotVisit(Visit):
         return loss
 
     def correction(self, scale: Tensor) -> Grads:
-        return list(times(self.control, scale))
+        return scale_(self.control(), rescaled(scale, self._coefficient)) if self.params else []
 
 
 class Recursive(Snapshot):
@@ -235,5 +242,5 @@ class _RecursiveVisit(SnapshotVisit):
     def keep(self, grads: Grads, scale: Tensor) -> None:
         self.estimate = [
             control if grad is None else control.addcdiv(grad, scale.to(control))
-            for control, grad in zip(self.control, grads, strict=True)
+            for control, grad in zip(self.control(), grads, strict=True)
         ]

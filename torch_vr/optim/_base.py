@@ -1,16 +1,41 @@
 """What every optimizer shares: checked settings, eager state, checkpoints and copies."""
 
+import functools
 from collections.abc import Callable
-from typing import Any
+from typing import Any, TypeVar, cast
 
 import torch
 from torch import Tensor
-from torch.optim.optimizer import ParamsT
+from torch.optim.optimizer import ParamsT, _global_optimizer_post_hooks, _global_optimizer_pre_hooks
 
 from torch_vr._checks import check_number
 from torch_vr._state import copy_like
 from torch_vr.optim import _checkpoint
 from torch_vr.optim._checkpoint import Checkpoint, Group, State
+
+_Step = TypeVar("_Step", bound=Callable[..., Any])
+
+
+def _hooked_on_demand(step: _Step) -> _Step:
+    """Wrap ``step`` as torch does, but only while a hook or the profiler is there to notice.
+
+    Torch's wrapper costs as much as a small model's whole update.
+    """
+    hooked = torch.optim.Optimizer.profile_hook_step(step)
+
+    @functools.wraps(step)
+    def wrapper(self: torch.optim.Optimizer, *args: Any, **kwargs: Any) -> Any:
+        watched = (
+            self._optimizer_step_pre_hooks
+            or self._optimizer_step_post_hooks
+            or _global_optimizer_pre_hooks
+            or _global_optimizer_post_hooks
+            or torch.autograd._profiler_enabled()
+        )
+        return (hooked if watched else step)(self, *args, **kwargs)
+
+    wrapper.hooked = True  # type: ignore[attr-defined]
+    return cast(_Step, wrapper)
 
 
 class BaseOptimizer(torch.optim.Optimizer):
@@ -57,6 +82,7 @@ class BaseOptimizer(torch.optim.Optimizer):
             self.param_groups.pop()
             raise
 
+    @_hooked_on_demand
     def step(self, closure: Callable[[], Any] | None = None) -> Any:
         """Take one step. A ``closure`` is called once, first, and its value is returned."""
         loss = None

@@ -91,8 +91,7 @@ class VarianceReduced(BaseOptimizer):
             return self.problem._batch_loss(model, batch)
         self._track()
         self._prepare()
-        visit = self._estimator.visit(batch)
-        loss = visit.attach(visit.forward(model))
+        loss = self._estimator.visit(batch).loss(model)
         if self.problem._ranks.world > 1:
             _announce(loss, model)
         return loss

@@ -70,7 +70,14 @@ class FiniteSum:
         refuse_sharded(model)
         check_choice("reduction", reduction, ("mean", "none"))
         self.model, self.loss_fn, self.loader = model, loss_fn, loader
-        self._per_sample, self._move_data = reduction == "none", move_data
+        self._per_sample = reduction == "none"
+        # Where the first parameter is kept; moving a model can replace the parameter itself.
+        places = (
+            (m._parameters, name)
+            for m in model.modules()
+            for name, _ in m.named_parameters(recurse=False)
+        )
+        self._first = next(places, None) if move_data else None
         self._local_model = without_ddp(model)
         self._reentrant: bool | None = None
         with isolated(model):
@@ -172,8 +179,8 @@ class FiniteSum:
     def _data(self, batch: Any) -> Any:
         """Return the batch's data on the model's device."""
         data = data_of(batch)
-        first = next(self.model.parameters(), None)
-        if not self._move_data or first is None or first.is_cpu:
+        first = None if self._first is None else self._first[0].get(self._first[1])
+        if first is None or first.is_cpu:
             return data
         return map_tensors(lambda tensor: tensor.to(first.device, non_blocking=True), data)
 

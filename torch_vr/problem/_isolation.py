@@ -1,6 +1,7 @@
 """Extra passes through a model that leave no trace in it."""
 
 import contextlib
+import functools
 import random
 from collections.abc import Iterator, Sequence
 from typing import Any
@@ -8,6 +9,9 @@ from typing import Any
 import numpy as np
 import torch
 from torch import Tensor, nn
+
+_HOST_STREAM = ("cpu", "meta", "lazy")
+_has_accelerator = functools.cache(torch.accelerator.is_available)
 
 
 def foreign_random_state() -> Any:
@@ -24,7 +28,7 @@ def isolated(model: nn.Module, foreign_streams: bool = True) -> Iterator[None]:
     who knows that they go unused can pass ``foreign_streams=False``.
     """
     holders = [(m._buffers, dict(m._buffers)) for m in model.modules() if m._buffers]
-    devices = {p.device for p in model.parameters()} if torch.accelerator.is_available() else ()
+    devices = {p.device for p in model.parameters()} if _has_accelerator() else ()
     backends = [(torch.get_device_module(d), d) for d in devices if d.type not in _HOST_STREAM]
     device_states = [backend.get_rng_state(device) for backend, device in backends]
     host_state = torch.get_rng_state()
@@ -51,23 +55,29 @@ def isolated(model: nn.Module, foreign_streams: bool = True) -> Iterator[None]:
             np.random.set_state(foreign_states[1])
 
 
-_HOST_STREAM = ("cpu", "meta", "lazy")
-
-
 @contextlib.contextmanager
 def values_replaced(params: Sequence[Tensor], values: Sequence[Tensor]) -> Iterator[None]:
     """Hold ``values`` in the parameters for a while.
 
-    Values are copied rather than rebound, which keeps flattened RNN weights and compiled graphs
-    valid, and through ``.data``, so that a graph built earlier can still run backward.
+    It goes through ``.data``, so that a graph built earlier can still run backward. On the CPU the
+    tensors are rebound. Elsewhere values are copied, which keeps cuDNN's flattened RNN weights and
+    captured graphs valid.
     """
     live = [param.data for param in params]
-    kept = [tensor.clone() for tensor in live]
+    rebind = all(tensor.is_cpu for tensor in live)
+    kept = live if rebind else [tensor.clone() for tensor in live]
+
+    def put(tensors: Sequence[Tensor]) -> None:
+        if not rebind:
+            return torch._foreach_copy_(live, list(tensors))
+        for param, tensor in zip(params, tensors, strict=True):
+            param.data = tensor
+
     try:
-        torch._foreach_copy_(live, list(values))
+        put(values)
         yield
     finally:
-        torch._foreach_copy_(live, kept)
+        put(kept)
 
 
 @contextlib.contextmanager

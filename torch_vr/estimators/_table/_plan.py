@@ -1,5 +1,6 @@
 """Which store each parameter gets, and how large the table will be."""
 
+import collections
 import math
 from collections.abc import Iterable
 from dataclasses import dataclass, field
@@ -108,6 +109,7 @@ def make_plan(problem: FiniteSum, params: list[Tensor], options: Options, whole:
     return plan
 
 
+_KERNEL_DTYPES = (torch.float32, torch.float64)
 UNUSED = "the loss did not use it on the trial batches"
 _UNSPLIT = 'the loss cannot run on single samples; table_rows="batch" would cover it'
 
@@ -197,3 +199,7 @@ def _add_sites(plan: Plan, probe: Probe, covered: list[Tensor], fixed: set[Key])
                 rows = {name: dense.setdefault(p, DenseStore(p)) for name, p in roles[key].items()}
                 plan.sites[key] = Site(probe.axes[key], None, rows)
     plan.stores += dense.values()
+    uses = collections.Counter(param for store in plan.stores for param in store.params)
+    for each in plan.stores:
+        if isinstance(each, FactorStore) and len(each.input_shape) == 2:
+            each.fusable = all(uses[p] == 1 and p.dtype in _KERNEL_DTYPES for p in each.params)

@@ -10,7 +10,7 @@ from torch import Tensor
 from torch_vr.estimators._base import State
 from torch_vr.estimators._table._memory import check_fits, free_bytes
 from torch_vr.estimators._table._plan import Options, Plan
-from torch_vr.estimators._table._stores import FactorStore, Rows, Store
+from torch_vr.estimators._table._stores import FactorStore, Rows, Store, params_of
 from torch_vr.problem._gradients import state_dtype, zeros_for
 
 _CHUNK_ELEMENTS = 2**22
@@ -49,7 +49,7 @@ class Storage:
         self, state: MutableMapping[Tensor, State], plan: Plan, options: Options, suffix: str
     ) -> None:
         self._state, self._plan, self._options = state, plan, options
-        self.params = list(dict.fromkeys(p for store in plan.stores for p in store.params))
+        self.params = params_of(plan.stores)
         self._keys = {s: [f"table.{c.key}{suffix}" for c in s.columns] for s in plan.stores}
         self._mean_key = f"table.mean{suffix}"
 
@@ -79,9 +79,9 @@ class Storage:
             )
         return entries
 
-    def means(self) -> list[Tensor]:
+    def means(self, params: list[Tensor]) -> list[Tensor]:
         """Return the mean of the rows for each of ``params``."""
-        return [self._state[param][self._mean_key] for param in self.params]
+        return [self._state[param][self._mean_key] for param in params]
 
     def tensors(self, store: Store) -> list[Tensor]:
         """Return a store's columns."""
@@ -123,13 +123,13 @@ class Storage:
         for tensor, row in zip(self.tensors(store), rows, strict=False):
             tensor.index_copy_(0, slots.to(tensor.device), row.to(tensor))
 
-    def summed(self, totals: dict[Store, list[Tensor]]) -> list[Tensor]:
+    def summed(self, totals: dict[Store, list[Tensor]], params: list[Tensor]) -> list[Tensor]:
         """Add up the stores' totals for each of ``params``; tied weights have several stores."""
         sums: dict[Tensor, Tensor] = {}
         for store, tensors in totals.items():
             for param, total in zip(store.params, tensors, strict=True):
                 sums[param] = sums[param] + total if param in sums else total
-        return [sums[param] if param in sums else zeros_for(param) for param in self.params]
+        return [sums[param] if param in sums else zeros_for(param) for param in params]
 
     def chunks(self) -> tuple[Tensor, ...]:
         """Split the slots so that reading one part takes little memory."""

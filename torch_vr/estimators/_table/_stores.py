@@ -44,7 +44,13 @@ class DenseStore(Store):
 
 
 class FactorStore(Store):
-    """One call's output gradients and inputs; the batch supplies the inputs if they are fixed."""
+    """One call's output gradients and inputs; the batch supplies the inputs if they are fixed.
+
+    Attributes:
+        fusable: Whether it holds one vector a sample, and is its parameters' only store.
+    """
+
+    fusable = False
 
     def __init__(
         self, rule: Rule, params: list[Tensor], columns: list[Column], fixed: bool
@@ -60,6 +66,11 @@ class FactorStore(Store):
     def bias_totals(self, grads: Tensor) -> list[Tensor]:
         """Return `totals` without the weight's."""
         return [self.rule.bias_total(grads)] if len(self.params) > 1 else []
+
+
+def params_of(stores: list[Store]) -> list[Tensor]:
+    """Return the stores' parameters, each once."""
+    return list(dict.fromkeys(param for store in stores for param in store.params))
 
 
 @dataclass

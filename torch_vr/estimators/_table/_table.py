@@ -11,10 +11,12 @@ from torch import Tensor
 from torch_vr._state import check_fits
 from torch_vr.estimators._base import Estimator, State, all_finite, chosen, full_precision
 from torch_vr.estimators._table._plan import UNUSED, Options, Plan, make_plan
+from torch_vr.estimators._table._sample_visit import SampleVisit
 from torch_vr.estimators._table._slots import SlotMap
 from torch_vr.estimators._table._storage import Storage
 from torch_vr.estimators._table._stores import FactorStore, Store
-from torch_vr.estimators._table._visits import BatchVisit, SampleVisit, TableVisit, weighted
+from torch_vr.estimators._table._visits import BatchVisit, TableVisit, weighted
+from torch_vr.problem import FiniteSum
 from torch_vr.problem._batches import tensors_of
 from torch_vr.problem._gradients import accumulate, zeros_for
 from torch_vr.problem._isolation import uncompiled
@@ -54,7 +56,7 @@ class Table(Estimator):
         self.slot_map = SlotMap(self.problem, self._by_batch)
         self._unseen = set(plan.stores)
         self._patience = self._rows_a_pass()
-        self._eager = _hidden_by_compile(self.problem.model, storage.params)
+        self._eager = _hidden_by_compile(self.problem, storage.params)
         if self.shared[self._written]:
             self.shared[self._averaged] = -1
         self._report(plan.left_out)
@@ -88,9 +90,13 @@ class Table(Estimator):
         """Report a call of a layer that the table has no room for."""
         self._report({param: "in calls whose number, shape or options differ from the first ones"})
 
-    def layers_visible(self) -> contextlib.AbstractContextManager[Any]:
+    def layers_visible(self, model: torch.nn.Module) -> contextlib.AbstractContextManager[Any]:
         """A compiled graph would hide the layers from the table."""
-        return uncompiled() if self._eager else contextlib.nullcontext()
+        return (
+            uncompiled()
+            if self._eager or model is not self.problem.model
+            else contextlib.nullcontext()
+        )
 
     def _rows_a_pass(self) -> int:
         source = self.problem._source
@@ -147,9 +153,7 @@ class Table(Estimator):
         with self.problem._aside():
             for batch in self._all_batches():
                 visit = self.visit(batch)
-                self.problem._gradient(
-                    visit.attach(visit.forward(self.problem._local_model)), self.params
-                )
+                self.problem._gradient(visit.loss(self.problem._local_model), self.params)
                 with torch.no_grad():
                     self.commit()
                 self.discard()
@@ -172,9 +176,10 @@ class Table(Estimator):
 
     def recompute_mean(self) -> None:
         """Set the mean from the rows."""
-        exact, means = [zeros_for(param) for param in self.storage.params], self.storage.means()
+        params = self.storage.params
+        exact, means = [zeros_for(param) for param in params], self.storage.means(params)
         for totals in self._all_totals():
-            accumulate(exact, self.storage.summed(totals), 1 / self.plan.rows)
+            accumulate(exact, self.storage.summed(totals, params), 1 / self.plan.rows)
         # Fixed inputs come from the data, which may hold a bad sample.
         torch._foreach_copy_(means, list(chosen(all_finite(exact), exact, means)))
         self.shared[self._averaged] = self.shared[self._written]
@@ -183,16 +188,20 @@ class Table(Estimator):
         with full_precision(self.params[0].device):
             for number, visit in enumerate(self.pending):
                 assert isinstance(visit, TableVisit)
-                self._write(visit, table_unchanged=number == 0)
+                if number:  # an earlier micro-batch may have rewritten some of its rows
+                    visit.unfuse()
+                written = [call.write() for call in visit.fused.values()]
+                if (not visit.stores or self._write(visit)) and all(written):
+                    self.shared[self._written] += visit.row_count
                 if self._unseen and isinstance(visit, SampleVisit):
                     self._note_seen(visit)
 
-    def _write(self, visit: TableVisit, table_unchanged: bool) -> None:
+    def _write(self, visit: TableVisit) -> bool:
         """Replace the batch's rows and move the mean to match, unless they are not finite."""
         storage, slots = self.storage, visit.slots
-        new = {store: storage.rounded(store, visit.new_rows(store)) for store in self.plan.stores}
+        new = {store: storage.rounded(store, visit.new_rows(store)) for store in visit.stores}
         if slots.distinct and visit.weights is None:
-            decrease = (table_unchanged and visit.old_totals) or visit.sum_old()
+            decrease = visit.old_totals or visit.sum_old()
             for store, rows in new.items():
                 visit.subtract_new(store, rows, decrease[store])
         else:
@@ -203,20 +212,21 @@ class Table(Estimator):
             for store, rows in new.items():
                 new[store] = [row.index_select(0, first.to(row.device)) for row in rows]
                 torch._foreach_sub_(decrease[store], store.totals(weighted(new[store], counted)))
-        change = storage.summed(decrease)
+        change = storage.summed(decrease, visit.params)
         finite = all_finite(change)
         if finite is False:
-            return
+            return False
         if finite is not True:
             change = list(chosen(finite, change, [torch.zeros_like(c) for c in change]))
             new = {s: list(chosen(finite, rows, visit.old_rows(s))) for s, rows in new.items()}
-        torch._foreach_add_(storage.means(), change, alpha=-1 / self.plan.rows)
+        torch._foreach_add_(storage.means(visit.params), change, alpha=-1 / self.plan.rows)
         for store, rows in new.items():
             storage.write(store, slots.rows, rows)
-        self.shared[self._written] += visit.row_count
+        return True
 
     def _note_seen(self, visit: SampleVisit) -> None:
         self._unseen.difference_update(visit.seen())
+        self._eager |= bool(self._unseen)  # the layer may sit in a function that is compiled
         self._patience -= visit.row_count
         if self._unseen and self._patience <= 0:
             why = "its layer was not seen for a whole pass: did the model change?"
@@ -277,12 +287,15 @@ def _expected(key: str, live: Tensor, saved: Any) -> Tensor:
     return live
 
 
-def _hidden_by_compile(model: torch.nn.Module, params: list[Tensor]) -> bool:
-    """Compilation can stay on only where it is known to be of layers without a table."""
-    compiled = [
-        module
-        for module in model.modules()
-        if "_orig_mod" in module._modules or module._compiled_call_impl is not None
-    ]
+def _hidden_by_compile(problem: FiniteSum, params: list[Tensor]) -> bool:
+    """Tell whether the loss, or a module that has a table, is compiled."""
+
+    def compiled(function: Any) -> bool:
+        return hasattr(function, "_torchdynamo_orig_callable")
+
     tabled = set(params)
-    return not compiled or any(p in tabled for module in compiled for p in module.parameters())
+    return compiled(problem.loss_fn) or any(
+        "_orig_mod" in module._modules or module._compiled_call_impl or compiled(module.forward)
+        for module in problem.model.modules()
+        if not tabled.isdisjoint(module.parameters())
+    )

@@ -1,0 +1,63 @@
+"""The training loop and the Fashion-MNIST problems that the optimizers' benchmarks share."""
+
+import torch
+import torch.nn.functional as F
+from torch import nn
+
+import torch_vr
+
+
+def cross_entropy(model, data):
+    return F.cross_entropy(model(data[0]), data[1])
+
+
+def mlp():
+    return nn.Sequential(nn.Linear(784, 100), nn.ReLU(), nn.Linear(100, 10))
+
+
+def cnn():
+    return nn.Sequential(
+        nn.Unflatten(1, (1, 28, 28)),
+        nn.Conv2d(1, 8, 5, stride=2),
+        nn.ReLU(),
+        nn.Conv2d(8, 16, 3, stride=2),
+        nn.ReLU(),
+        nn.Flatten(),
+        nn.Linear(400, 10),
+    )
+
+
+def make_problem(make_model, data, seed=0, **loading):
+    torch.manual_seed(seed)
+    generator = torch.Generator().manual_seed(seed)
+    loader = torch_vr.TensorLoader(*data, batch_size=64, generator=generator, **loading)
+    return torch_vr.FiniteSum(make_model(), cross_entropy, loader, full_batch_size=1024)
+
+
+def endless(loader):
+    while True:
+        yield from loader
+
+
+def stepper(optimizer, problem):
+    """Return a function that runs whole iterations: fetch, forward, backward and step."""
+    batches = endless(problem.loader)
+    reduced = hasattr(optimizer, "loss")
+
+    def take(steps, scheduler=None):
+        for _ in range(steps):
+            batch = next(batches)
+            optimizer.zero_grad()
+            loss = optimizer.loss(batch) if reduced else cross_entropy(problem.model, batch.data)
+            loss.backward()
+            optimizer.step()
+            if scheduler is not None:
+                scheduler.step()
+
+    return take
+
+
+@torch.no_grad()
+def objective(problem, weight_decay):
+    squares = sum(param.square().sum() for param in problem.model.parameters())
+    return float(problem.full_loss() + weight_decay / 2 * squares)
