@@ -119,8 +119,9 @@ class Clipped(Loss):
         if self.unbounded:
             return torch.full_like(z, self.smoothness), None
         beyond = ((z - self.targets) / self.smoothing - u).abs_()
-        # At full damping this is reweighted least squares, whose parabolas lie above the loss.
-        lent = damping / (1 + beyond / (self.upper - self.lower).nan_to_num(posinf=1.0))
+        # At full damping this is much like reweighted least squares.
+        typical = (2 * u.abs().sum(0) / u.count_nonzero(0).clamp(min=1)).clamp(min=1e-30)
+        lent = damping * typical / (typical + beyond)
         return torch.where(beyond > 0, lent, 1.0).div_(self.smoothing), None
 
     def balance(self, u: Tensor, weights: Tensor) -> Tensor:

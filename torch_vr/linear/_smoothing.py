@@ -25,8 +25,9 @@ class Multipliers(Solver):
         return self._inner.hopeless
 
     def begin(self, problem: Problem, start: Point | None) -> None:
-        self._problem, self._last_gap = problem, math.inf
+        self._problem, self._last_gap, self._last_error = problem, math.inf, 0.0
         self._share = 1.0 if start is None else min(max(start.error, 0.01), 1.0)
+        self._least_share = _LEAST_SHARE
         self._recentre(start)
 
     def _recentre(self, point: Point | None) -> None:
@@ -36,14 +37,23 @@ class Multipliers(Solver):
         loss = problem.loss.smoothed(self._share / problem.typical_curvature, centre)
         smooth = problem.with_loss(loss)
         self._inner.begin(smooth, point and smooth.certify(point.coef, point.scores))
+        self._lowest, self._flat = math.inf, 0
 
     def advance(self, tol: float, limit: int) -> tuple[Point, int]:
-        goal = tol / 10 if math.isinf(self._last_gap) else max(self._last_error / 20, tol / 10)
-        inner, count = self._inner.advance(goal, limit)
+        inner, count = self._inner.advance(max(min(self._last_error, 1) / 20, tol / 10), limit)
         point = self._problem.judge(inner.coef, inner.scores, inner.dual, inner.pull)
-        if point.error > tol and (inner.gap <= 0.3 * point.gap or not count):
+        self._flat = 0 if inner.objective < self._lowest * (1 - 1e-14) else self._flat + 1
+        self._lowest = min(self._lowest, inner.objective)
+        if point.error <= tol:
+            return point, count
+        if inner.gap <= 0.3 * point.gap or not count:
             if point.gap > self._wanted * self._last_gap or math.isinf(self._last_gap):
-                self._share = max(self._share * self._wanted, _LEAST_SHARE)
-            self._last_gap, self._last_error = point.gap, point.error
-            self._recentre(point)
+                self._share = max(self._share * self._wanted, self._least_share)
+        elif self._flat >= self._inner.patience // 3:
+            # Narrow smoothing magnifies the scores' rounding errors in the dual point.
+            self._share = self._least_share = min(10 * self._share, 1e3)
+        else:
+            return point, count
+        self._last_gap, self._last_error = point.gap, point.error
+        self._recentre(point)
         return point, count

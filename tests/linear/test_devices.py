@@ -1,0 +1,67 @@
+"""The tensor path gives the kernels' results, and its passes read nothing back."""
+
+import numpy as np
+import pytest
+import torch
+
+from tests.linear.cases import KINDS, KINKED, PENALTIES, assert_certified, data, fit_case
+from tests.support import ACCELERATORS, device
+from torch_vr import linear
+from torch_vr.linear import _inputs
+from torch_vr.linear._design import Dense, Sparse
+from torch_vr.linear._minibatch import MiniBatch
+from torch_vr.linear._penalty import Penalty
+from torch_vr.linear._problem import Problem
+
+
+@pytest.mark.parametrize("layout", [torch.Tensor.clone, torch.Tensor.to_sparse])
+@pytest.mark.parametrize(
+    ("kind", "method"),
+    [(kind, "auto") for kind in KINDS + KINKED]
+    + [("multinomial", "saga"), ("targets", "svrg"), ("huber", "sdca")],
+)
+def test_the_tensor_path_is_certified_too(monkeypatch, kind, method, layout):
+    monkeypatch.setattr(_inputs, "make_design", _inputs.tensor_design)
+    for penalty in (PENALTIES["ridge"], PENALTIES["everything"]):
+        result = fit_case(kind, layout, method=method, **penalty)
+        assert_certified(kind, result, penalty)
+        assert result.method == {"auto": "newton", "sdca": "saga"}.get(method, method)
+
+
+@pytest.mark.parametrize("name", ["lazy", *ACCELERATORS])
+@pytest.mark.parametrize(("method", "l1"), [("auto", 0), ("auto", 0.05), ("saga", 0.05)])
+def test_other_devices_give_the_same_results(name, method, l1):
+    X, y, _, _ = data("multinomial", 24, 4)
+    X, place = X.float(), device(name)
+    options = {"loss": "logistic", "l2": 0.5, "l1": l1}
+    result = linear.fit(X.to(place), y.to(place), method=method, tol=1e-4, **options)
+    expected = linear.fit(X, y, **options)
+    assert result.weight.device.type == result.gap.device.type == name
+    torch.testing.assert_close(result.weight.cpu(), expected.weight, rtol=0, atol=2e-2)
+    assert result.predict(X.to(place)).device.type == name
+
+
+def on_meta(value):
+    """A copy of a solver's state with every tensor on the meta device."""
+    if isinstance(value, torch.Tensor):
+        return value.to("meta")
+    if type(value).__module__.startswith("torch_vr"):
+        copy = object.__new__(type(value))
+        vars(copy).update({name: on_meta(field) for name, field in vars(value).items()})
+        return copy
+    return torch.device("meta") if isinstance(value, torch.device) else value
+
+
+@pytest.mark.parametrize("sparse", [False, True])
+@pytest.mark.parametrize("name", ["saga", "svrg"])
+def test_a_pass_stays_on_its_device(name, sparse):
+    X, y, _, _ = data("multinomial")
+    host = _inputs.make_problem(X, y, None, "logistic", 1.0, True)[0]
+    design = _inputs.tensor_design(X.to_sparse() if sparse else X, True)
+    assert type(design) is (Sparse if sparse else Dense)
+    penalty = Penalty(0.1, 0.1, 0.1, True, torch.arange(8) // 2, 4)
+    solver = MiniBatch(name, np.random.default_rng(0))
+    solver.begin(Problem(design, host.loss, penalty, host.weights), None)
+    solver = on_meta(solver)
+    solver._pass(solver._sampler.order())
+    assert solver._anchor.follow(solver._coef).is_meta and solver._coef.shape == (9, 3)
