@@ -16,7 +16,7 @@ from benchmarks import training
 from benchmarks.harness import RESULTS, fashion_mnist, median_seconds, run_sections, write_table
 
 DECAY = 1e-3
-PASSES = {"mlp": 18, "cnn": 8}
+PASSES = {"mlp": 18, "cnn": 5}
 CLOCK = RESULTS / "deep-clock.json"
 
 

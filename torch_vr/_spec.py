@@ -25,7 +25,7 @@ class Spec:
 
 def encode(value: Any) -> Any:
     """Turn a parameter group's setting into plain data; the user's own code becomes a marker."""
-    if Spec._kinds.get(type(value).__name__) is type(value):
+    if Spec._kinds.get(type(value).__name__) is type(value) and dataclasses.is_dataclass(value):
         fields = (field.name for field in dataclasses.fields(value) if field.init)
         return {_KIND: type(value).__name__} | {
             name: encode(getattr(value, name)) for name in fields

@@ -110,7 +110,7 @@ class Katyusha(Refreshing):
         x = zeros_for(param).copy_(param)
         z = state["z"] if state.get("started") else x
         step = eta * group["lr"] / (1 + eta * sigma)
-        gradient = (x * group["weight_decay"]).add_(param.grad)  # type: ignore[arg-type]
+        gradient = (x * group["weight_decay"]).add_(param.grad)
         moved = z.lerp(x, eta * sigma / (1 + eta * sigma)).sub_(gradient, alpha=step)
         _update.apply_prox([moved], group | {"lr": step})
         y = x.add(moved - z, alpha=theta)

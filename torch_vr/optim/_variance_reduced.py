@@ -147,19 +147,19 @@ class VarianceReduced(BaseOptimizer):
 
     def _choose_rates(self, groups: list[Group]) -> None:
         """Replace "auto" by a float. The curvature is that of all parameters together."""
-        wanting = [group for group in groups if isinstance(group["lr"], str)]
-        rate = self._update.own_rate()
-        if wanting and rate is None:
-            decay = max(group["weight_decay"] for group in self.param_groups)
-            smoothness = self.problem.smoothness(self._estimator.params)
-            if not 0 < smoothness < float("inf"):
-                raise ValueError(
-                    f'lr="auto" needs a smooth loss with some curvature, but measured {smoothness} '
-                    "at these parameters: pass a number as lr"
-                )
-            rate = self._auto_fraction() / (smoothness + decay)
-        for group in wanting:
-            group["lr"] = rate * self._update.rate_factor(group)
+        if wanting := [group for group in groups if isinstance(group["lr"], str)]:
+            rate = self._update.own_rate() or self._auto_fraction() / self._smoothness()
+            for group in wanting:
+                group["lr"] = rate * self._update.rate_factor(group)
+
+    def _smoothness(self) -> float:
+        smoothness = self.problem.smoothness(self._estimator.params)
+        if not 0 < smoothness < float("inf"):
+            raise ValueError(
+                f'lr="auto" needs a smooth loss with some curvature, but measured {smoothness} at '
+                "these parameters: pass a number as lr"
+            )
+        return smoothness + max(float(group["weight_decay"]) for group in self.param_groups)
 
     def _track(self) -> None:
         """Follow parameters that were added, frozen, unfrozen, moved or cast."""
@@ -250,4 +250,4 @@ def _announce(loss: Tensor, model: nn.Module) -> None:
             )
     elif ddp.find_unused_parameters and ddp.require_backward_grad_sync and not ddp.static_graph:
         # DDP searched the model's output, but the correction also reaches branches not taken.
-        ddp.reducer.prepare_for_backward([loss])  # type: ignore[attr-defined]
+        ddp.reducer.prepare_for_backward([loss])

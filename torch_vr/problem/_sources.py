@@ -3,7 +3,7 @@
 import itertools
 import math
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from typing import Any
+from typing import Any, cast
 
 import torch
 from torch import Tensor
@@ -104,7 +104,7 @@ class _DatasetSource(Source):
     """A ``DataLoader`` over a map-style data set."""
 
     def __init__(self, loader: torch_data.DataLoader[Any], batcher: Any) -> None:
-        self._dataset: Any = loader.dataset
+        self._dataset = cast(Any, loader.dataset)
         self._options = _fetch_options(loader)
         self._start_method = getattr(loader.multiprocessing_context, "get_start_method", str)()
         self._batching = "sampler" if loader.batch_sampler is None else "batch_sampler"
@@ -141,7 +141,9 @@ class _DatasetSource(Source):
             self._note_last_batch(len(sampler))
 
     def fetch(self, chunks: list[Tensor], in_bulk: bool = False) -> Iterator[Any]:
-        options = self._options | {self._batching: [chunk.tolist() for chunk in chunks]}
+        options: dict[str, Any] = self._options | {
+            self._batching: [chunk.tolist() for chunk in chunks]
+        }
         if self._batching == "sampler":
             options["batch_size"] = None
         if in_bulk and options["num_workers"]:

@@ -29,14 +29,14 @@ def subtract_old(
     """
     samples, extra, factor = len(slots), 0, grads.dtype.type(scale)
     for sample in range(samples):
-        old, differing, nonzero = rows[slots[sample], 0], 0, 0
+        old, differing, nonzero = rows[slots[sample], 0], False, False
         if len(stored):
             old_input, new_input = stored[slots[sample], 0], inputs[sample]
             for feature in range(len(new_input)):
-                differing |= np.int32(old_input[feature] != new_input[feature])
+                differing |= old_input[feature] != new_input[feature]
         merged = grads.dtype.type(0) if differing else factor
         for output in range(len(old)):
-            nonzero |= np.int32(old[output] != 0)
+            nonzero |= old[output] != 0
             left[sample, output] = grads[sample, output] - merged * old[output]
         fresh[sample] = differing
         if differing and nonzero:

@@ -32,7 +32,7 @@ def free_bytes(device: torch.device) -> int | None:
     return _host_bytes() if device.type in ("cpu", "lazy") else None
 
 
-def check_fits(needed: int, limit: float | None, limit_name: str) -> None:
+def check_room(needed: int, limit: float | None, limit_name: str) -> None:
     """Raise `MemoryError` if ``needed`` bytes are more than ``limit``."""
     if limit is not None and needed > limit:
         raise MemoryError(

@@ -117,8 +117,9 @@ class _Convolution(Rule):
 
     def weight_rows(self, inputs: Tensor, grads: Tensor) -> Tensor:
         # With each sample as a group of channels, one backward gives all their gradients.
-        grouped = (tensor.transpose(0, 1).flatten(1, 2) for tensor in (inputs, grads))
-        return self._weight_gradient(*grouped, len(grads)).unflatten(0, (len(grads), -1))  # type: ignore[call-arg]
+        samples = len(grads)
+        inputs, grads = (tensor.transpose(0, 1).flatten(1, 2) for tensor in (inputs, grads))
+        return self._weight_gradient(inputs, grads, samples).unflatten(0, (samples, -1))
 
     def weight_total(self, inputs: Tensor, grads: Tensor) -> Tensor:
         return self._weight_gradient(inputs.flatten(0, 1), grads.flatten(0, 1), 1)
@@ -128,8 +129,15 @@ class _Convolution(Rule):
 
 
 class _Embedding(Rule):
-    names = ("input", "weight", "padding_idx", "max_norm", "norm_type", "scale_grad_by_freq")
-    names += ("sparse",)  # type: ignore[assignment]
+    names = (
+        "input",
+        "weight",
+        "padding_idx",
+        "max_norm",
+        "norm_type",
+        "scale_grad_by_freq",
+        "sparse",
+    )
     input_dims = 0
 
     def __init__(self, function: Callable[..., Tensor], arguments: Arguments) -> None:

@@ -9,10 +9,10 @@ from torch import Tensor, nn
 
 from torch_vr.estimators._base import Grads, full_precision
 from torch_vr.estimators._table._fused import FusedCall, may_fuse_now
-from torch_vr.estimators._table._probe import call_key
 from torch_vr.estimators._table._rules import Arguments, Rule, Watch, by_sample, hookable
 from torch_vr.estimators._table._storage import widened
 from torch_vr.estimators._table._stores import FactorStore, Rows, Site, Store, params_of
+from torch_vr.estimators._table._trace import call_key
 from torch_vr.estimators._table._visits import TableVisit, weighted
 from torch_vr.problem._batches import tensors_of
 from torch_vr.problem._gradients import state_dtype
@@ -72,7 +72,7 @@ class SampleVisit(TableVisit):
         # Dense rows simply add up, so they can take more calls than were planned.
         site = key and (plan.sites.get(key) or plan.sites.get((key[0], 0)))
         if not key or not site or not (site.store or site.dense):
-            return function(**arguments)  # type: ignore[no-any-return]
+            return function(**arguments)
         store = site.store
         if store is not None and store.fusable and self._fusing and not key[1]:
             output = self._fuse(function, store, arguments)
@@ -82,7 +82,7 @@ class SampleVisit(TableVisit):
         inputs = self._arranged(site, rule, arguments["input"])
         if inputs is None or (store is not None and (store in self._inputs or store in self.fused)):
             self.estimator.warn_unplanned(key[0])
-            return function(**arguments)  # type: ignore[no-any-return]
+            return function(**arguments)
         if store is not None:
             # The caller may reuse a batch's buffer before the step.
             self._inputs[store] = inputs if arguments["input"].requires_grad else inputs.clone()

@@ -72,7 +72,7 @@ class SampleGradients:
 
     def _by_vmap(self, problem: FiniteSum, data: Any, samples: int) -> list[Tensor]:
         bound = _Bound(problem._local_model, problem._mean_loss)
-        names = {param: name for name, param in bound.named_parameters()}
+        names: dict[Tensor, str] = {param: name for name, param in bound.named_parameters()}
         values = {names[param]: param.detach() for param in self.params}
 
         def loss(values: dict[str, Tensor], tensors: list[Tensor]) -> Tensor:

@@ -7,8 +7,9 @@ from collections.abc import MutableMapping
 import torch
 from torch import Tensor
 
+from torch_vr._state import check_fits
 from torch_vr.estimators._base import State
-from torch_vr.estimators._table._memory import check_fits, free_bytes
+from torch_vr.estimators._table._memory import check_room, free_bytes
 from torch_vr.estimators._table._plan import Options, Plan
 from torch_vr.estimators._table._stores import FactorStore, Rows, Store, params_of
 from torch_vr.problem._gradients import state_dtype, zeros_for
@@ -51,12 +52,12 @@ class Storage:
         self._state, self._plan, self._options = state, plan, options
         self.params = params_of(plan.stores)
         self._keys = {s: [f"table.{c.key}{suffix}" for c in s.columns] for s in plan.stores}
-        self._mean_key = f"table.mean{suffix}"
+        self._mean_key, self._suffix = f"table.mean{suffix}", suffix
 
     def allocate(self) -> dict[Tensor, State]:
         """Return every parameter's entries, with the rows that the state has and that still fit."""
         plan, options = self._plan, self._options
-        check_fits(plan.total_size(options), options.table_max_bytes, "table_max_bytes")
+        check_room(plan.total_size(options), options.table_max_bytes, "table_max_bytes")
         wanted, needed = [], collections.Counter[torch.device]()
         for store in plan.stores:
             for key, column in zip(self._keys[store], store.columns, strict=True):
@@ -68,7 +69,7 @@ class Storage:
                     needed[options.device(store)] += plan.size(options, store, column)
                 wanted.append((store, key, column, old))
         for device, size in needed.items():
-            check_fits(size, free_bytes(device), f"the free memory on {device}")
+            check_room(size, free_bytes(device), f"the free memory on {device}")
         entries = {param: {self._mean_key: zeros_for(param)} for param in self.params}
         for store, key, column, old in wanted:
             device, dtype = options.device(store), options.dtype(store, column)
@@ -113,8 +114,8 @@ class Storage:
         tensors = self.tensors(store)
         sizes = [tensor.nbytes // tensor.shape[1] * positions for tensor in tensors]
         others = sum(t.nbytes for s in self._plan.stores if s is not store for t in self.tensors(s))
-        check_fits(others + sum(sizes), self._options.table_max_bytes, "table_max_bytes")
-        check_fits(sum(sizes), free_bytes(tensors[0].device), "the free memory")
+        check_room(others + sum(sizes), self._options.table_max_bytes, "table_max_bytes")
+        check_room(sum(sizes), free_bytes(tensors[0].device), "the free memory")
         for key, tensor in zip(self._keys[store], tensors, strict=True):
             self._state[store.params[0]][key] = padded(tensor, positions)
 
@@ -135,3 +136,41 @@ class Storage:
         """Split the slots so that reading one part takes little memory."""
         row = sum(math.prod(t.shape[1:]) for s in self._plan.stores for t in self.tensors(s))
         return torch.arange(self._plan.rows).split(max(1, _CHUNK_ELEMENTS // max(row, 1)))
+
+    def _mine(self, entries: State) -> State:
+        return {key: value for key, value in entries.items() if key.endswith(self._suffix)}
+
+    def checked(self, param: Tensor, entries: State) -> State:
+        """Return this rank's part of a parameter's saved entries, provided that it fits."""
+        saved, template = self._mine(entries), self._mine(self._state[param])
+        if extra := sorted(saved.keys() - template.keys()):
+            raise ValueError(
+                f"the checkpoint has {extra}, and this table has not: it was saved with other "
+                "table options or other frozen parameters"
+            )
+        for store in self._plan.stores:
+            if isinstance(store, FactorStore) and store.params[0] is param:
+                for key in saved.keys() & self._keys[store]:  # its positions may have grown
+                    live, found = template[key], saved[key]
+                    if isinstance(found, Tensor) and found.ndim == live.ndim:
+                        template[key] = live[:, :1].expand(-1, found.shape[1], *live.shape[2:])
+        check_fits(saved, template)
+        return saved
+
+    def load(self, entries: dict[Tensor, State]) -> bool:
+        """Copy `checked` entries in, and tell whether they all kept their dtype."""
+        exact = True
+        for param, saved in entries.items():
+            for key, tensor in saved.items():
+                live = self._state[param][key]
+                exact &= tensor.dtype == live.dtype
+                if tensor.shape == live.shape:
+                    live.copy_(tensor)  # a second table might not fit
+                else:
+                    self._state[param][key] = tensor.to(live, copy=True)
+        return exact
+
+    def clear(self) -> None:
+        """Set the rows and their mean to zero."""
+        for param in self.params:
+            torch._foreach_zero_(list(self._mine(self._state[param]).values()))

@@ -70,7 +70,9 @@ class Table(Estimator):
 
     def names(self, params: Iterable[Tensor]) -> list[str]:
         """Return the parameters' names in the model, or else their shapes."""
-        names = {param: name for name, param in self.problem.model.named_parameters()}
+        names: dict[Tensor, str] = {
+            param: name for name, param in self.problem.model.named_parameters()
+        }
         return [names.get(param, f"the tensor of shape {tuple(param.shape)}") for param in params]
 
     def _report(self, reasons: dict[Tensor, str]) -> None:
@@ -236,55 +238,26 @@ class Table(Estimator):
             self._unseen.clear()
 
     def adopt(self, states: dict[Tensor, State], shared: State) -> Callable[[], None]:
-        if self._written not in shared:
-            if not any(key.startswith("table.written") for key in shared):
-                check_fits(shared, self.own(self.shared))
+        if self._written not in shared and any(key.startswith("table.written") for key in shared):
             return self._start_afresh
-        loaded = {}
-        for param, entries in states.items():
-            live = self.own(self.state[param])
-            saved = {k: v for k, v in entries.items() if k.partition("@")[2] == self._suffix[1:]}
-            if saved.keys() - live.keys():
-                raise ValueError(
-                    f"the checkpoint has {sorted(saved.keys() - live.keys())} for "
-                    f"{self.names([param])[0]}, and this table has not: it was saved with other "
-                    "table options or other frozen parameters"
-                )
-            check_fits(saved, {key: _expected(key, live[key], saved.get(key)) for key in live})
-            loaded[param] = saved
         check_fits(shared, self.own(self.shared))
-        return lambda: self._load(loaded, shared)
+        entries = {param: self.storage.checked(param, saved) for param, saved in states.items()}
 
-    def _load(self, states: dict[Tensor, State], shared: State) -> None:
-        self.shared.update({key: shared[key] for key in self.own(self.shared)})
-        for param, entries in states.items():
-            for key, saved in entries.items():
-                live = self.state[param][key]
-                if saved.dtype != live.dtype:
-                    self.shared[self._averaged] = -1
-                if saved.shape == live.shape:
-                    live.copy_(saved)  # a second table might not fit
-                else:
-                    self.state[param][key] = saved.to(live, copy=True)
+        def load() -> None:
+            self.shared.update({key: shared[key] for key in self.own(self.shared)})
+            if not self.storage.load(entries):
+                self.shared[self._averaged] = -1
+
+        return load
 
     def _start_afresh(self) -> None:
-        for param in self.storage.params:
-            for tensor in self.own(self.state[param]).values():
-                tensor.zero_()
+        self.storage.clear()
         self.shared.update({self._written: 0, self._averaged: 0})
         warnings.warn(
             "the checkpoint's gradient table belongs to another rank or world size, so this rank "
             "fills its table again over the next pass; everything else was restored",
             stacklevel=2,
         )
-
-
-def _expected(key: str, live: Tensor, saved: Any) -> Tensor:
-    """Factors grow with the longest sequence, so a checkpoint may have other positions."""
-    factor = key.startswith(("table.grads", "table.inputs"))
-    if factor and isinstance(saved, Tensor) and saved.ndim == live.ndim:
-        return live[:, :1].expand(-1, saved.shape[1], *live.shape[2:])
-    return live
 
 
 def _hidden_by_compile(problem: FiniteSum, params: list[Tensor]) -> bool:
