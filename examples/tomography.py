@@ -70,7 +70,7 @@ def save(panels, path):
     figure = Figure(figsize=(2 * len(panels), 2.45), layout="constrained")
     for axes, (title, image) in zip(figure.subplots(1, len(panels)), panels, strict=True):
         limits = {"vmin": 0, "vmax": 1} if image.shape == (SIZE, SIZE) else {}
-        axes.imshow(image, cmap="gray", aspect="auto", **limits)
+        axes.imshow(image.numpy(), cmap="gray", aspect="auto", **limits)
         axes.set_title(title, fontsize=9)
         axes.set_axis_off()
     figure.savefig(path, dpi=90)

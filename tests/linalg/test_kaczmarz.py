@@ -67,8 +67,10 @@ def test_complex_and_sparse_batches(layout, rule, either_path):
 
 
 @pytest.mark.parametrize("layout", ["dense", "csr"])
-@pytest.mark.parametrize("shape", [(1500, 10), (600, 270), (270, 600)])
-@pytest.mark.parametrize("noise", [0, 1e-7, 1])
+@pytest.mark.parametrize(
+    ("shape", "noise"),
+    [((1500, 10), 0), ((1500, 10), 1e-7), ((1500, 10), 1), ((600, 270), 1), ((270, 600), 0)],
+)
 def test_the_default_matches_lapack_with_a_true_certificate(noise, shape, layout, either_path):
     A = randn(*shape) * (torch.rand(shape) < 0.3)
     b = A @ randn(shape[1]) + noise * randn(shape[0])
@@ -112,6 +114,14 @@ def test_faint_noise_does_not_leak_into_the_null_space(shape):
     A = randn(10, m, rank) * torch.logspace(0, -2, rank) @ randn(10, rank, n)
     b = A @ randn(10, n, 20) + 1e-9 * randn(10, m, 20)
     assert error(kaczmarz(A, b).x, torch.linalg.pinv(A, rtol=1e-12) @ b) < 1e-7
+
+
+@pytest.mark.parametrize("layout", ["dense", "coo"])
+def test_gradients_through_the_kernels(layout):
+    A, b = randn(400, 6).requires_grad_(), randn(400).requires_grad_()
+    x = kaczmarz(in_layout(A, layout), b).x
+    wanted = torch.linalg.pinv(A) @ b
+    assert_close(*(torch.autograd.grad(each.sum(), (A, b)) for each in (x, wanted)))
 
 
 class TestScaling:

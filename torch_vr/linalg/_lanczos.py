@@ -65,13 +65,16 @@ class Krylov:
         second, rest = _split(rest, basis)
         self.projected[:, self.done : self.done + 1, :length] = first + second
         if length < self.operator.size:
-            # If nothing is left the subspace is invariant, and any new direction will do.
-            self.spares_used += 1
             left = norms(rest)
             alive = left > torch.finfo(left.dtype).eps * norms(product)
-            fresh = torch.where(alive, rest / left, self.spare[:, :1].roll(self.spares_used, -1))
-            _, fresh = _split(fresh, basis)
-            self.basis[:, length : length + 1] = fresh / norms(fresh)
+            fresh = rest.div_(left)
+            if not (fresh.device.type == "cpu" and alive.all()):  # free to read only on the CPU
+                # If nothing is left the subspace is invariant, and any new direction will do.
+                self.spares_used += 1
+                spare = self.spare[:, :1].roll(self.spares_used, -1)
+                _, fresh = _split(torch.where(alive, fresh, spare), basis)
+                fresh = fresh / norms(fresh)
+            self.basis[:, length : length + 1] = fresh
             self.projected[:, self.done, length] = (left * alive)[:, 0, 0]
         self.done += 1
 

@@ -44,7 +44,7 @@ class PowerResult:
         iterations: Shape (...), the number of products with a block of vectors.
 
     Example:
-        >>> result = torch_vr.linalg.power_method(torch.eye(5).expand(3, 5, 5), k=2)
+        >>> result = torch_vr.linalg.power_method(torch.eye(5).repeat(3, 1, 1), k=2)
         >>> result.eigenvectors.shape, result.converged
         (torch.Size([3, 5, 2]), tensor([True, True, True]))
     """

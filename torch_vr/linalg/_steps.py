@@ -1,6 +1,7 @@
 """Kaczmarz steps on chosen rows or blocks, and the loop that decides when to stop them."""
 
 import dataclasses
+import functools
 import math
 from typing import Any
 
@@ -70,8 +71,7 @@ class Stepper:
             )
         factor = systems.mask(moving).to(systems.b.dtype) * self.rule.relaxation
         blocks = chunks(order.to(systems.b.device), 1, self.rule.block_size)
-        sums = sum(self.step(block, factor) for block in blocks)
-        return host(torch.as_tensor(sums))
+        return host(functools.reduce(torch.add, (self.step(block, factor) for block in blocks)))
 
     def step(self, block: Tensor, factor: Tensor) -> Tensor:
         """One step in tensor operations, which reads nothing from the device."""
