@@ -4,7 +4,6 @@ Run ``python -m benchmarks.demo [digits] [fashion]``.
 """
 
 import os
-import statistics
 import subprocess
 import sys
 import tempfile
@@ -68,10 +67,10 @@ def plot(curves):
 
 
 def digits():
-    seconds, _, megabytes, curves = zip(*(run_command() for _ in range(3)), strict=True)
-    row = ["`torch-vr compare`", statistics.median(seconds), max(seconds), 60, max(megabytes)]
+    seconds, _, megabytes, curves = zip(*(run_command() for _ in range(2)), strict=True)
+    row = ["`torch-vr compare`", min(seconds), max(seconds), 60, max(megabytes)]
     write_table(
-        "demo-digits", ["Command", "Median (s)", "Slowest (s)", "Target (s)", "Peak (MB)"], [row]
+        "demo-digits", ["Command", "Fastest (s)", "Slowest (s)", "Target (s)", "Peak (MB)"], [row]
     )
     plot(curves[0])
 

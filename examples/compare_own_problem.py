@@ -16,7 +16,7 @@ def loss_fn(model, data):
 
 def main():
     torch.manual_seed(0)
-    features = torch.randn(640, 10) / 10**0.5
+    features = torch.randn(320, 10) / 10**0.5
     counts = torch.poisson((features @ torch.linspace(-1, 1, 10)).exp())
     loader = torch_vr.TensorLoader(features, counts, batch_size=32)
     problem = torch_vr.FiniteSum(torch.nn.Linear(10, 1), loss_fn, loader)

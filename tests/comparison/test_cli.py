@@ -51,7 +51,8 @@ def test_each_model_trains_on_a_folder_of_images(command, few_measurements, tmp_
     write_idx_folder(tmp_path / "images")
     out = command(f"--data fashion-mnist --data-dir images --model {model} --passes 2").out
     assert "40 samples, 10 held out" in out and ("gap" in out) == (model == "softmax")
-    assert out.count("%") == 5
+    finished = re.findall(r"^(\w+) .*%", out, re.MULTILINE)
+    assert finished == ["SGD", "Adam", "SVRG", "LooplessSVRG", "SAGA"]
 
 
 def test_a_libsvm_file_with_an_l1_penalty_leaves_out_adam(command):

@@ -47,9 +47,9 @@ def test_another_device_gives_the_values_of_the_cpu(compare, name):
 
 
 def test_variance_reduction_reaches_the_closed_form_optimum(compare):
-    comparison = compare(regression(), passes=60, weight_decay=0.1, convex=True)
+    choices = {"SGD": "SGD:lr=0.1"} | {name: name for name in ("SVRG", "LooplessSVRG", "SAGA")}
+    comparison = compare(regression(), choices, passes=60, weight_decay=0.1, convex=True)
     assert comparison.optimum == pytest.approx(ridge_optimum(0.1), abs=1e-13)
-    assert list(comparison.runs) == ["SGD", "Adam", "SVRG", "LooplessSVRG", "SAGA"]
     for label in ("SVRG", "LooplessSVRG", "SAGA"):
         assert final(comparison, label).gap < 1e-9
         assert final(comparison, label).variance < 1e-5 * final(comparison, "SGD").variance

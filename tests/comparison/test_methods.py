@@ -35,7 +35,8 @@ def test_every_optimizer_of_the_library_is_listed():
 @pytest.mark.parametrize("choice", UNCONSTRAINED)
 def test_a_method_closes_most_of_the_gap(compare, few_measurements, choice):
     problem = regression(sampling="uniform" if choice == "SAG" else "shuffle")
-    run = compare(problem, [choice], passes=24, weight_decay=0.5, convex=True).runs[choice]
+    passes = 24 if choice in ("LooplessSVRG", "PAGE", "Katyusha") else 12  # coins can be unlucky
+    run = compare(problem, [choice], passes=passes, weight_decay=0.5, convex=True).runs[choice]
     assert run.status == "finished", run.error
     assert run.history[-1].gap < 0.01 * run.history[0].gap
 

@@ -81,7 +81,9 @@ def build_parser() -> argparse.ArgumentParser:
         help="from torch_vr or torch.optim, such as Katyusha or torch.SGD:momentum=0.9,lr=0.1 "
         f"(default: {' '.join(default_choices(None))})",
     )
-    add("--passes", type=float, default=40, help="gradients a run, in passes (default: 40)")
+    add(
+        "--passes", type=float, help=f"gradients a run; default: 40, or 30 under {_SMALL:,} samples"
+    )
     add("--batch-size", type=int, metavar="B", help=f"default: 64, or 16 under {_SMALL:,} samples")
     add(
         "--sampling",
@@ -106,7 +108,7 @@ def run_comparison(options: argparse.Namespace) -> Comparison:
         (_models.prepare_inputs(options.model, inputs).to(device), labels.to(device))
         for inputs, labels in (dataset.train, dataset.held_out)
     )
-    batch_size, weight_decay = (16, 1e-3) if len(train[1]) < _SMALL else (64, 1e-4)
+    batch_size, weight_decay, passes = (16, 1e-3, 30) if len(train[1]) < _SMALL else (64, 1e-4, 40)
     batch_size = batch_size if options.batch_size is None else options.batch_size
     weight_decay = weight_decay if options.weight_decay is None else options.weight_decay
     # SAG's guarantee needs draws with replacement, and all runs see the same batches.
@@ -123,7 +125,7 @@ def run_comparison(options: argparse.Namespace) -> Comparison:
     return compare(
         FiniteSum(model, _models.cross_entropy, loader, full_batch_size=_FULL_BATCH_SIZE),
         choices,
-        passes=options.passes,
+        passes=passes if options.passes is None else options.passes,
         weight_decay=weight_decay,
         prox=prox,
         convex=convex,

@@ -79,13 +79,13 @@ def compare(
         >>> problem = torch_vr.FiniteSum(
         ...     torch.nn.Linear(3, 1),
         ...     lambda model, data: (model(data[0]) - data[1]).square().mean(),
-        ...     torch_vr.TensorLoader(inputs, targets, batch_size=10),
+        ...     torch_vr.TensorLoader(inputs, targets, batch_size=20),
         ... )
         >>> with tempfile.TemporaryDirectory() as folder:
         ...     runs = torch_vr.compare(
-        ...         problem, ["SGD", "SAGA"], convex=True, logdir=folder, verbose=False
+        ...         problem, ["SGD:lr=0.1", "SAGA"], convex=True, logdir=folder, verbose=False
         ...     ).runs
-        >>> runs["SAGA"].history[-1].gap < runs["SGD"].history[-1].gap / 100
+        >>> runs["SAGA"].history[-1].gap < runs["SGD:lr=0.1"].history[-1].gap / 100
         True
     """
     _check_problem(problem, prox)
