@@ -50,7 +50,9 @@ def test_each_name_has_an_example(name, value):
 
 
 def test_importing_loads_nothing_heavy():
-    script = "import sys, torch; old = {*sys.modules}; import torch_vr; print(*{*sys.modules} - old)"
+    script = (
+        "import sys, torch; old = {*sys.modules}; import torch_vr; print(*{*sys.modules} - old)"
+    )
     added = run_python("-c", script).split()
     heavy = ("numba", "tensorboard", "sklearn", "scipy", "torchvision", "torch._dynamo", "sympy")
     assert "torch_vr" in added

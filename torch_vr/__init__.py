@@ -1,8 +1,10 @@
 """Variance-reduced optimizers and randomized solvers for PyTorch."""
 
-from torch_vr import games, geometry, linalg, maxcut, prox, schedules
+import importlib
+from typing import TYPE_CHECKING, Any
+
+from torch_vr import geometry, prox, schedules
 from torch_vr._convergence import ConvergenceWarning
-from torch_vr.comparison import compare
 from torch_vr.optim import (
     PAGE,
     SAG,
@@ -28,6 +30,10 @@ from torch_vr.problem import (
     ShardSampler,
     TensorLoader,
 )
+
+if TYPE_CHECKING:
+    from torch_vr import games, linalg, linear, maxcut
+    from torch_vr.comparison import compare
 
 __all__ = [
     "PAGE",
@@ -56,7 +62,21 @@ __all__ = [
     "games",
     "geometry",
     "linalg",
+    "linear",
     "maxcut",
     "prox",
     "schedules",
 ]
+
+
+def __getattr__(name: str) -> Any:
+    """Import the solvers and `compare` at their first use, to keep ``import torch_vr`` quick."""
+    if name == "compare":
+        return importlib.import_module("torch_vr.comparison").compare
+    if name in ("games", "linalg", "linear", "maxcut"):
+        return importlib.import_module(f"torch_vr.{name}")
+    raise AttributeError(f"module 'torch_vr' has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return __all__

@@ -1,4 +1,7 @@
-"""The dtypes that intermediate results and long sums are kept in."""
+"""Which precision intermediate results, long sums and tolerances have."""
+
+import contextlib
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -15,3 +18,22 @@ def widened(x: Tensor) -> Tensor:
 def sum_dtype(x: Tensor) -> torch.dtype:
     """The dtype for adding up millions of tensors like ``x``: double, where the device has it."""
     return torch.promote_types(x.dtype, torch.float32 if x.is_mps else torch.float64)
+
+
+def default_tol(dtype: torch.dtype) -> float:
+    """A tolerance that rounding in ``dtype`` leaves comfortably within reach."""
+    return 1e-10 if torch.finfo(dtype).bits == 64 else 1e-5
+
+
+def autocast_dtype(device: torch.device) -> torch.dtype | None:
+    """The dtype that autocast now gives to products on ``device``, if it is on."""
+    if torch.amp.is_autocast_available(device.type) and torch.is_autocast_enabled(device.type):
+        return torch.get_autocast_dtype(device.type)
+    return None
+
+
+def full_precision(device: torch.device) -> contextlib.AbstractContextManager[Any]:
+    """Suspend autocast, as ``torch.linalg`` does: half precision cannot meet any useful tol."""
+    if not torch._C._is_any_autocast_enabled() or autocast_dtype(device) is None:
+        return contextlib.nullcontext()
+    return torch.autocast(device.type, enabled=False)

@@ -70,6 +70,7 @@ def test_lightning(method, dtype):
 
 
 @each_unbiased
+@pytest.mark.filterwarnings("ignore:the loader visits the samples in a fixed order")
 def test_lightning_resumes_from_its_checkpoint(method, tmp_path):
     def module():
         torch.manual_seed(0)

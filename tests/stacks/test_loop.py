@@ -1,5 +1,6 @@
 """The things that people do in a training loop."""
 
+import contextlib
 import copy
 import gc
 import weakref
@@ -116,14 +117,15 @@ def test_schedulers_act_as_on_torchs_optimizers(method, base, name):
 
 
 @pytest.mark.parametrize("method", METHODS)
-@pytest.mark.filterwarnings("ignore:no gradient table for spare")
 def test_frozen_and_unused_parameters_stay(method):
     model = mlp()
     model.spare = nn.Parameter(torch.ones(2, dtype=torch.float64))
     model[0].requires_grad_(False)
     still = [model.spare, *model[0].parameters()]
     before = flat(still)
-    train(build(method, make_problem(model, sampling="uniform"), 0.3, weight_decay=0.1), 40)
+    tabled = method in (torch_vr.SAGA, torch_vr.SAG)
+    with pytest.warns(UserWarning, match="for spare") if tabled else contextlib.nullcontext():
+        train(build(method, make_problem(model, sampling="uniform"), 0.3, weight_decay=0.1), 40)
     assert torch.equal(flat(still), before)
     assert all(param.grad is None for param in still)
     head = list(model[2].parameters())

@@ -1,6 +1,5 @@
 """The contract between an optimizer and its estimator, and how a correction rides on the loss."""
 
-import contextlib
 import math
 from collections.abc import Callable, Iterator, MutableMapping, Sequence
 from typing import Any
@@ -8,11 +7,12 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from torch_vr._precision import full_precision
 from torch_vr.problem import FiniteSum
+from torch_vr.problem._gradients import leaves
 
 State = dict[str, Any]
 Grads = list[Tensor | None]
-_AS_IT_IS = contextlib.nullcontext()
 
 
 class Estimator:
@@ -34,6 +34,7 @@ class Estimator:
         self.problem, self.state, self.shared = problem, state, shared
         self.params: list[Tensor] = []
         self.pending: list[Visit] = []
+        self._watch: torch.utils.hooks.RemovableHandle | None = None
 
     def track(self, params: list[Tensor]) -> None:
         """Make the state fit these parameters, keeping what still applies."""
@@ -69,21 +70,41 @@ class Estimator:
 
     def queue(self, visit: "Visit") -> None:
         """Note that a visit's backward has begun."""
-        visit.task = torch._C._current_graph_task_id()
-        if self.pending and all(param.grad is None for param in self.params):
-            # model.zero_grad() threw the earlier gradients away, as after a skipped step.
-            self.pending[:] = [earlier for earlier in self.pending if earlier.task == visit.task]
+        if self._watch is not None:
+            self._drop_abandoned()
+            self._stop_watching()
         if visit not in self.pending:
             self.pending.append(visit)
+        torch.autograd.Variable._execution_engine.queue_callback(self._start_watching)
+
+    def _start_watching(self) -> None:
+        """Once backward is over, see to it that a plain one cannot pass for a pending visit's."""
+        if self._watch is None:
+            self._watch = self.params[-1].register_hook(self._drop_abandoned)
+
+    def _stop_watching(self) -> None:
+        if self._watch is not None:
+            self._watch.remove()
+            self._watch = None
+
+    @torch.utils.hooks.unserializable_hook
+    def _drop_abandoned(self, _: Tensor | None = None) -> None:
+        """Forget the pending visits if ``model.zero_grad()`` has thrown their gradients away."""
+        grads = (param.grad for param in self.params)
+        if not self.problem._grads_set_aside and all(
+            grad is None or (grad.is_cpu and not grad.to_dense().any().tolist()) for grad in grads
+        ):
+            self.pending.clear()
 
     def discard(self) -> None:
         """Forget the pending visits, and free them even if the caller keeps their losses."""
         for visit in self.pending:
             visit.release()
         self.pending.clear()
+        self._stop_watching()
 
     def __getstate__(self) -> dict[str, Any]:
-        return self.__dict__ | {"pending": []}
+        return self.__dict__ | {"pending": [], "_watch": None}
 
 
 class Visit:
@@ -101,7 +122,6 @@ class Visit:
     def __init__(self, estimator: Estimator, batch: Any, params: list[Tensor], cost: int) -> None:
         self.estimator, self.batch, self.params = estimator, batch, params
         self.weight, self.cost = estimator.problem._rank_weight, cost
-        self.task = -1
         self._graph: tuple[Tensor, list[Tensor]] | None = None
 
     def forward(self, model: nn.Module) -> Tensor:
@@ -129,7 +149,10 @@ class Visit:
             raise RuntimeError("the loss does not depend on any trainable parameter")
         if not self.keeps_gradient:
             return _Attach.apply(loss, self, len(anchors), *self.params, *anchors)
-        reached = list(dict.fromkeys(self.params + self.estimator.problem._trainable()))
+        # The model's parameters are named too, since a reentrant checkpoint hides its own.
+        reached = list(
+            dict.fromkeys(self.params + self.estimator.problem._trainable() + leaves(loss))
+        )
         self._graph = loss, reached
         return _Attach.apply(loss.detach(), self, 0, *reached)
 
@@ -168,13 +191,6 @@ class _Attach(torch.autograd.Function):
         return for_loss, None, None, *for_params, *[None] * ctx.anchors
 
 
-def full_precision(device: torch.device) -> contextlib.AbstractContextManager[Any]:
-    """Suspend autocast, in case backward or the step runs inside the caller's block."""
-    if torch._C._is_any_autocast_enabled() and torch.amp.is_autocast_available(device.type):
-        return torch.autocast(device.type, enabled=False)
-    return _AS_IT_IS
-
-
 def rescaled(scale: Tensor, factor: float) -> Tensor:
     """Multiply a scalar tensor by a number. The lazy backend would make that a float64."""
     return scale if factor == 1 else scale * torch.full_like(scale, factor)
@@ -182,7 +198,7 @@ def rescaled(scale: Tensor, factor: float) -> Tensor:
 
 def scale_(tensors: Sequence[Tensor], factor: Tensor) -> Grads:
     """Multiply each tensor in place by a scalar tensor, which may sit on another device."""
-    if not (factor.is_cpu and factor.tolist() == 1):
+    if tensors and not (factor.is_cpu and factor.tolist() == 1):
         if all(tensor.device == factor.device for tensor in tensors):
             torch._foreach_mul_(list(tensors), factor)
         else:

@@ -19,7 +19,7 @@ from torch_vr.estimators._base import (
     scale_,
 )
 from torch_vr.problem._batches import map_tensors, tensors_of
-from torch_vr.problem._gradients import accumulate, zeros_for
+from torch_vr.problem._gradients import accumulate, state_dtype, zeros_for
 from torch_vr.problem._isolation import foreign_random_state, isolated, values_replaced
 
 POINT, GRADIENT, _REACHED = "snapshot.point", "snapshot.gradient", "snapshot.reached"
@@ -45,6 +45,7 @@ class Snapshot(Estimator):
         self.coefficient = 1.0
         self._others: list[Tensor] = []
         self._failed = self._at_snapshot = False
+        self._unused: tuple[str, bool] | None = None  # a snapshot's request and mode, until a step
         # Replaying a loss that uses Python's or NumPy's streams, or changes its data in place,
         # takes extra care. The first batch after each refresh tells whether this one does.
         self._watchful, self._meddles = True, False
@@ -79,9 +80,15 @@ class Snapshot(Estimator):
         self.shared[_DUE] = key
 
     def prepare(self) -> None:
-        if self.shared[_DUE] and self.coefficient:
-            live = self.shared[_DUE] == _LIVE
-            self._at_snapshot = self.refresh() and live
+        training = self.problem.model.training
+        if self._unused is not None and self._unused[1] != training and not self.shared[_DUE]:
+            self.request(self._unused[0])  # it was an evaluation that set off the last refresh
+        if (key := self.shared[_DUE]) and self.coefficient:
+            self._at_snapshot = self.refresh() and key == _LIVE
+            self._unused = key, training
+
+    def commit(self) -> None:
+        self._unused = None
 
     def refresh(self) -> bool:
         """Take the requested snapshot now. One that is not finite never replaces a good one."""
@@ -171,7 +178,7 @@ class Snapshot(Estimator):
             if not whole:
                 self.shared.update({_DUE: _LIVE, _TAKEN: False})
                 self.track(self.params)
-            self._watchful = True
+            self._watchful, self._unused = True, None
 
         return load
 
@@ -224,13 +231,16 @@ class Recursive(Snapshot):
         return _RecursiveVisit(self, batch)
 
     def commit(self) -> None:
+        super().commit()
         visits = [v for v in self.pending if isinstance(v, _RecursiveVisit) and v.params]
         if not visits:
             return
         estimate = {param: zeros_for(param) for param in self.params}
         for visit in visits:
-            accumulate([estimate[p] for p in visit.params], visit.estimate, 1 / len(visits))
+            accumulate([estimate[p] for p in visit.params], visit.estimate, 1)
         gradient = list(estimate.values())
+        # Micro-batches count as much as the caller's scaling of their losses made them.
+        scale_(gradient, torch.stack([visit.scale for visit in visits]).sum().reciprocal())
         self.problem._ranks.average_(gradient)
         points = [param.detach() for param in self.params + self._others]
         self._store(points, gradient, all_finite(points + gradient))
@@ -240,7 +250,7 @@ class _RecursiveVisit(SnapshotVisit):
     keeps_gradient = True
 
     def keep(self, grads: Grads, scale: Tensor) -> None:
-        self.estimate = [
-            control if grad is None else control.addcdiv(grad, scale.to(control))
-            for control, grad in zip(self.control(), grads, strict=True)
-        ]
+        self.scale = scale.to(state_dtype(scale))
+        self.estimate = list(self.control())
+        scale_(self.estimate, scale)
+        accumulate(self.estimate, grads, 1)

@@ -5,8 +5,9 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from torch_vr._precision import full_precision
 from torch_vr._random import draw_seed, host_generator
-from torch_vr.estimators._base import Estimator, full_precision
+from torch_vr.estimators._base import Estimator
 from torch_vr.problem._gradients import accumulate, zeros_for
 
 
@@ -53,8 +54,8 @@ def measure_variance(
 ) -> Variance:
     """Draw batches of this rank's samples, and compare the two gradients on them."""
     problem, params = estimator.problem, estimator.params
-    plain, estimate = _Spread(params), _Spread(params)
     with problem._aside():
+        plain, estimate = _Spread(params), _Spread(params)
         for batch in problem._source.draw(batches, host_generator(draw_seed(generator))):
             visit = estimator.visit(batch)
             loss = visit.forward(problem._local_model)

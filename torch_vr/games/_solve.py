@@ -8,12 +8,12 @@ from torch import Tensor
 
 from torch_vr._checks import check_choice, check_count, check_number
 from torch_vr._convergence import ConvergenceWarning
+from torch_vr._precision import full_precision
 from torch_vr._random import draw_seed
 from torch_vr.games._game import Checks, Game, Payoffs, as_game, checked_matrix, normalised
 from torch_vr.games._interior_point import interior_point
 from torch_vr.games._mirror import against_best_responses, stochastic
 from torch_vr.games._primal_dual import primal_dual
-from torch_vr.linalg._precision import full_precision
 
 _FAST = ("auto", "primal_dual", "interior_point")
 _BEST_RESPONSE = ("hedge", "subgradient")

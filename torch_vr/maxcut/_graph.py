@@ -7,7 +7,7 @@ import math
 import torch
 from torch import Tensor
 
-from torch_vr._precision import sum_dtype
+from torch_vr._precision import full_precision, sum_dtype
 from torch_vr._tensors import (
     check_dtype,
     check_finite,
@@ -16,7 +16,6 @@ from torch_vr._tensors import (
     stored_values,
     to_csr,
 )
-from torch_vr.linalg._precision import full_precision
 
 
 def rounding_allowance(dtype: torch.dtype) -> float:

@@ -37,7 +37,7 @@ def _with_momentum(grads: list[Tensor], states: list[State], group: Group) -> li
     if running_buffers:
         # As a number, the factor would be rounded to the buffers' half precision on the CPU.
         narrow = running_buffers[0].itemsize < 4 and running_buffers[0].is_cpu
-        factor = torch.tensor(momentum, dtype=torch.float64) if narrow else momentum
+        factor = torch.tensor(momentum, dtype=torch.float64, device="cpu") if narrow else momentum
         torch._foreach_mul_(running_buffers, factor)
         torch._foreach_add_(running_buffers, running_grads, alpha=1 - group["dampening"])
     buffers = [state["momentum_buffer"] for state in states]

@@ -69,7 +69,7 @@ class Indexed(Dataset[IndexedBatch]):
 
 
 def _collate(collate_fn: Callable[[list[Any]], Any], samples: list[IndexedBatch]) -> IndexedBatch:
-    indices = torch.tensor([sample.indices for sample in samples])
+    indices = torch.tensor([sample.indices for sample in samples], device="cpu")
     return IndexedBatch(indices, collate_fn([sample.data for sample in samples]))
 
 
@@ -125,7 +125,7 @@ def indices_of(batch: Any, needed_by: str) -> Tensor:
         )
     indices = batch.indices
     if not isinstance(indices, Tensor):
-        indices = torch.as_tensor(indices)
+        indices = torch.as_tensor(indices, device="cpu")
     if indices.ndim == 1 and indices.dtype == torch.int64:
         return indices
     if indices.ndim > 1 or indices.is_floating_point() or indices.dtype == torch.bool:

@@ -10,11 +10,13 @@ from torch import Tensor, nn
 from torch.utils.data import DataLoader
 
 from torch_vr._checks import check_choice, check_count
-from torch_vr.problem import _curvature, _gradients
+from torch_vr.problem import _gradients
 from torch_vr.problem._batches import count_samples, data_of, indices_of, map_tensors
+from torch_vr.problem._hessian import Hessian
 from torch_vr.problem._isolation import isolated
 from torch_vr.problem._ranks import Ranks, refuse_sharded, without_ddp
 from torch_vr.problem._samplers import scramble
+from torch_vr.problem._smoothness import batch_smoothness
 from torch_vr.problem._sources import Counted, source_of
 from torch_vr.problem._tensor_loader import TensorLoader, as_probabilities
 
@@ -24,8 +26,8 @@ class FiniteSum:
 
     Full passes visit each sample once, whatever the loader's order or ``drop_last``, and disturb
     neither a running iteration, the model's buffers, ``.grad`` nor the random streams. They run in
-    the model's current mode and under the caller's autocast. A ``SubsetRandomSampler`` makes its
-    subset the data set.
+    the model's current mode and under the caller's autocast. A sampler of a subset (a list of
+    indices, a ``SubsetRandomSampler``) makes that subset the data set.
 
     Under ``torch.distributed`` the constructor and the full passes are collective: every rank must
     call them.
@@ -80,6 +82,7 @@ class FiniteSum:
         self._first = next(places, None) if move_data else None
         self._local_model = without_ddp(model)
         self._reentrant: bool | None = None
+        self._grads_set_aside = False
         with isolated(model):
             self._source = source_of(loader)
         if full_batch_size is not None:
@@ -123,11 +126,8 @@ class FiniteSum:
 
     def full_loss(self) -> Tensor:
         """Return the exact mean loss, without weight decay or a prox's penalty."""
-        with self._aside(), torch.no_grad():
-            terms = [
-                (self._mean_loss(self._local_model, self._data(batch)), count)
-                for batch, count in self._sweep()
-            ]
+        with self._aside():
+            terms = [(self._value(batch), count) for batch, count in self._sweep()]
         losses = torch.stack([loss for loss, _ in terms]) if terms else self._no_losses()
         losses = losses.to(_gradients.state_dtype(losses))
         total = losses @ losses.new_tensor([count for _, count in terms])
@@ -142,24 +142,31 @@ class FiniteSum:
         """
         return self._full_gradient(self._trainable(params))[0]
 
-    def hessian_operator(self, params: Iterable[Tensor] | None = None) -> _curvature.Hessian:
+    def hessian_operator(self, params: Iterable[Tensor] | None = None) -> Hessian:
         """Return v ↦ ∇²f(x)·v on flat vectors, for `torch_vr.linalg`. A product is a full pass.
 
         Args:
             params: What to differentiate by; by default the model's trainable parameters.
         """
-        return _curvature.Hessian(self, self._trainable(params))
+        return Hessian(self, self._trainable(params))
 
     def smoothness(self, params: Iterable[Tensor] | None = None) -> float:
         """Estimate the largest curvature of a batch's loss at the current parameters.
 
-        This is the L from which ``lr="auto"`` takes its step. The same model and data always give
-        the same value.
+        If trial steps show that it does not hold nearby, it is measured where they lead. This is
+        the L of ``lr="auto"``. The same model and data always give the same value.
 
         Args:
             params: What to differentiate by; by default the model's trainable parameters.
         """
-        return max(self._ranks.gather(_curvature.batch_smoothness(self, self._trainable(params))))
+        return max(self._ranks.gather(batch_smoothness(self, self._trainable(params))))
+
+    def _value(self, batch: Any) -> Tensor:
+        try:
+            with torch.no_grad():
+                return self._mean_loss(self._local_model, self._data(batch))
+        except RuntimeError:  # the loss may differentiate the model, as a gradient penalty does
+            return self._mean_loss(self._local_model, self._data(batch)).detach()
 
     def _no_losses(self) -> Tensor:
         return next(self.model.parameters()).new_zeros(0)
@@ -173,13 +180,13 @@ class FiniteSum:
     def _aside(self) -> Iterator[None]:
         """Make passes that training never notices."""
         self._reentrant = None  # checkpointing can be switched on at any time
-        with isolated(self.model), torch.enable_grad():
+        with torch.inference_mode(False), isolated(self.model), torch.enable_grad():
             yield
 
     def _data(self, batch: Any) -> Any:
         """Return the batch's data on the model's device."""
         data = data_of(batch)
-        first = None if self._first is None else self._first[0].get(self._first[1])
+        first = None if self._first is None else self._first[0][self._first[1]]
         if first is None or first.is_cpu:
             return data
         return map_tensors(lambda tensor: tensor.to(first.device, non_blocking=True), data)
@@ -226,7 +233,13 @@ class FiniteSum:
         if self._reentrant is None:
             self._reentrant = _gradients.has_reentrant_checkpoint(loss)
         if self._reentrant:
-            grads = _gradients.gradient_by_backward(loss, params, self.model.parameters(), scale)
+            self._grads_set_aside = True
+            try:
+                grads = _gradients.gradient_by_backward(
+                    loss, params, self.model.parameters(), scale
+                )
+            finally:
+                self._grads_set_aside = False
         else:
             grads = list(torch.autograd.grad(loss, params, scale, allow_unused=True))
         return [grad.to_dense() if grad is not None and grad.is_sparse else grad for grad in grads]
@@ -237,17 +250,14 @@ class FiniteSum:
         return members[self._ranks.rank :: self._ranks.world] if self._divided else members
 
     def _sweep(self) -> Iterator[Counted]:
-        indices = self._part()
-        batch_norm = nn.modules.batchnorm._BatchNorm
-        if any(isinstance(m, batch_norm) and m.training for m in self.model.modules()):
-            indices = scramble(indices)  # batch statistics should be like those of training
-        return self._source.sweep(indices, self._full_batch_size)
+        # Batch statistics and class weights depend on a batch's mix, which should be training's.
+        return self._source.sweep(scramble(self._part()), self._full_batch_size)
 
     def _full_gradient(self, params: list[Tensor]) -> tuple[list[Tensor], list[bool]]:
         """Return the gradient, and whether any batch on this rank reached each parameter."""
-        totals = [_gradients.zeros_for(param) for param in params]
         reached = [False] * len(params)
         with self._aside():
+            totals = [_gradients.zeros_for(param) for param in params]
             for batch, count in self._sweep():
                 loss = self._mean_loss(self._local_model, self._data(batch))
                 grads = self._gradient(loss, params)

@@ -1,6 +1,7 @@
 """Gradients that leave ``.grad`` alone."""
 
 from collections.abc import Iterable, Sequence
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -17,15 +18,25 @@ def zeros_for(param: Tensor) -> Tensor:
     return torch.zeros_like(param, dtype=state_dtype(param))
 
 
-def custom_functions(loss: Tensor) -> set[str]:
-    """Return the names of the graph's nodes that are ``autograd.Function`` subclasses."""
-    seen, stack = set(), [loss.grad_fn]
+def _nodes(loss: Tensor) -> list[Any]:
+    seen: dict[Any, None] = {}
+    stack = [loss.grad_fn]
     while stack:
         node = stack.pop()
         if node is not None and node not in seen:
-            seen.add(node)
+            seen[node] = None
             stack.extend(parent for parent, _ in node.next_functions)
-    return {node.name() for node in seen if isinstance(node, BackwardCFunction)}
+    return list(seen)
+
+
+def leaves(loss: Tensor) -> list[Tensor]:
+    """Return the tensors to whose ``.grad`` the loss's backward would add."""
+    return [node.variable for node in _nodes(loss) if hasattr(node, "variable")]
+
+
+def custom_functions(loss: Tensor) -> set[str]:
+    """Return the names of the graph's nodes that are ``autograd.Function`` subclasses."""
+    return {node.name() for node in _nodes(loss) if isinstance(node, BackwardCFunction)}
 
 
 def has_reentrant_checkpoint(loss: Tensor) -> bool:

@@ -27,7 +27,7 @@ def isolated(model: nn.Module, foreign_streams: bool = True) -> Iterator[None]:
     Saving Python's and NumPy's streams costs more than a small model's forward pass, so a caller
     who knows that they go unused can pass ``foreign_streams=False``.
     """
-    holders = [(m._buffers, dict(m._buffers)) for m in model.modules() if m._buffers]
+    holders = [(m._buffers, dict(m._buffers.items())) for m in model.modules() if m._buffers]
     devices = {p.device for p in model.parameters()} if _has_accelerator() else ()
     backends = [(torch.get_device_module(d), d) for d in devices if d.type not in _HOST_STREAM]
     device_states = [backend.get_rng_state(device) for backend, device in backends]
@@ -46,7 +46,8 @@ def isolated(model: nn.Module, foreign_streams: bool = True) -> Iterator[None]:
         # Autocast would go on using its casts of the weights that this pass saw.
         torch.clear_autocast_cache()
         for buffers, originals in holders:
-            buffers.update(originals)
+            for name, buffer in originals.items():
+                buffers[name] = buffer
         torch.set_rng_state(host_state)
         for (backend, device), state in zip(backends, device_states, strict=True):
             backend.set_rng_state(state, device)

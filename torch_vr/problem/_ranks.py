@@ -11,7 +11,7 @@ from torch.nn.parallel import DistributedDataParallel
 
 def find_ddp(model: nn.Module) -> DistributedDataParallel | None:
     """Return the model's DDP wrapper, also from under ``torch.compile``."""
-    inner = model._modules.get("_orig_mod", model)
+    inner = getattr(model, "_orig_mod", model)
     return inner if isinstance(inner, DistributedDataParallel) else None
 
 

@@ -13,7 +13,7 @@ from torch_vr._random import draw_seed, host_generator
 
 def scramble(indices: Tensor) -> Tensor:
     """Mix ``indices`` in the same way every time, since data sets are often sorted by class."""
-    return indices[torch.randperm(len(indices), generator=host_generator(0))]
+    return indices[torch.randperm(len(indices), generator=host_generator(0), device="cpu")]
 
 
 def fixed_batches(indices: Tensor, count: int) -> list[Tensor]:
@@ -55,13 +55,13 @@ class ShardSampler(DistributedSampler[int]):
         super().__init__(dataset, num_replicas, rank, shuffle, draw_seed(generator))  # type: ignore[arg-type]
         if len(dataset) < self.num_replicas:
             raise ValueError(f"{len(dataset)} samples cannot fill {self.num_replicas} shards")
-        self._shard = torch.arange(self.rank, len(dataset), self.num_replicas)
+        self._shard = torch.arange(self.rank, len(dataset), self.num_replicas, device="cpu")
 
     def __iter__(self) -> Iterator[int]:
         order = self._shard
         if self.shuffle:
             generator = host_generator(self.seed + self.epoch * self.num_replicas + self.rank)
-            order = order[torch.randperm(len(order), generator=generator)]
+            order = order[torch.randperm(len(order), generator=generator, device="cpu")]
         self.epoch += 1
         yield from torch.cat([order, order[:1]])[: self.num_samples].tolist()
 
@@ -89,7 +89,11 @@ class FixedBatchSampler(Sampler[list[int]]):
         self.batch_size = check_count("batch_size", batch_size)
         self.sampler = samples if isinstance(samples, ShardSampler) else None
         self.generator = generator
-        indices = torch.arange(len(samples)) if self.sampler is None else self.sampler._shard
+        indices = (
+            torch.arange(len(samples), device="cpu")
+            if self.sampler is None
+            else self.sampler._shard
+        )
         count = math.ceil(len(samples) / batch_size)
         if not 0 < count <= len(indices):
             raise ValueError(f"{len(indices)} samples cannot fill {max(count, 1)} batches")
@@ -100,5 +104,5 @@ class FixedBatchSampler(Sampler[list[int]]):
 
     def __iter__(self) -> Iterator[list[int]]:
         generator = host_generator(draw_seed(self.generator))
-        for number in torch.randperm(len(self), generator=generator).tolist():
+        for number in torch.randperm(len(self), generator=generator, device="cpu").tolist():
             yield self._batches[number].tolist()

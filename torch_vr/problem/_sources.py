@@ -2,9 +2,11 @@
 
 import itertools
 import math
-from collections.abc import Callable, Iterable, Iterator, Sequence
+import warnings
+from collections.abc import Callable, Iterable, Iterator, Sequence, Sized
 from typing import Any, cast
 
+import numpy as np
 import torch
 from torch import Tensor
 from torch.utils import data as torch_data
@@ -37,7 +39,7 @@ class Source:
             raise ValueError(
                 "the loader is empty: it has no samples, or drop_last leaves no whole batch"
             )
-        self.members = self.owned = torch.arange(samples)
+        self.members = self.owned = torch.arange(samples, device="cpu")
         self.batch_size, self.batches, self.indexed = min(batch_size, samples), batches, indexed
         self.partition: list[Tensor] | None = None
         self.probabilities: Tensor | None = None
@@ -63,7 +65,9 @@ class Source:
     def draw(self, count: int, generator: torch.Generator, size: int = 0) -> Iterator[Any]:
         """Yield ``count`` random batches of this rank's samples, by default as the loader would."""
         if self.partition is not None and not size:
-            numbers = torch.randint(len(self.partition), (count,), generator=generator).tolist()
+            numbers = torch.randint(
+                len(self.partition), (count,), generator=generator, device="cpu"
+            ).tolist()
             return self.fetch([self.partition[number] for number in numbers])
         size = min(size or self.batch_size, len(self.owned))
         if self.probabilities is not None:
@@ -71,7 +75,9 @@ class Source:
         else:
             usable = len(self.owned) // size * size
             passes = range(math.ceil(count * size / usable))
-            shuffles = [torch.randperm(len(self.owned), generator=generator) for _ in passes]
+            shuffles = [
+                torch.randperm(len(self.owned), generator=generator, device="cpu") for _ in passes
+            ]
             order = self.owned[torch.cat([shuffle[:usable] for shuffle in shuffles])]
         return self.fetch(list(order.split(size)[:count]))
 
@@ -110,7 +116,7 @@ class _DatasetSource(Source):
         self._batching = "sampler" if loader.batch_sampler is None else "batch_sampler"
         samples, batches = len(self._dataset), len(loader)
         batch_size = getattr(batcher, "batch_size", None) or math.ceil(samples / max(batches, 1))
-        super().__init__(samples, batch_size, batches, isinstance(self._dataset, Indexed))
+        super().__init__(samples, batch_size, batches, samples > 0 and self._yields_indices())
         # Accelerate wraps the batch sampler in one that deals its batches out to the ranks.
         self.replicas = getattr(batcher, "num_processes", 1)
         batcher = getattr(batcher, "batch_sampler", batcher)
@@ -118,12 +124,32 @@ class _DatasetSource(Source):
         if isinstance(batcher, FixedBatchSampler):
             self.order, self.partition, self.last_batch = "shuffle", batcher._batches, batch_size
         elif isinstance(batcher, Sequence) or (self.order == "fixed" and self.replicas == 1):
-            self.order, self.partition = "fixed", [torch.as_tensor(batch) for batch in batcher]
+            self.order, self.partition = (
+                "fixed",
+                [torch.as_tensor(batch, device="cpu") for batch in batcher],
+            )
+            if isinstance(batcher, Sequence):
+                self._restrict(torch.cat(self.partition))
+
+    def _yields_indices(self) -> bool:
+        """Tell whether each sample comes with its own position, as from `Indexed`."""
+        if isinstance(self._dataset, Indexed) or self._batching == "sampler":
+            return isinstance(self._dataset, Indexed)
+        ends = ((position, self._dataset[position]) for position in (0, len(self._dataset) - 1))
+        return all(isinstance(item, IndexedBatch) and item.indices == at for at, item in ends)
+
+    def _restrict(self, indices: Any) -> None:
+        self.members = self.owned = torch.as_tensor(indices, device="cpu").unique()
 
     def _read_sampler(self, sampler: Any) -> None:
+        if isinstance(sampler, torch_data.RandomSampler | torch_data.SequentialSampler):
+            self._restrict(self.members[: len(sampler.data_source)])
         if isinstance(sampler, torch_data.SubsetRandomSampler):
-            self.members = self.owned = torch.as_tensor(sampler.indices).unique()
+            self._restrict(sampler.indices)
             self.order = "shuffle"
+        elif isinstance(sampler, Sequence | Tensor | np.ndarray):
+            self._restrict(sampler)
+            self.order = "fixed"
         elif isinstance(sampler, torch_data.WeightedRandomSampler):
             self.order = "uniform" if sampler.replacement else "unknown"
             if sampler.replacement and len(sampler.weights.unique()) > 1:
@@ -137,6 +163,13 @@ class _DatasetSource(Source):
             self.replicas = sampler.num_replicas
             if isinstance(sampler, ShardSampler):
                 self.owned = sampler._shard
+        elif isinstance(sampler, Sized) and len(sampler) < len(self.members):
+            warnings.warn(
+                f"the sampler yields {len(sampler)} of the data set's {len(self.members)} samples "
+                "a pass, but the objective is the mean over all of them: if the rest is held out, "
+                "give the loader a torch.utils.data.Subset",
+                stacklevel=5,
+            )
         if hasattr(sampler, "__len__"):
             self._note_last_batch(len(sampler))
 
@@ -169,7 +202,10 @@ class _StreamSource(Source):
             raise ValueError(_ONE_SHOT)
         self.last_batch = min(counts)
         if isinstance(stream, Sequence) and indexed:
-            self.partition = [torch.as_tensor(batch.indices).cpu().reshape(-1) for batch in stream]
+            self.order = "fixed"
+            self.partition = [
+                torch.as_tensor(batch.indices, device="cpu").reshape(-1) for batch in stream
+            ]
 
     @staticmethod
     def _count(batch: Any) -> int:

@@ -15,7 +15,7 @@ from torch_vr.problem._samplers import fixed_batches
 
 def as_probabilities(scores: Any, samples: int) -> Tensor:
     """Normalise importance scores, on the host."""
-    scores = torch.as_tensor(scores).detach().cpu().double()
+    scores = torch.as_tensor(scores, device="cpu").detach().double()
     if scores.shape != (samples,):
         raise ValueError(f"importance must have shape ({samples},), got {tuple(scores.shape)}")
     if not (scores.isfinite() & (scores > 0)).all():
@@ -28,7 +28,7 @@ def as_probabilities(scores: Any, samples: int) -> Tensor:
 
 def draw_by_importance(probabilities: Tensor, count: int, generator: torch.Generator) -> Tensor:
     """Draw with replacement; ``torch.multinomial`` stops at 2²⁴ categories."""
-    draws = torch.rand(count, generator=generator, dtype=torch.float64)
+    draws = torch.rand(count, generator=generator, dtype=torch.float64, device="cpu")
     return torch.searchsorted(probabilities.cumsum(0), draws).clamp_(max=len(probabilities) - 1)
 
 
@@ -91,19 +91,22 @@ class TensorLoader:
         return math.floor(batches) if self.drop_last else math.ceil(batches)
 
     def _fixed_batches(self) -> list[Tensor]:
-        return fixed_batches(torch.arange(len(self.tensors[0])), len(self))
+        return fixed_batches(torch.arange(len(self.tensors[0]), device="cpu"), len(self))
 
     def _plan(self, generator: torch.Generator) -> list[Tensor]:
         samples, draws = len(self.tensors[0]), len(self) * self.batch_size
         if self.sampling == "batches":
             batches = self._fixed_batches()
-            return [batches[i] for i in torch.randperm(len(self), generator=generator).tolist()]
+            return [
+                batches[i]
+                for i in torch.randperm(len(self), generator=generator, device="cpu").tolist()
+            ]
         if self.importance is not None:
             order = draw_by_importance(self.importance, draws, generator)
         elif self.sampling == "uniform":
-            order = torch.randint(samples, (draws,), generator=generator)
+            order = torch.randint(samples, (draws,), generator=generator, device="cpu")
         else:
-            order = torch.randperm(samples, generator=generator)
+            order = torch.randperm(samples, generator=generator, device="cpu")
         return list(order.split(self.batch_size))[: len(self)]
 
     def _fetch(self, indices: Tensor) -> IndexedBatch:

@@ -92,7 +92,8 @@ def make_plan(problem: FiniteSum, params: list[Tensor], options: Options, whole:
     if not source.indexed:
         raise TypeError(
             "a gradient table needs each batch's sample indices: use "
-            "DataLoader(torch_vr.Indexed(dataset)) or torch_vr.TensorLoader"
+            "DataLoader(torch_vr.Indexed(dataset)), with Indexed outside any Subset or split, "
+            "or torch_vr.TensorLoader"
         )
     if options.table_params is not None:
         chosen = set(options.table_params)

@@ -102,7 +102,11 @@ class Probe:
     def _find_axis(self, key: Key, trace: Trace, call: Call) -> int | None:
         two, three = (repeat.calls.get(key) for repeat in self._repeats)
         if two is not None and three is not None:
-            return _growing_axis(two.leading, three.leading)
+            axis = _growing_axis(two.leading, three.leading)
+            # Routing by a mask grows with copies of one sample, but not with a real batch.
+            sizes = [(t.calls[key].leading, t.samples) for t in self.traces if key in t.calls]
+            fits = axis is not None and all(s[axis] and not s[axis] % n for s, n in sizes)
+            return axis if fits else None
         matching = [axis for axis, size in enumerate(call.leading) if size == trace.samples]
         return matching[0] if len(matching) == 1 else None  # a branch that only some batches take
 
@@ -214,6 +218,6 @@ def zeros_disturbed(params: list[Tensor]) -> Iterator[None]:
     """Give all-zero parameters small values: zero gradients would pass every comparison."""
     generator = host_generator(0)
     zeros = [param for param in params if not param.is_meta and not param.any()]
-    noise = [(0.05 * torch.rand(p.shape, generator=generator)).to(p) for p in zeros]
+    noise = [(0.05 * torch.rand(p.shape, generator=generator, device="cpu")).to(p) for p in zeros]
     with values_replaced(zeros, noise) if zeros else contextlib.nullcontext():
         yield

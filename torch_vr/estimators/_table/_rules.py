@@ -112,7 +112,13 @@ class _Convolution(Rule):
         padding = 0 if isinstance(padding, str) else padding
         geometry = each_axis(stride), each_axis(padding), each_axis(dilation), False, each_axis(0)
         return torch.ops.aten.convolution_backward(
-            grads, inputs, weight, None, *geometry, groups * copies, (False, True, False)
+            grads,
+            inputs,
+            weight,
+            [copies * shape[0]],
+            *geometry,
+            groups * copies,
+            (False, True, False),
         )[1]
 
     def weight_rows(self, inputs: Tensor, grads: Tensor) -> Tensor:

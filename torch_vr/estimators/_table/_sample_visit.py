@@ -7,7 +7,8 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
 
-from torch_vr.estimators._base import Grads, full_precision
+from torch_vr._precision import full_precision
+from torch_vr.estimators._base import Grads
 from torch_vr.estimators._table._fused import FusedCall, may_fuse_now
 from torch_vr.estimators._table._rules import Arguments, Rule, Watch, by_sample, hookable
 from torch_vr.estimators._table._storage import widened
@@ -129,7 +130,9 @@ class SampleVisit(TableVisit):
     def _arranged(self, site: Site, rule: Rule, inputs: Tensor) -> Tensor | None:
         """Return the input by sample, or None if the call is not like the planned one."""
         leading, store = inputs.shape[: inputs.ndim - rule.input_dims], site.store
-        if self.samples > 1 and (len(leading) <= site.axis or leading[site.axis] % self.samples):
+        if not leading.numel() or (
+            self.samples > 1 and (len(leading) <= site.axis or leading[site.axis] % self.samples)
+        ):
             return None
         arranged = by_sample(inputs.detach(), rule.input_dims, site.axis, self.samples)
         if store is None:

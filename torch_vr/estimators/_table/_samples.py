@@ -23,7 +23,7 @@ def take(data: Any, axes: Axes, positions: list[int]) -> Any:
         (
             t.clone()
             if axis is None
-            else t.index_select(axis, torch.tensor(positions).to(t.device))
+            else t.index_select(axis, torch.tensor(positions, device="cpu").to(t.device))
             for t, axis in pairs
         ),
     )

@@ -32,9 +32,9 @@ class SlotMap:
         self._samples = int(source.members[-1]) + 1
         self._partition = source.partition if by_batch else None
         self._identity = not by_batch and len(source.owned) == self._samples
-        lookup = torch.full((self._samples,), -1)
+        lookup = torch.full((self._samples,), -1, device="cpu")
         if self._partition is None:
-            lookup[source.owned] = torch.arange(len(source.owned))
+            lookup[source.owned] = torch.arange(len(source.owned), device="cpu")
         for number, indices in enumerate(self._partition or ()):
             lookup[indices] = number
         self._lookups = {lookup.device: lookup}

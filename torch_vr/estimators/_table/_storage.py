@@ -135,7 +135,9 @@ class Storage:
     def chunks(self) -> tuple[Tensor, ...]:
         """Split the slots so that reading one part takes little memory."""
         row = sum(math.prod(t.shape[1:]) for s in self._plan.stores for t in self.tensors(s))
-        return torch.arange(self._plan.rows).split(max(1, _CHUNK_ELEMENTS // max(row, 1)))
+        return torch.arange(self._plan.rows, device="cpu").split(
+            max(1, _CHUNK_ELEMENTS // max(row, 1))
+        )
 
     def _mine(self, entries: State) -> State:
         return {key: value for key, value in entries.items() if key.endswith(self._suffix)}

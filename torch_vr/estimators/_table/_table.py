@@ -8,8 +8,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torch_vr._precision import full_precision
 from torch_vr._state import check_fits
-from torch_vr.estimators._base import Estimator, State, all_finite, chosen, full_precision
+from torch_vr.estimators._base import Estimator, State, all_finite, chosen
 from torch_vr.estimators._table._plan import UNUSED, Options, Plan, make_plan
 from torch_vr.estimators._table._sample_visit import SampleVisit
 from torch_vr.estimators._table._slots import SlotMap
@@ -17,7 +18,7 @@ from torch_vr.estimators._table._storage import Storage
 from torch_vr.estimators._table._stores import FactorStore, Store
 from torch_vr.estimators._table._visits import BatchVisit, TableVisit, weighted
 from torch_vr.problem import FiniteSum
-from torch_vr.problem._batches import tensors_of
+from torch_vr.problem._batches import indices_of, tensors_of
 from torch_vr.problem._gradients import accumulate, zeros_for
 from torch_vr.problem._isolation import uncompiled
 
@@ -121,7 +122,7 @@ class Table(Estimator):
 
     def _check_inputs(self, batch: Any) -> None:
         """Catch augmentation in the training loop, which the trial batches could not show."""
-        indices, source = torch.as_tensor(batch.indices), self.problem._source
+        indices, source = indices_of(batch, "a gradient table"), self.problem._source
         given = tensors_of(batch.data)
         if source.fetches and indices.is_cpu and all(tensor.is_cpu for tensor in given):
             with self.problem._aside():
@@ -268,7 +269,9 @@ def _hidden_by_compile(problem: FiniteSum, params: list[Tensor]) -> bool:
 
     tabled = set(params)
     return compiled(problem.loss_fn) or any(
-        "_orig_mod" in module._modules or module._compiled_call_impl or compiled(module.forward)
+        hasattr(module, "_orig_mod")
+        or module._compiled_call_impl
+        or compiled(getattr(module, "forward", None))
         for module in problem.model.modules()
         if not tabled.isdisjoint(module.parameters())
     )

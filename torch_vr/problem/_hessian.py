@@ -1,25 +1,18 @@
-"""Hessian products of a finite sum, and the smoothness behind ``lr="auto"``."""
+"""Hessian products of a finite sum."""
 
-import math
-import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from typing import TYPE_CHECKING, Any
 
 import torch
 from torch import Tensor
 from torch.nn.attention import SDPBackend, sdpa_kernel
 
-from torch_vr._convergence import ConvergenceWarning
-from torch_vr._random import host_generator
 from torch_vr.problem._batches import map_tensors
 from torch_vr.problem._gradients import custom_functions, state_dtype
 from torch_vr.problem._isolation import isolated, uncompiled, values_replaced
 
 if TYPE_CHECKING:
     from torch_vr.problem._finite_sum import FiniteSum
-
-# The search for the sharpest batch stops at this many batches, or parameters × samples.
-_MOST_BATCHES, _MOST_WORK, _LEAST_BATCHES = 1024, 1e9, 4
 
 
 class Hessian:
@@ -38,8 +31,9 @@ class Hessian:
         self._exact = True
 
     def __call__(self, vector: Tensor) -> Tensor:
-        problem, total = self._problem, torch.zeros_like(vector)
+        problem = self._problem
         with problem._aside():
+            vector, total = vector.clone(), torch.zeros_like(vector)  # not inference tensors
             for batch, count in problem._sweep():
                 product = self._of_batch(batch, None)(vector)
                 total.add_(product, alpha=count / problem._samples_on_all_ranks)
@@ -100,48 +94,3 @@ class Hessian:
         return (gradient_at(point + step * vector) - gradient_at(point - step * vector)) / (
             2 * step
         )
-
-
-def _top_eigenvalue(hessian: Hessian, batch: Any) -> float:
-    from torch_vr.linalg import power_method
-
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", ConvergenceWarning)  # a few percent is close enough
-        result = power_method(
-            hessian._of_batch(batch, hessian._problem._weights(batch)),
-            size=hessian.size,
-            dtype=hessian.dtype,
-            device=hessian.device,
-            tol=5e-2,
-            max_iter=12,
-            generator=host_generator(0),
-        )
-    return abs(float(result.eigenvalues[0]))
-
-
-def _sharpest(hessian: Hessian, batches: Iterator[Any]) -> float:
-    """Screen the batches with one product each, and measure the one that responds most."""
-    probe = torch.randn(hessian.size, generator=host_generator(1)).to(hessian.device, hessian.dtype)
-    most, sharpest = -1.0, None
-    for batch in batches:
-        response = float(hessian._of_batch(batch, hessian._problem._weights(batch))(probe).norm())
-        if math.isfinite(response) and response > most:
-            most, sharpest = response, batch
-    return math.nan if sharpest is None else _top_eigenvalue(hessian, sharpest)
-
-
-def batch_smoothness(problem: "FiniteSum", params: list[Tensor]) -> float:
-    """Return the top Hessian eigenvalue of the sharpest batch found on this rank."""
-    if any(param.is_meta for param in params):
-        raise ValueError("meta parameters have no values to measure smoothness on: pass lr")
-    source, hessian = problem._source, Hessian(problem, params)
-    affordable = int(_MOST_WORK / (hessian.size * source.batch_size))
-    count = max(_LEAST_BATCHES, min(source.batches, _MOST_BATCHES, affordable))
-    with problem._aside():
-        smoothness = _sharpest(hessian, source.draw(count, host_generator(0)))
-        if 2 * source.last_batch <= source.batch_size:
-            # A short last batch is sharper, but it is only one of a pass's steps.
-            short = source.draw(1, host_generator(0), size=max(2, source.last_batch))
-            excess = _sharpest(hessian, short) * max(1, 2 / source.last_batch) - smoothness
-            smoothness += max(0.0, excess) / source.batches
-    return smoothness
