@@ -12,7 +12,7 @@ from pathlib import Path
 
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
-from benchmarks.harness import FASHION, ROOT, write_table
+from benchmarks.harness import FASHION, ROOT, run_sections, write_table
 
 GAP = "by gradient evaluations/1 log10 gap to the optimum"
 COLOURS = {
@@ -82,9 +82,7 @@ def fashion():
 
 
 def main():
-    sections = {"digits": digits, "fashion": fashion}
-    for name in sys.argv[1:] or sections:
-        sections[name]()
+    run_sections(digits, fashion)
 
 
 if __name__ == "__main__":

@@ -14,7 +14,7 @@ from pathlib import Path
 import numpy as np
 import torch
 
-from benchmarks.harness import ROOT, median_seconds, write_table
+from benchmarks.harness import ROOT, median_seconds, run_sections, write_table
 from torch_vr import ConvergenceWarning, games
 
 
@@ -140,10 +140,7 @@ def scale():
 
 def main():
     torch.set_num_threads(1)
-    sections = {section.__name__: section for section in (speed, kinds, steps, scale)}
-    for name in sys.argv[1:] or sections:
-        torch.manual_seed(0)
-        sections[name]()
+    run_sections(speed, kinds, steps, scale)
 
 
 if __name__ == "__main__":

@@ -4,7 +4,6 @@ Usage: python -m benchmarks.linalg [tall] [batch] [noisy] [eigen] [scale]
 """
 
 import functools
-import sys
 import time
 import warnings
 
@@ -15,7 +14,7 @@ import scipy.sparse.linalg
 import torch
 
 from benchmarks import linalg_scale
-from benchmarks.harness import DATA, median_seconds, write_table
+from benchmarks.harness import DATA, median_seconds, run_sections, write_table
 from torch_vr.linalg import kaczmarz, power_method
 
 ERROR = 1e-8
@@ -183,12 +182,7 @@ def eigen():
 
 
 def main():
-    sections = {call.__name__: call for call in (tall, batch, noisy, eigen, linalg_scale.scale)}
-    if unknown := set(sys.argv[1:]) - set(sections):
-        sys.exit(f"unknown section {', '.join(unknown)}: choose from {', '.join(sections)}")
-    for name in sys.argv[1:] or sections:
-        torch.manual_seed(0)
-        sections[name]()
+    run_sections(tall, batch, noisy, eigen, linalg_scale.scale)
 
 
 if __name__ == "__main__":

@@ -15,7 +15,7 @@ import numba
 import numpy as np
 import torch
 
-from benchmarks.harness import DATA, ROOT, median_seconds, write_table
+from benchmarks.harness import DATA, ROOT, median_seconds, run_sections, write_table
 from torch_vr import maxcut
 from torch_vr._tensors import csr_arrays
 
@@ -196,10 +196,7 @@ def scale():
 
 def main():
     torch.set_num_threads(1)
-    torch.manual_seed(0)
-    sections = {f.__name__: f for f in (bound, scs, cuts, biqmac, small, large, scale)}
-    for name in sys.argv[1:] or sections:
-        sections[name]()
+    run_sections(bound, scs, cuts, biqmac, small, large, scale)
 
 
 if __name__ == "__main__":

@@ -1,13 +1,12 @@
 """What one step costs: ``python -m benchmarks.steps [section ...]``."""
 
 import functools
-import sys
 
 import torch
 from torch.profiler import ProfilerActivity, profile
 
 import torch_vr
-from benchmarks.harness import median_seconds, write_table
+from benchmarks.harness import median_seconds, run_sections, write_table
 
 
 def settle_allocator():
@@ -143,17 +142,9 @@ def endurance(rounds=1_000_000):
     write_table("steps-endurance", ["Method", "First weight", "Second weight", "Sum"], rows)
 
 
-SECTIONS = {run.__name__: run for run in (sgd, entropic, coordinate, scale, endurance)}
-
-
 def main():
-    names = sys.argv[1:] or list(SECTIONS)
-    if unknown := [name for name in names if name not in SECTIONS]:
-        sys.exit(f"unknown sections {unknown}; choose from {', '.join(SECTIONS)}")
-    torch.manual_seed(0)
     settle_allocator()
-    for name in names:
-        SECTIONS[name]()
+    run_sections(sgd, entropic, coordinate, scale, endurance)
 
 
 if __name__ == "__main__":
