@@ -36,11 +36,11 @@ def find_settings(sections):
                 continue
             print(name, flush=True)
             problem = build()
-            optimum = problem.objectives(weights_of(problem.solve(tol=1e-8)))
             start = time.process_time()
-            problem.solve()
+            results = problem.solve(tol=1e-8)
             # A peer gets long enough to show whether the section's target is met.
-            patience = max((20 if section == "dense" else 3) * (time.process_time() - start), 1.5)
+            patience = max((20 if section == "dense" else 1.2) * (time.process_time() - start), 1.5)
+            optimum = problem.objectives(weights_of(results))
             entry = {"optimum": optimum.tolist(), "peers": search(problem, optimum, patience)}
             SETTINGS.write_text(json.dumps(load_settings() | {name: entry}, indent=1) + "\n")
 
@@ -50,7 +50,9 @@ def contenders(peers):
     finished = {name: found["seconds"] for name, found in peers.items() if found["error"] <= TOL}
     if finished:
         names = [name for name in finished if finished[name] <= 1.7 * min(finished.values())]
-        names = sorted(names, key=finished.get)[:4]
+        # Some of cyanure's solvers fall back on others, and then give the very same result.
+        distinct = {peers[name]["error"]: name for name in sorted(names, key=finished.get)[::-1]}
+        names = sorted(distinct.values(), key=finished.get)[: 4 if finished[names[0]] < 1 else 2]
     else:
         names = [min(peers, key=lambda name: peers[name]["error"])]
     return names, [SAGA] if SAGA in peers and SAGA not in names else []

@@ -92,7 +92,7 @@ def candidates(problem):
     if classes == 2:
         add("scikit-learn", _sklearn, ["liblinear"])
         add("scikit-learn", _sklearn, ["liblinear"], by_tolerance=True)
-        add("skglm", _skglm, ["ProxNewton", "AndersonCD"] if problem.l1 else ["LBFGS"])
+        add("skglm", _skglm, ["AndersonCD", "ProxNewton"] if problem.l1 else ["LBFGS"])
     if problem.l2:
         if classes == 2:
             add("scikit-learn", _sklearn, ["liblinear"], dual=True)
@@ -102,12 +102,14 @@ def candidates(problem):
     names = ["miso", "qning-miso", "catalyst-miso", "svrg", "qning-svrg", "qning-ista"]
     if problem.l1:
         names = ["qning-miso", "catalyst-miso", "qning-ista", "fista"]
+    if classes > 2 and problem.X.shape[1] * classes > 1e6:
+        names = names[:3] if problem.l1 else names[:2]  # long runs, and its SVRG crashes here
     add("cyanure", _cyanure, names)
     add("scikit-learn", _sklearn, ["saga"])
     return found
 
 
-def least_effort(call, error_of, seconds_cap, warm_up):
+def least_effort(call, error_of, seconds_cap, by_tolerance, warm_up):
     """The least effort, to a tenth, that reaches TOL; or the last tried within the cap."""
 
     def attempt(effort):
@@ -122,9 +124,13 @@ def least_effort(call, error_of, seconds_cap, warm_up):
     while not high["error"] <= TOL:
         if high["seconds"] > seconds_cap or high["effort"] > 20_000:
             return high
-        growth = min(3.0, max(1.2, 1.15 * seconds_cap / high["seconds"]))
+        growth = min(
+            3.0 if high["effort"] < 4 else 2.0, max(1.2, 1.15 * seconds_cap / high["seconds"])
+        )
         effort = growth * high["effort"]
-        if TOL < high["error"] < low["error"] < 1:
+        if by_tolerance:  # a digit at a time, since the cost of one is unpredictable
+            effort = high["effort"] + (4 if high["error"] > 1e-4 else 2)
+        elif TOL < high["error"] < low["error"] < 1:
             fall = math.log(low["error"] / high["error"]) / (high["effort"] - low["effort"])
             effort = min(effort, high["effort"] + 1.05 * math.log(high["error"] / TOL) / fall)
         low, high = high, attempt(math.ceil(max(effort, 1.05 * high["effort"])))
@@ -139,16 +145,18 @@ def least_effort(call, error_of, seconds_cap, warm_up):
 
 
 def search(problem, optimum, patience):
-    """Each solver's least effort. One is cut short after ``patience`` seconds (saga after half
-    as much again), or once it is well behind its library's best.
+    """Each solver's least effort. One is cut short after ``patience`` seconds (saga after 2.5
+    times that), or once it is well behind its library's best.
     """
     found, best = {}, {}
     for name, call in candidates(problem).items():
         library = name.split()[0]
         cap = min(1.5 * best.get(library, math.inf), 3 * min(best.values(), default=math.inf))
-        cap = 1.5 * patience if name == SAGA else min(cap, patience)
+        cap = 2.5 * patience if name == SAGA else min(cap, patience)
         error_of = functools.partial(problem.error, optimum=optimum)
-        found[name] = least_effort(call, error_of, cap, warm_up=library == "skglm")  # it compiles
+        compiles = library == "skglm"
+        by_tolerance = problem.strengths is not None or (compiles and problem.l1) or "tol" in name
+        found[name] = least_effort(call, error_of, cap, by_tolerance, warm_up=compiles)
         print(f"  {name}: {found[name]}", flush=True)
         if found[name]["error"] <= TOL:
             best[library] = min(best.get(library, math.inf), found[name]["seconds"])

@@ -60,7 +60,7 @@ def test_zeros_are_exact(method):
     result = fit_case("multinomial", l1=0.03, method=method, tol=1e-9)
     assert 0 < (exact == 0).sum() < exact.numel()
     assert torch.equal(result.weight == 0, exact == 0)
-    grouped = fit_case("multinomial", group_lasso=0.1, groups=GROUPS, method=method).weight != 0
+    grouped = fit_case("multinomial", group_lasso=0.2, groups=GROUPS, method=method).weight != 0
     assert not grouped[:, GROUPS == 9].any() and grouped[:, GROUPS == 5].all()
 
 
@@ -86,6 +86,7 @@ def test_the_residual_is_the_documented_one():
 @pytest.mark.parametrize("method", METHODS)
 def test_non_negative_least_squares(method):
     X, y, _, _ = data("squared")
+    X = X * torch.tensor([1, -1]).repeat(4)
     options = {"nonnegative": True, "fit_intercept": False, "method": method, "tol": 1e-9}
     weight = linear.fit(X, y, loss="squared", **options).weight[0]
     expected = nnls(X.numpy(), y.numpy())[0]

@@ -28,17 +28,24 @@ def test_the_tensor_path_is_certified_too(monkeypatch, kind, method, layout):
         assert result.method == {"auto": "newton", "sdca": "saga"}.get(method, method)
 
 
+@pytest.mark.filterwarnings("ignore::torch_vr.ConvergenceWarning")
 @pytest.mark.parametrize("name", ["lazy", *ACCELERATORS])
 @pytest.mark.parametrize(("method", "l1"), [("auto", 0), ("auto", 0.05), ("saga", 0.05)])
-def test_other_devices_give_the_same_results(name, method, l1):
-    X, y, _, _ = data("multinomial", 24, 4)
-    X, place = X.float(), device(name)
-    options = {"loss": "logistic", "l2": 0.5, "l1": l1}
-    result = linear.fit(X.to(place), y.to(place), method=method, tol=1e-4, **options)
-    expected = linear.fit(X, y, **options)
-    assert result.weight.device.type == result.gap.device.type == name
-    torch.testing.assert_close(result.weight.cpu(), expected.weight, rtol=0, atol=2e-2)
-    assert result.predict(X.to(place)).device.type == name
+def test_other_devices_take_the_same_steps(monkeypatch, name, method, l1):
+    monkeypatch.setattr(_inputs, "make_design", _inputs.tensor_design)
+    if name == "lazy":  # it replays its whole graph at every read, so the iteration is too slow
+        monkeypatch.setattr(MiniBatch, "_mean_smoothness", lambda self: 1.0)
+    X, y, _, _ = data("logistic", 12, 4)
+
+    def step(place):
+        torch.manual_seed(0)
+        options = {"loss": "logistic", "l2": 0.5, "l1": l1, "method": method, "max_iter": 1}
+        return linear.fit(X.float().to(place), y.to(place), **options)
+
+    result, expected = step(device(name)), step("cpu")
+    assert result.weight.device.type == result.gap.device.type == name and expected.weight.any()
+    torch.testing.assert_close(result.weight.cpu(), expected.weight, rtol=0, atol=1e-4)
+    assert result.predict(X.float().to(name)).device.type == name
 
 
 def on_meta(value):

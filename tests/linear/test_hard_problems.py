@@ -160,3 +160,16 @@ def test_collinear_features_without_a_penalty():
     result = linear.fit(doubled, y, loss="squared")
     torch.testing.assert_close(result.predict(doubled), expected, rtol=0, atol=1e-5)
     assert result.weight.abs().max() < 10
+
+
+@pytest.mark.parametrize("intercept", [False, True])
+@pytest.mark.parametrize(("l2", "noise"), [(1e-3, 1), (1e-10, 0)])
+def test_tall_sparse_logistic_regression(l2, noise, intercept):
+    X, _, weights, _ = data("logistic", 3000)
+    y = X[:, 0] - X[:, 1] + noise * torch.randn(3000) > 0.2 * intercept
+    options = {"l2": l2, "fit_intercept": intercept, "sample_weight": weights, "tol": 1e-9}
+    result = linear.fit(X.to_sparse(), y, loss="logistic", **options)
+    expected = linear.fit(X, y, loss="logistic", **options)
+    assert float(result.objective) == pytest.approx(float(expected.objective), rel=1e-8)
+    torch.testing.assert_close(result.weight, expected.weight, rtol=1e-3, atol=1e-4)
+    assert result.iterations <= expected.iterations + (3 if noise else 15)

@@ -6,7 +6,7 @@ wherever the device has it, and the data are converted a slab at a time.
 """
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from functools import cached_property
 
 import numpy as np
@@ -21,6 +21,17 @@ _DEVICE_SLAB_ENTRIES = 2**24
 
 def working_dtype(device: torch.device) -> torch.dtype:
     return torch.float32 if device.type == "mps" else torch.float64
+
+
+def sum_of_grams(pieces: Iterable[Tensor], out: Tensor, sign: float = 1.0) -> Tensor:
+    """Add sign·Σ pieceᵀ·piece to the symmetric ``out``, computing little above the diagonal."""
+    size = len(out)
+    band = max(-(-size // 6), 128)
+    for piece in pieces:
+        for start in range(0, size, band):
+            stop = start + band
+            out[start:stop, :stop].addmm_(piece[:, start:stop].T, piece[:, :stop], alpha=sign)
+    return out if size <= band else out.tril_().add_(out.tril(-1).T)
 
 
 class Design:
@@ -82,23 +93,20 @@ class Design:
 
     def gram(self, weights: Tensor, columns: Tensor) -> Tensor:
         """Xᵀ·diag(weights)·X on some columns. Samples without weight cost nothing."""
-        out = self.zeros(len(columns), len(columns))
         kept = weights.nonzero()[:, 0]
-        for slab in self.slabs(len(columns), len(kept)):
-            rows = slab if len(kept) == self.samples else kept[slab]
-            piece = self.block(rows, columns).mul_(weights[rows, None].sqrt())
-            out.addmm_(piece.T, piece)
-        return out
+        slabs = self.slabs(min(len(columns), 1024), len(kept))
+        ranges = (slab if len(kept) == self.samples else kept[slab] for slab in slabs)
+        pieces = (self.block(rows, columns).mul_(weights[rows, None].sqrt()) for rows in ranges)
+        return sum_of_grams(pieces, self.zeros(len(columns), len(columns)))
 
     @cached_property
     def sample_gram(self) -> Tensor:
         """XXᵀ, without the intercept."""
-        out = self.zeros(self.samples, self.samples)
-        for slab in self.slabs(self.samples, self.features):
-            columns = torch.arange(slab.start, slab.stop, device=self.device)
-            piece = self.block(slice(0, self.samples), columns)
-            out.addmm_(piece, piece.T)
-        return out
+        pieces = (
+            self.block(slice(0, self.samples), torch.arange(s.start, s.stop, device=self.device)).T
+            for s in self.slabs(min(self.samples, 1024), self.features)
+        )
+        return sum_of_grams(pieces, self.zeros(self.samples, self.samples))
 
     def product_cost(self, outputs: int) -> float:
         """The cost of a product and an adjoint, with the vector work that goes with them."""
@@ -148,9 +156,15 @@ class Dense(Design):
         return type(self)(self.values.index_select(1, columns), self.intercept)
 
     def block(self, rows: slice | Tensor, columns: Tensor) -> Tensor:
-        piece, real = self.values[rows], columns[columns < self.features]
-        out = self.zeros(len(piece), len(columns))
-        out[:, : len(real)] = piece if len(real) == self.features else piece.index_select(1, real)
+        real = columns[columns < self.features]
+        if len(real) == self.features:
+            piece = self.values[rows]
+        elif isinstance(rows, slice):
+            piece = self.values[rows].index_select(1, real)
+        else:  # whole rows of a wide matrix would be far larger than the block
+            piece = self.values[rows[:, None], real]
+        out = torch.empty(len(piece), len(columns), dtype=self.dtype, device=self.device)
+        out[:, : len(real)] = piece
         out[:, len(real) :] = float(self.intercept)
         return out
 

@@ -154,7 +154,7 @@ def path(
         >>> y = X @ torch.tensor([8.0, 0.0, 2.0, 0.0, 0.4])
         >>> results = torch_vr.linear.path(X, y, loss="squared", strengths=4)
         >>> [int(result.weight.count_nonzero()) for result in results]
-        [0, 2, 2, 3]
+        [0, 2, 3, 3]
 
     Friedman, Hastie and Tibshirani, "Regularization paths for generalized linear models via
     coordinate descent", 2010.

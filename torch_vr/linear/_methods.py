@@ -7,6 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from torch_vr.linear._conjugate import ConjugateGradients
+from torch_vr.linear._losses import BINARY
 from torch_vr.linear._minibatch import MiniBatch
 from torch_vr.linear._newton import Newton
 from torch_vr.linear._problem import Problem, Solver
@@ -34,7 +35,19 @@ def solvers(problem: Problem, settings: Settings) -> Iterator[Solver]:
     trial = _sampling_trial(problem)
     if trial:
         yield _build("sdca", problem, settings, trial)
+    elif _tall_sparse_logistic(problem):
+        from torch_vr.linear._fused_newton import FusedNewton
+
+        yield FusedNewton()
     yield _build("newton", problem, settings)
+
+
+def _tall_sparse_logistic(problem: Problem) -> bool:
+    design, penalty = problem.design, problem.penalty
+    narrow = design.features <= min(256, design.samples / 50)
+    short_rows = len(design.values) <= 32 * design.samples
+    ridge = penalty.smooth and penalty.l2 > 0 and problem.loss.family == BINARY
+    return design.sparse and design.has_kernels and narrow and short_rows and ridge
 
 
 def _sampling_trial(problem: Problem) -> float:

@@ -3,6 +3,7 @@
 import torch
 from torch import Tensor
 
+from torch_vr.linear._design import sum_of_grams
 from torch_vr.linear._problem import Problem
 
 LARGEST_MATRIX = 4096
@@ -97,9 +98,11 @@ class Quadratic:
                 columns, order = features[at].sort()
                 at = at[order]
                 matrix[at[:, None], at] = self.design.gram(self.a[:, output], columns)
-        if self.b is not None:
-            columns, places = features.unique(return_inverse=True)
-            for slab in self.design.slabs(min(len(features), 1024)):
-                piece = self.design.block(slab, columns)[:, places].mul_(self.b[slab][:, outputs])
-                matrix.addmm_(piece.T, piece, alpha=-1)
-        return matrix
+        if self.b is None:
+            return matrix
+        columns, places = features.unique(return_inverse=True)
+        pieces = (
+            self.design.block(slab, columns)[:, places].mul_(self.b[slab][:, outputs])
+            for slab in self.design.slabs(min(len(features), 1024))
+        )
+        return sum_of_grams(pieces, matrix, sign=-1.0)

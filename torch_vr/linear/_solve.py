@@ -12,7 +12,9 @@ from torch_vr.linear._methods import Settings, solvers
 from torch_vr.linear._monitor import Monitor
 from torch_vr.linear._problem import Point, Problem
 from torch_vr.linear._quadratic import share_moments
+from torch_vr.linear._strengths import zeroing_strength
 
+_HOMOTOPY_FALL = 4
 Guess = tuple[Tensor, Tensor | None]  # coefficients, and perhaps a dual point
 
 
@@ -76,6 +78,9 @@ class _Run:
         self._result: Point | None = None  # set once the rounded coefficients are good enough
 
     def solve(self, guess: Guess | Point | None) -> Outcome:
+        if isinstance(self._problem.loss, Clipped) and self._problem.null_objective == 0:
+            guess = (self._problem.null_coef(), None)  # no relative gap survives leaving it
+        guess = guess or self._homotopy()
         if isinstance(guess, Point):
             judged = self._problem.judge(guess.coef, guess.scores, guess.dual, guess.pull)
             self._consider(dataclasses.replace(judged, gradient=guess.gradient))
@@ -106,6 +111,30 @@ class _Run:
             solver.name,
             [self._best],
         )
+
+    def _homotopy(self) -> Point | None:
+        """A weak lasso on wide data is reached through stronger ones, each roughly solved.
+
+        From zero, its support would overshoot the number of samples and then shrink at a crawl.
+        """
+        problem, settings = self._problem, self._settings
+        penalty, design = problem.penalty, problem.design
+        by_models = settings.method in ("auto", "newton", "cd", "rcd")
+        if not (penalty.l1 and by_models and design.features >= design.samples):
+            return None
+        if design.sparse and design.samples > 1000:  # such columns overlap too little to crawl
+            return None
+        strength, point = zeroing_strength(problem, "l1") / _HOMOTOPY_FALL, None
+        if strength < 100 * penalty.l1:
+            return None
+        rough = dataclasses.replace(settings, tol=0.01, max_iter=min(settings.max_iter, 20))
+        least = max(2 * penalty.l1, 1e-12 * strength)
+        while strength > least:
+            stage = problem.with_penalty(dataclasses.replace(penalty, l1=strength))
+            start = point or (problem.null_coef(), None)
+            point = _Run(stage, rough, Monitor()).solve(start).points[0]
+            strength /= _HOMOTOPY_FALL
+        return point
 
     def _running(self) -> bool:
         return self._result is None and self._iterations < self._settings.max_iter

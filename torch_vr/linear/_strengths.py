@@ -25,11 +25,11 @@ def path_strengths(
         top, fall = problem.typical_curvature * problem.spread, 1e-6
     else:
         # The margin keeps rounding from letting the first weight in.
-        top, fall = _zeroing_strength(problem, vary) * (1 + 1e-9), 1e-2
+        top, fall = zeroing_strength(problem, vary) * (1 + 1e-9), 1e-2
     return ((top or 1.0) * np.geomspace(1, fall, count)).tolist()
 
 
-def _zeroing_strength(problem: Problem, vary: str) -> float:
+def zeroing_strength(problem: Problem, vary: str) -> float:
     """A strength at which zero weights are optimal: the least, if the loss is smooth."""
     pull = problem.certify(problem.null_coef(), problem.null_scores).pull
     excess = dataclasses.replace(problem.penalty, group_lasso=0.0).shrink(pull)

@@ -9,6 +9,7 @@ from torch_vr.linear._kernels.rows import (
     block_add,
     block_dot,
     entry,
+    helper,
     sparse_add,
     sparse_dot,
 )
@@ -75,30 +76,36 @@ def sparse_squares_adjoint(X: Compressed, R: Array, out: Array) -> None:
                 row[c] += square * R[i, c]
 
 
+@helper
+def add_outer(at: Array, x: Array, weight: float, out: Array) -> None:
+    """Add weight·xxᵀ to the lower triangle of ``out``, for a sparse x whose indices ascend."""
+    # Four rows of the triangle at a time share each load; the overshoot lands above it.
+    odd = len(x) % 4
+    for t in range(odd):
+        a0, row0 = weight * x[t], out[at[t]]
+        for other in range(t + 1):
+            row0[at[other]] += a0 * x[other]
+    for t in range(odd, len(x), 4):
+        a0, a1, a2, a3 = weight * x[t], weight * x[t + 1], weight * x[t + 2], weight * x[t + 3]
+        row0, row1, row2, row3 = out[at[t]], out[at[t + 1]], out[at[t + 2]], out[at[t + 3]]
+        for other in range(t + 4):
+            j, value = at[other], x[other]
+            row0[j] += a0 * value
+            row1[j] += a1 * value
+            row2[j] += a2 * value
+            row3[j] += a3 * value
+
+
 @entry
 def sparse_gram(X: Compressed, weights: Array, out: Array, start: int, stop: int) -> None:
-    """Add Σ weightsᵢ·xᵢxᵢᵀ to the lower triangle of ``out``, and spoil nothing below it."""
+    """Add Σ weightsᵢ·xᵢxᵢᵀ to the lower triangle of ``out``."""
     starts, indices, values = X
     for i in range(start, stop):
         weight = weights[i]
         if weight == 0:
             continue
         at, x = indices[starts[i] : starts[i + 1]], values[starts[i] : starts[i + 1]]
-        # Four rows of the triangle at a time share each load; the overshoot lands above it.
-        odd = len(x) % 4
-        for t in range(odd):
-            a0, row0 = weight * x[t], out[at[t]]
-            for other in range(t + 1):
-                row0[at[other]] += a0 * x[other]
-        for t in range(odd, len(x), 4):
-            a0, a1, a2, a3 = weight * x[t], weight * x[t + 1], weight * x[t + 2], weight * x[t + 3]
-            row0, row1, row2, row3 = out[at[t]], out[at[t + 1]], out[at[t + 2]], out[at[t + 3]]
-            for other in range(t + 4):
-                j, value = at[other], x[other]
-                row0[j] += a0 * value
-                row1[j] += a1 * value
-                row2[j] += a2 * value
-                row3[j] += a3 * value
+        add_outer(at, x, weight, out)
 
 
 @entry
