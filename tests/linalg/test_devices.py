@@ -92,3 +92,11 @@ def test_lanczos_steps_read_nothing_back():
     krylov = Krylov(operator, operator.start(2, torch.Generator()), 16)
     krylov.extend(3)
     assert krylov.done == 6 and krylov.projected.is_meta
+
+
+def test_the_default_device_does_not_matter():
+    A, x = torch.randn(2, 9, 3), torch.randn(2, 3, 1)
+    sparse, b = A.to_sparse(), A @ x
+    with torch.device("meta"):
+        result = kaczmarz(sparse, b)
+    assert_close(result.x, x, atol=1e-3, rtol=0)

@@ -317,3 +317,18 @@ def test_bad_input_to_the_others():
         spectral_norm(spoiled(math.nan))
     with pytest.raises(TypeError, match="FiniteSum"):
         hessian_eigenvalues(torch.eye(3))
+
+
+@pytest.mark.parametrize("seed", range(6))
+def test_a_function_that_is_the_identity_but_for_rounding(seed):
+    torch.manual_seed(seed)
+    Q = torch.linalg.qr(torch.randn(30, 30, dtype=F64)).Q
+    vectors = power_method((Q @ Q.T).mv, k=5, size=30, dtype=F64).eigenvectors
+    assert_close(vectors.T @ vectors, torch.eye(5, dtype=F64), atol=1e-13, rtol=0)
+
+
+def test_a_plain_run_that_stops_short_does_not_return_a_swinging_iterate():
+    A = torch.tensor([2, -2, 1.99, 0.5], dtype=F64).diag()
+    with pytest.warns(torch_vr.ConvergenceWarning):
+        result = power_method(A, method="plain", max_iter=50)
+    assert result.eigenvalues.abs().item() == pytest.approx(2, abs=0.01)

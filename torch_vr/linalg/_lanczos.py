@@ -61,18 +61,21 @@ class Krylov:
     def _append(self, product: Tensor) -> None:
         length = self.length
         basis = self.basis[:, :length]
-        first, rest = _split(product, basis)
-        second, rest = _split(rest, basis)
+        first, rough = _split(product, basis)
+        second, rest = _split(rough, basis)
         self.projected[:, self.done : self.done + 1, :length] = first + second
         if length < self.operator.size:
             left = norms(rest)
-            alive = left > torch.finfo(left.dtype).eps * norms(product)
+            # If the second pass cancelled much too, the rest is rounding, and not orthogonal.
+            alive = left > (torch.finfo(left.dtype).eps * norms(product)).maximum(norms(second))
             fresh = rest.div_(left)
             if not (fresh.device.type == "cpu" and alive.all()):  # free to read only on the CPU
                 # If nothing is left the subspace is invariant, and any new direction will do.
                 self.spares_used += 1
                 spare = self.spare[:, :1].roll(self.spares_used, -1)
                 _, fresh = _split(torch.where(alive, fresh, spare), basis)
+                # Twice, since most of the spare lies in a basis that is nearly complete.
+                _, fresh = _split(fresh, basis)
                 fresh = fresh / norms(fresh)
             self.basis[:, length : length + 1] = fresh
             self.projected[:, self.done, length] = (left * alive)[:, 0, 0]

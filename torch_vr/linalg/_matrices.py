@@ -260,7 +260,7 @@ class Sparse(Matrices):
 def coalesced(indices: Tensor, values: Tensor, shape: tuple[int, ...]) -> Tensor:
     """The COO tensor of indices that are known to be sorted, distinct and in range."""
     return torch.sparse_coo_tensor(
-        indices, values, shape, is_coalesced=True, check_invariants=False
+        indices, values, shape, device=values.device, is_coalesced=True, check_invariants=False
     )
 
 

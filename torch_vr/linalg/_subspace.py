@@ -37,11 +37,14 @@ def subspace_iteration(
     """The top k eigenpairs from a block of ``width`` vectors, and the block products used."""
     basis = operator.start(width, generator)
     used, before = 0, math.inf
+    checked: list[Eigenpairs] = []
     while True:
         products = operator.times(basis)
         used += 1
         if used == max_iter or width == operator.size:
-            return _extract(operator, basis, products, k, tol), used
+            # The last check may be far better than an iterate that swings between ±λ.
+            last = _extract(operator, basis, products, k, tol)
+            return min([last, *checked], key=Eigenpairs.worst), used
         if tol > 0 and used % _CHECK_EVERY == 0:
             # With eigenvalues ±λ the iterates swing for ever between two mixtures of the two
             # eigenvectors. Both are in the span of two successive iterates.
@@ -52,5 +55,5 @@ def subspace_iteration(
             stalled = before <= worst < 30 * torch.finfo(operator.dtype).eps
             if worst <= tol or used == max_iter or stalled:
                 return pairs, used
-            before = worst
+            before, checked = worst, [pairs]
         basis = orthonormal(products)
