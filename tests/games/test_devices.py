@@ -51,3 +51,16 @@ def test_primal_dual_kernel_takes_the_tensor_paths_steps(sparse, use_tensor_path
     by_tensors = games.solve(A, method="primal_dual", tol=0, max_iter=97)
     torch.testing.assert_close(by_tensors.row, by_kernel.row, atol=1e-5, rtol=0)
     assert games.solve(A, method="primal_dual", tol=1e-10).converged.all()
+
+
+@pytest.mark.parametrize("method", ["auto", "primal_dual", "hedge", "stochastic_l2"])
+def test_the_default_device_does_not_matter(method):
+    A = torch.randn(5, 6).to_sparse()
+
+    def solved():
+        return games.solve(A, method=method, max_iter=9, generator=torch.Generator().manual_seed(0))
+
+    with torch.device("meta"):
+        equilibrium = solved()
+    assert torch.equal(equilibrium.row, solved().row)
+    assert equilibrium.iterations > 0

@@ -264,3 +264,13 @@ def test_example(tmp_path, monkeypatch):
     A, equilibrium = runpy.run_path(ROOT / "examples" / "colonel_blotto.py")["main"]()
     assert float(equilibrium.value) == pytest.approx(highs_value(A), abs=1e-8)
     assert (tmp_path / "colonel_blotto.png").stat().st_size > 10_000
+
+
+def test_the_default_tolerance_is_within_reach_of_float32():
+    nearly_a_saddle = [[0.7264, 0.1252, 0.2773], [0.6624, 0.1255, 0.0085], [0.4385, 0.0501, 0.961]]
+    A = torch.tensor(nearly_a_saddle) + 1e-4 * torch.rand(50, 3, 3)
+    equilibrium = games.solve(A)
+    assert equilibrium.converged.all()
+    assert (games.gap(A, equilibrium.row, equilibrium.column) <= 2e-8).all()
+    with pytest.warns(ConvergenceWarning, match="rounding"):
+        assert not games.solve(A, tol=2e-10).converged.all()

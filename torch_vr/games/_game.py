@@ -55,7 +55,9 @@ class Payoffs:
         starts, columns = self.matrix.crow_indices(), self.matrix.col_indices()
         shape = self.matrix.shape
         return Payoffs(
-            torch.sparse_csr_tensor(starts, columns, values, shape, check_invariants=False)
+            torch.sparse_csr_tensor(
+                starts, columns, values, shape, device=values.device, check_invariants=False
+            )
         )
 
     def dense(self) -> Tensor:

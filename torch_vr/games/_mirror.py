@@ -81,7 +81,8 @@ def stochastic(payoffs: Payoffs, max_iter: int, tol: Tensor, euclidean: bool, se
     actions = payoffs.m + payoffs.n
     least = max(100, 4 * payoffs.entries // actions)
     for steps in _stages(max_iter, least, _ENTRIES_PER_CHECK // (payoffs.count * actions)):
-        draws = torch.rand(steps, 2, payoffs.count, dtype=step.dtype, generator=generator)
+        shape = steps, 2, payoffs.count
+        draws = torch.rand(shape, dtype=step.dtype, device="cpu", generator=generator)
         yield steps, *advance(draws.to(step.device))
 
 

@@ -68,7 +68,8 @@ def solve(
         A: What the column player pays the row player: (..., m, n) dense, or (m, n) sparse. Integer
             and boolean payoffs give float64 results.
         tol: The gap to reach, in the units of the payoffs. The default is a share of the least gap
-            that pure strategies have: 1e-6 of it, or 1e-2 for the four textbook methods.
+            that pure strategies have: 1e-6 of it, or 1e-2 for the four textbook methods. If that
+            proves out of reach, the default accepts the rounding error of the payoffs played.
         method: ``"primal_dual"`` takes restarted first-order steps, of two products each.
             ``"interior_point"`` takes a few dense Newton steps, whatever the scaling. ``"auto"``
             picks by size, and goes from the first to the second if the game proves hard.
@@ -102,6 +103,8 @@ def solve(
                 best.consider(*check)
                 if best.is_done():
                     break
+        if tol is None:
+            best.accept_rounding()
         best.warn_unless_converged(method, max_iter)
         return best.result(A.shape[:-2])
 
@@ -166,6 +169,14 @@ class _Best:
 
     def is_done(self) -> bool:
         return not self._is_open().any()
+
+    def accept_rounding(self) -> None:
+        """Near a saddle point, a share of the pure gap can be less than the dtype resolves."""
+        if (self.gap > self.tol).any():
+            payoffs = self.game.payoffs
+            sizes = payoffs.with_values(payoffs.values.abs())
+            played = (self.row * sizes.times(normalised(self.column, self.gap))).sum(1)
+            self.tol = self.tol.maximum(torch.finfo(self.row.dtype).eps * played)
 
     def warn_unless_converged(self, method: str, max_iter: int) -> None:
         is_open = self.gap > self.tol
