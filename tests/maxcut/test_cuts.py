@@ -109,3 +109,8 @@ def test_random_cut_takes_half_the_weight():
     torch.testing.assert_close(baseline.expected_cut, (W.sum() / 4).expand(4000))
     assert abs(baseline.cut.mean() - W.sum() / 4) < 4 * baseline.cut.std() / math.sqrt(4000)
     assert maxcut.random_cut(cycle(4), draws=200).cut == 4
+
+
+def test_complex_sides_are_refused():
+    with pytest.raises(ValueError, match="only −1 and 1"):
+        maxcut.cut_value(1 - torch.eye(2), torch.tensor([1j, 1]))

@@ -43,3 +43,28 @@ def test_values_on_other_devices(name, bound):
 @pytest.mark.parametrize("name", ACCELERATORS)
 def test_sparse_on_accelerators(name):
     assert maxcut.solve(cycle(301).float().to_sparse().to(name)).cut == 300
+
+
+@pytest.mark.parametrize("layout", [torch.Tensor.to_dense, torch.Tensor.to_sparse])
+def test_the_default_device_does_not_matter(layout, either_path):
+    W, vectors = layout(cycle(7)), torch.randn(7, 3)
+
+    def assignments():
+        torch.manual_seed(0)
+        results = (
+            maxcut.solve(W, sweeps=3, tol=0.1, bound="lanczos"),
+            maxcut.round_hyperplanes(W, vectors),
+            maxcut.random_cut(W),
+        )
+        return [result.assignment.tolist() for result in results]
+
+    expected = assignments()
+    with torch.device("meta"):
+        assert assignments() == expected
+
+
+def test_a_file_is_read_to_the_cpu(tmp_path):
+    (tmp_path / "edge.txt").write_text("1 2 3\n")
+    with torch.device("meta"):
+        W = maxcut.read_graph(tmp_path / "edge.txt")
+    assert W.to_dense().tolist() == [[0, 3], [3, 0]]

@@ -181,3 +181,9 @@ def test_a_public_file():
     assert torch.equal(W[i.long() - 1, j.long() - 1], weights)
     assert W.shape == (800, 800)
     assert W.count_nonzero() == 2 * 4694
+
+
+def test_a_name_with_an_underscore_is_no_number(tmp_path):
+    (tmp_path / "grid.txt").write_text("1 2\n1_0 1_1\n")
+    with pytest.raises(ValueError, match="line 2: '1_0' is not a whole number"):
+        read_graph(tmp_path / "grid.txt")

@@ -137,3 +137,10 @@ def test_published_values(name, published):
 def test_bad_options_are_named(options):
     with pytest.raises(ValueError, match=next(iter(options))):
         maxcut.relax(cycle(3), **options)
+
+
+def test_the_value_is_that_of_the_vectors_in_double_precision():
+    W = random_graph(30, 0.5)
+    relaxation = maxcut.relax(W)
+    value = (W * (1 - relaxation.vectors @ relaxation.vectors.T)).sum() / 4
+    assert float(relaxation.value) == pytest.approx(float(value), rel=1e-13)

@@ -24,9 +24,15 @@ _STEPS_PER_LOOK = 16
 def multipliers(graph: Graph, vectors: Tensor) -> Tensor:
     """The y above, a few columns at a time so that no copy of all the vectors is made."""
     y = torch.zeros_like(graph.row_sums)
-    for first in range(0, vectors.shape[2], 8):
-        part = vectors[..., first : first + 8].to(y.dtype).contiguous()
-        y -= graph.multiply(part).mul_(part).sum(2)
+    parts = [vectors[..., first : first + 8] for first in range(0, vectors.shape[2], 8)]
+    # Float32 vectors have unit length to 1e-7 only, and a float64 result has it exactly.
+    squares = torch.zeros_like(y)
+    for part in parts:
+        squares += torch.linalg.vector_norm(part, dim=2, dtype=y.dtype).square_()
+    factors = squares.rsqrt_()[..., None]
+    for part in parts:
+        unit = (part * factors).contiguous()
+        y -= graph.multiply(unit).mul_(unit).sum(2)
     return y
 
 
@@ -74,7 +80,8 @@ def floor_by_lanczos(
     from torch_vr.maxcut._kernels import bracket_least_eigenvalue
 
     graph = path.graph
-    start = torch.randn(graph.count, graph.size, PROBES, dtype=y.dtype, generator=generator)
+    shape = graph.count, graph.size, PROBES
+    start = torch.randn(shape, dtype=y.dtype, device="cpu", generator=generator)
     start /= torch.linalg.vector_norm(start, dim=(1, 2), keepdim=True)
     threshold, goal = lanczos_threshold(graph.size), to_numpy(wanted)
     # The spectrum is at most 4 wide, and so this many steps resolve a quarter of the goal.

@@ -59,7 +59,7 @@ def cut_value(W: Tensor, assignment: Tensor) -> Tensor:
     spins = assignment.detach()
     if spins.dtype == torch.bool:
         spins = torch.where(spins, 1, -1)
-    elif not spins.is_meta and not (spins.abs() == 1).all():
+    elif not spins.is_meta and (spins.is_complex() or not (spins.abs() == 1).all()):
         raise ValueError(
             "assignment must hold only −1 and 1: for sides 0 and 1, pass it as .bool()"
         )
@@ -146,14 +146,16 @@ def random_cut(W: Tensor, *, draws: int = 1, generator: torch.Generator | None =
 
     def draw(count: int) -> Tensor:
         shape = graph.count, graph.size, count
-        return torch.randint(2, shape, dtype=torch.bool, generator=source).to(graph.device)
+        coins = torch.randint(2, shape, dtype=torch.bool, device="cpu", generator=source)
+        return coins.to(graph.device)
 
     return _rounding(graph, draw, draws, graph.row_sums.sum(1) / 4)
 
 
 def hyperplane_sides(vectors: Tensor, generator: torch.Generator) -> Callable[[int], Tensor]:
     def draw(count: int) -> Tensor:
-        normals = torch.randn(vectors.shape[2], count, dtype=vectors.dtype, generator=generator)
+        shape = vectors.shape[2], count
+        normals = torch.randn(shape, dtype=vectors.dtype, device="cpu", generator=generator)
         with full_precision(vectors.device):
             return vectors @ normals.to(vectors.device) >= 0
 

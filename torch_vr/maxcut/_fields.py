@@ -55,12 +55,17 @@ def named_columns(heading: list[str]) -> list[int] | None:
     return None
 
 
+def _number(field: str) -> float:
+    """NaN if it is no number. Python would read a name such as 1_0 as ten."""
+    try:
+        return math.nan if "_" in field else float(field)
+    except ValueError:
+        return math.nan
+
+
 def parse_whole(field: str) -> int:
     """A vertex or a count, which ``numpy.savetxt`` writes as a float."""
-    try:
-        number = float(field)
-    except ValueError:
-        number = math.nan
+    number = _number(field)
     if not (number >= 0 and number.is_integer()):
         raise ValueError(
             f"{shown([field])} is not a whole number of at least 0, as a vertex must be"
@@ -71,10 +76,7 @@ def parse_whole(field: str) -> int:
 def parse_weight(field: str) -> float:
     if "," in field and _GROUPED.fullmatch(field):
         raise ValueError(f"the weight {field!r} is ambiguous: drop the comma, or make it a point")
-    try:
-        weight = float(field.replace(",", "."))
-    except ValueError:
-        weight = math.nan
+    weight = _number(field.replace(",", "."))
     if not math.isfinite(weight):
         raise ValueError(f"the weight {shown([field])} is not a finite number")
     return weight

@@ -138,7 +138,9 @@ def _sparse_weights(W: Tensor, precise: torch.dtype) -> tuple[Tensor, Tensor]:
     if faults.any():
         raise _asymmetry_error(ends[:, faults][:, 0].tolist())
     weights.add_(mirrored).div_(2)
-    coo = torch.sparse_coo_tensor(ends, weights, W.shape, is_coalesced=True, check_invariants=False)
+    coo = torch.sparse_coo_tensor(
+        ends, weights, W.shape, device=W.device, is_coalesced=True, check_invariants=False
+    )
     return to_csr(coo), scale
 
 

@@ -95,7 +95,8 @@ class KernelPath:
         hot, cold = self._temperature_range(spins)
         replicas = np.packbits((spins > 0).numpy().ravel()).view(np.uint16)
         count = 2**_kernels.NOISE_BITS + REPLICAS
-        noise = ((torch.randperm(count, generator=generator) + 0.5) / count).log().float().numpy()
+        shuffled = torch.randperm(count, device="cpu", generator=generator)
+        noise = ((shuffled + 0.5) / count).log().float().numpy()
         started = time.perf_counter()
         self._descend(replicas, noise)
         # Two more descents and the recombination follow the anneal, and must be on time too.

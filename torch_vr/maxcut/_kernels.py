@@ -11,19 +11,20 @@ from typing import Any
 import numpy as np
 from numpy import ndarray
 
-from torch_vr._jit import kernel
-from torch_vr.maxcut._lanes import greater, load, prefetch, signs, store, total, zeros
+from torch_vr._jit import kernel, prefetcher
+from torch_vr.maxcut._lanes import greater, load, signs, store, total, zeros
 from torch_vr.maxcut._path import PROBES, RANK_STEP, REPLICAS
 
 Adjacency = tuple[ndarray, ndarray, ndarray, ndarray]
 NOISE_BITS = 12
 LOOKAHEAD = 32  # ``neighbours`` has this many spare entries at its end
 _FAR = 2**21  # bytes beyond which a neighbour's data is unlikely to be in a near cache
+_prefetch = prefetcher(cache_level=1)
 
 
 @kernel()
 def _fetch_ahead(array: ndarray, neighbours: ndarray, edge: Any, width: int, offset: int) -> None:
-    prefetch(array, neighbours[edge + np.uint64(LOOKAHEAD)] * width + offset)
+    _prefetch(array, neighbours[edge + np.uint64(LOOKAHEAD)] * width + offset)
 
 
 @kernel()

@@ -73,21 +73,6 @@ def store(_: Any, array: Any, at: Any, lanes: Any) -> Any:
 
 
 @intrinsic
-def prefetch(_: Any, array: Any, at: Any) -> Any:
-    """Start to bring the flat position ``at`` into the cache."""
-
-    def emit(context: Any, builder: Any, _: Any, arguments: Any) -> None:
-        pointer = _pointer(context, builder, array, arguments, 1)
-        pointer = builder.bitcast(pointer, ir.IntType(8).as_pointer())
-        for_reading, keep_near, is_data = (ir.IntType(32)(value) for value in (0, 3, 1))
-        kind = ir.FunctionType(ir.VoidType(), [pointer.type, *[is_data.type] * 3])
-        function = builder.module.declare_intrinsic("llvm.prefetch", [pointer.type], kind)
-        builder.call(function, [pointer, for_reading, keep_near, is_data])
-
-    return types.void(array, types.intp), emit
-
-
-@intrinsic
 def total(_: Any, lanes: Any) -> Any:
     """The sum of the lanes, whose number is a power of two."""
 

@@ -30,7 +30,7 @@ def read_graph(
     repeats: str = "error",
     size_limit: int = 10**8,
 ) -> Tensor:
-    """Read an edge list as a symmetric, sparse COO, float64 weight matrix.
+    """Read an edge list as a symmetric, sparse COO, float64 weight matrix on the CPU.
 
     Each line is ``i j weight``, or each is ``i j`` for weight 1. Gset and Biq Mac files start with
     a header, ``vertices edges``; those of Matrix Market and DIMACS are understood too. Fields are
@@ -71,6 +71,7 @@ def read_graph(
         torch.from_numpy(np.concatenate([ends, ends[::-1, edges]], axis=1)),
         torch.from_numpy(np.concatenate([weights, weights[edges]])),
         (size, size),
+        device="cpu",
         check_invariants=False,
     ).coalesce()
 

@@ -191,7 +191,7 @@ class Ascent:
         dtype = torch.float32 if self.tol >= 1e-5 else graph.scale.dtype
         width = math.ceil(self.rank / RANK_STEP) * RANK_STEP
         shape = graph.count, graph.size, width
-        vectors = torch.randn(shape, dtype=dtype, generator=self.generator)
+        vectors = torch.randn(shape, dtype=dtype, device="cpu", generator=self.generator)
         vectors[..., self.rank :] = 0
         return vectors.div_(vectors.norm(dim=2, keepdim=True)).to(graph.device)
 

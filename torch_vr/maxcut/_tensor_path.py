@@ -37,7 +37,7 @@ class TensorPath:
     def _stiffness(self) -> Tensor:
         """A diagonal that is about as large as W in every direction, and so sets safe steps."""
         shape = self._roots.shape
-        probe = torch.randn(shape, generator=host_generator(0)).to(self._roots)
+        probe = torch.randn(shape, device="cpu", generator=host_generator(0)).to(self._roots)
         for _ in range(20):
             probe = self._normalised_product(normalize(probe, dim=1))
         stiffness = self.graph.degrees[..., None] * probe.norm(dim=1, keepdim=True)
@@ -99,7 +99,7 @@ class TensorPath:
         spring = local_fields(self.graph, spins)[..., None]
         mass = (spring + self._stiffness).float()
         spring = spring.float()
-        velocity = 0.1 * torch.randn(spins.shape, generator=generator).to(spring)
+        velocity = 0.1 * torch.randn(spins.shape, device="cpu", generator=generator).to(spring)
         position = 0.1 * spins.float()
         for burst in annealing_schedule(self.graph, sweeps, deadline):
             for progress in burst.tolist():
@@ -117,7 +117,8 @@ class TensorPath:
     ) -> tuple[Tensor, Tensor]:
         """Move some of the vertices that gain, or the best one alone if that gains more."""
         gains = spins * self.graph.multiply(spins.to(cuts.dtype))
-        drawn = torch.rand(spins.shape, generator=generator) < torch.rand((), generator=generator)
+        uniform = functools.partial(torch.rand, device="cpu", generator=generator)
+        drawn = uniform(spins.shape) < uniform(())
         several = torch.where((gains > 0) & drawn.to(spins.device), -spins, spins)
         several_cuts = self.graph.cuts(several)
         gain, vertex = gains.max(1, keepdim=True)
