@@ -110,3 +110,10 @@ def test_other_devices(geometry, name):
 def test_bad_input_names_its_cause(action, message):
     with pytest.raises((ValueError, TypeError), match=message):
         action()
+
+
+def test_the_uniform_start_is_on_the_simplex_where_float16_rounds_coarsely():
+    x = torch.full((50_000,), 1 / 50_000, dtype=torch.float16)
+    Entropy().check(x)
+    with pytest.raises(ValueError, match="sums to"):
+        Entropy().check(1.01 * x)

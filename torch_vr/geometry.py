@@ -112,10 +112,12 @@ class Entropy(Geometry):
             )
         if x.is_meta or x.numel() == 0:
             return
-        sums = rows.sum(-1).flatten()
+        sums, precision = rows.sum(-1).flatten(), torch.finfo(x.dtype)
+        # In float16, weights under 6e-5 are rounded to a fixed grid, and the errors add up.
+        rounding = precision.eps * (1 + rows.shape[-1] * precision.tiny / 2)
         if not rows.min() >= 0:
             fault = f"it has the entry {float(rows.min()):.6g}"
-        elif not (sums - 1).abs().max() <= max(1e-4, torch.finfo(x.dtype).eps):
+        elif not (sums - 1).abs().max() <= max(1e-4, rounding):
             fault = f"a slice sums to {float(sums[(sums - 1).abs().argmax()]):.6g}"
         else:
             return

@@ -229,3 +229,26 @@ def test_settings_are_copied_from_arrays_and_cannot_change():
 def test_bad_input_names_its_cause(action, message):
     with pytest.raises((ValueError, TypeError), match=message):
         action()
+
+
+@each(ALL)
+def test_the_default_device_does_not_matter(operator):
+    x = torch.randn(4, 5)
+    with torch.device("meta"):
+        rebuilt = dataclasses.replace(operator)
+        image = rebuilt(x, 0.5)
+        value = rebuilt.value(image)
+    assert torch.equal(image, operator(x, 0.5)) and value == operator.value(image)
+
+
+@each(ALL)
+def test_differentiable_at_zero(operator):
+    x = torch.zeros(5, requires_grad=True)
+    operator(x, 0.5).sum().backward()
+    assert x.grad.isfinite().all()
+
+
+@pytest.mark.parametrize("groups", [None, [0, 0]])
+def test_a_group_whose_norm_overflows_is_kept(groups):
+    x = torch.tensor([3e30, 4e30])
+    assert torch.equal(prox.GroupLasso(1, groups=groups)(x, 1.0), x)

@@ -1,6 +1,5 @@
 """Projections on sets given by linear equations, or by one linear inequality."""
 
-import contextlib
 import math
 from dataclasses import KW_ONLY, dataclass
 
@@ -8,6 +7,7 @@ import torch
 from torch import Tensor
 
 from torch_vr._checks import check_number
+from torch_vr._precision import full_precision
 from torch_vr._slices import check_dim, from_rows, to_rows
 from torch_vr.prox._base import Projection, Step, constant
 
@@ -114,15 +114,9 @@ class _Equations(_Linear):
     def _apply(self, x: Tensor, step: Step) -> Tensor:
         basis = self._like("_basis", x)
         rows = self._rows(x, basis.shape[1])
-        with _without_autocast(x.device):
+        with full_precision(x.device):
             projected = rows - (rows @ basis.T - self._like("_levels", x)) @ basis
         return from_rows(projected, x, self.dim)
-
-
-def _without_autocast(device: torch.device) -> contextlib.AbstractContextManager:
-    if torch.amp.is_autocast_available(device.type):
-        return torch.autocast(device.type, enabled=False)
-    return contextlib.nullcontext()
 
 
 def _matrix(A: Tensor) -> Tensor:

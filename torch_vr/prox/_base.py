@@ -42,8 +42,8 @@ class Operator(Spec):
 
     def _ties(self, shape: torch.Size) -> Tensor:
         """Where `_on_block` is None: a label for each entry, the same for those that interact."""
-        entries = torch.arange(shape.numel()).reshape(shape)
-        dim = vars(self)["dim"]
+        entries = torch.arange(shape.numel(), device="cpu").reshape(shape)
+        dim = vars(self).get("dim")
         rows = to_rows(entries, dim)
         return from_rows(rows[..., :1] * rows.shape[-1] + self._labels(rows), entries, dim)
 
@@ -102,15 +102,13 @@ class Projection(Operator):
 def constant(name: str, value: Any, *, infinite: bool = False) -> Tensor:
     """A private floating-point copy of ``value`` on the host."""
     try:
-        if hasattr(value, "dtype"):
-            tensor = torch.as_tensor(value)
-        else:
-            tensor = torch.tensor(value, dtype=torch.float64)
+        dtype = None if hasattr(value, "dtype") else torch.float64
+        tensor = torch.as_tensor(value, dtype=dtype, device="cpu")
     except (TypeError, ValueError, RuntimeError) as error:
         raise TypeError(f"{name} must be a tensor of real numbers, got {value!r}") from error
     if tensor.is_complex():
         raise TypeError(f"{name} must be real, got {tensor.dtype}")
-    tensor = tensor.detach().to_dense().to("cpu", copy=True)
+    tensor = tensor.detach().to_dense().clone()
     if not tensor.is_floating_point():
         tensor = tensor.double()
     if tensor.isnan().any() or (not infinite and tensor.isinf().any()):

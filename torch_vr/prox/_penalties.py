@@ -142,15 +142,17 @@ class GroupLasso(Operator):
         strength = check_number("strength", self.strength, at_least=0)
         self._set(strength=strength, dim=check_dim(self.dim))
         if self.groups is not None:
-            labels = torch.as_tensor(self.groups).cpu()
+            labels = torch.as_tensor(self.groups, device="cpu")
             if labels.ndim != 1 or labels.is_floating_point() or labels.is_complex():
                 raise ValueError(f"groups must be a vector of integer labels, got {self.groups!r}")
             self._set(groups=labels.unique(return_inverse=True)[1])
 
     def _apply(self, x: Tensor, step: Step) -> Tensor:
         rows = to_rows(x, self.dim)
-        norms = self._norms(rows)
-        scale = (norms - step * self.strength).clamp(min=0) / norms.masked_fill(norms == 0, 1)
+        norms, threshold = self._norms(rows), step * self.strength
+        removed = norms <= threshold
+        # In this form a norm that overflowed leaves its group alone, and gives no NaN.
+        scale = (1 - threshold / norms.masked_fill(removed, 1)).masked_fill(removed, 0)
         if self.groups is not None:
             scale = scale.index_select(-1, self._like("groups", x))
         return from_rows(rows * scale, x, self.dim)
@@ -159,7 +161,7 @@ class GroupLasso(Operator):
         return self.strength * self._norms(to_rows(x, self.dim)).sum()
 
     def _labels(self, rows: Tensor) -> Tensor:
-        return super()._labels(rows) + (0 if self.groups is None else torch.as_tensor(self.groups))
+        return super()._labels(rows) + (0 if self.groups is None else self._like("groups", rows))
 
     def _norms(self, rows: Tensor) -> Tensor:
         if self.groups is None:

@@ -137,7 +137,8 @@ class L2Ball(_Ball):
             return torch.zeros_like(x)
         # Squares of the raw entries would overflow float32 from 1e19 on.
         unit = rows.abs().amax(-1, keepdim=True).clamp(min=self.radius)
-        norms = (rows / unit).square().sum(-1, keepdim=True).sqrt()
+        # Any norm under 1 is inside the ball; the floor keeps the root's derivative finite at 0.
+        norms = (rows / unit).square().sum(-1, keepdim=True).clamp(min=0.25).sqrt()
         return from_rows(rows * (self.radius / unit / norms).clamp(max=1), x, self.dim)
 
 
