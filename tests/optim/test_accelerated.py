@@ -1,5 +1,6 @@
 """AcceleratedGradient: its iterates, its guarantee, restarts and backtracking."""
 
+import copy
 import math
 
 import pytest
@@ -142,3 +143,28 @@ def test_backtracking_needs_a_closure_that_returns_the_loss():
         optimizer.step()
     with pytest.raises(ValueError, match="finite loss"):
         optimizer.step(lambda: None)
+
+
+@pytest.mark.parametrize("backtracking", [False, True])
+def test_a_step_hook_fires_once(backtracking):
+    x, fired = torch.ones(2, requires_grad=True), []
+    optimizer = AcceleratedGradient([x], 0.1, backtracking=backtracking)
+    optimizer.register_step_post_hook(lambda *_: fired.append(True))
+    optimizer.step(closure_for(optimizer, lambda x: x @ x))
+    assert fired == [True]
+
+
+def test_a_copy_made_at_the_solution_can_step():
+    optimizer = AcceleratedGradient([torch.ones(1)], 0.5)
+    with optimizer.solution():
+        twin = copy.deepcopy(optimizer)
+    (x,) = twin.param_groups[0]["params"]
+    x.grad = torch.ones(1)
+    twin.step()
+    assert x.item() == 0.5
+
+
+@pytest.mark.parametrize("name", ["restart", "backtracking"])
+def test_a_setting_of_all_groups_is_not_ignored_in_one(name):
+    with pytest.raises(ValueError, match=f"{name} holds for all groups"):
+        AcceleratedGradient([{"params": [torch.ones(1)], name: True}], 0.1)

@@ -133,13 +133,13 @@ def mean_gap(Q, steps, **options):
 
 
 @pytest.mark.parametrize("gamma", [0, 0.5, 1])
-def test_rcd_guarantee(quadratic, gamma):
-    Q, steps = quadratic[0], 150
+def test_rcd_guarantee(gamma, float64):
+    Q, steps = torch.diag(torch.linspace(1, 4, D)) + 0.3, 150
     # The largest Σ Lᵢ^(1−γ)·xᵢ² on the level set of the start.
     scale = Q.diag() ** ((gamma - 1) / 2)
     squared_radius = Q.sum() / torch.linalg.eigvalsh(scale[:, None] * Q * scale)[0]
     bound = 2 * squared_radius * (Q.diag() ** gamma).sum() / steps
-    assert mean_gap(Q, steps, gamma=gamma) <= bound
+    assert mean_gap(Q, steps, gamma=gamma) <= bound < Q.sum() / 2  # so standing still would fail
 
 
 def test_importance_sampling_converges_linearly(float64):
@@ -278,3 +278,43 @@ def test_bad_input_names_its_cause_and_moves_nothing(options, message):
     with pytest.raises((ValueError, TypeError), match=message):
         advance(CoordinateDescent([x], **options), torch.clone)
     assert x.tolist() == [1, 1, 1]
+
+
+def test_an_order_in_one_group_is_not_ignored():
+    with pytest.raises(ValueError, match="order holds for all groups"):
+        CoordinateDescent([{"params": [torch.ones(1)], "order": "greedy"}])
+
+
+@pytest.mark.parametrize("order", ORDERS)
+def test_a_frozen_parameter_takes_no_turn_until_it_thaws(order):
+    def run(params, lipschitz):
+        torch.manual_seed(0)
+        optimizer = CoordinateDescent(params, 0.5, order=order, lipschitz=lipschitz)
+        descend(optimizer, params)
+        return optimizer
+
+    def descend(optimizer, params):
+        for _ in range(30):
+            optimizer.zero_grad()
+            sum(param @ param / 2 for param in params).backward()
+            optimizer.step()
+
+    frozen, x, alone = torch.ones(4), *(torch.ones(2, requires_grad=True) for _ in range(2))
+    run([alone], [1, 2])
+    optimizer = run([frozen, x], [3, 3, 3, 3, 1, 2])
+    assert torch.equal(x, alone) and frozen.tolist() == [1] * 4
+    descend(optimizer, [frozen.requires_grad_(), x])
+    assert (frozen < 1).all()
+
+
+@pytest.mark.parametrize("order", ORDERS)
+@pytest.mark.parametrize("blocks", [2, [[0, 1], [2, 3]]])
+def test_the_default_device_does_not_matter(order, blocks):
+    there, here = torch.arange(4.0), torch.arange(4.0)
+    for x, default in ((there, "meta"), (here, "cpu")):
+        torch.manual_seed(0)
+        with torch.device(default):
+            penalty = prox.GroupLasso(0.1, groups=[0, 0, 1, 1])
+            settings = {"order": order, "blocks": blocks, "lipschitz": [2, 3], "prox": penalty}
+            advance(CoordinateDescent([x], **settings), torch.clone, 4)
+    assert torch.equal(there, here)

@@ -89,6 +89,7 @@ def test_other_devices(randomized, name):
     ("action", "message"),
     [
         (lambda: WeightedMajority(0), "experts must be at least 1"),
+        (lambda: WeightedMajority(2, batch_shape=4), "batch_shape must be a tuple"),
         (lambda: WeightedMajority(2, 0.6), "at most 0.5"),
         (lambda: WeightedMajority(2).predict(torch.ones(3)), r"advice must have shape \(2,\)"),
         (lambda: WeightedMajority(2).predict(torch.tensor([0.3, 1])), "whole numbers"),
@@ -98,5 +99,5 @@ def test_other_devices(randomized, name):
     ],
 )
 def test_bad_input_names_its_cause(action, message):
-    with pytest.raises(ValueError, match=message):
+    with pytest.raises((ValueError, TypeError), match=message):
         action()

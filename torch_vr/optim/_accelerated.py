@@ -73,6 +73,12 @@ class AcceleratedGradient(BaseOptimizer):
             {"restart": bool(restart), "backtracking": bool(backtracking)},
         )
 
+    def _check_group(self, group: Group) -> None:
+        super()._check_group(group)
+        for name in ("restart", "backtracking"):
+            if bool(group.get(name, self._shared[name])) != self._shared[name]:
+                raise ValueError(f"{name} holds for all groups: pass it to the constructor")
+
     def _init_state(self, param: Tensor, group: Group) -> State:
         return _at_rest(param) if param.requires_grad else {}
 
@@ -80,18 +86,17 @@ class AcceleratedGradient(BaseOptimizer):
         """Take one step, and return the closure's first value. Backtracking calls it again."""
         if self._showing:
             raise RuntimeError("a step inside solution() would be undone: leave the block first")
-        if not self._shared["backtracking"]:
-            return super().step(closure)
-        if closure is None:
-            raise ValueError("backtracking evaluates the loss again, so step needs a closure")
+        # Not through the base's step, which would fire the step hooks a second time.
         with torch.enable_grad():
-            loss = closure()
+            loss = None if closure is None else closure()
         with torch.no_grad():
-            self._advance(backtrack(self.param_groups, closure, loss))
+            if not self._shared["backtracking"]:
+                self._advance(gradient_steps(self.param_groups))
+            elif closure is None:
+                raise ValueError("backtracking evaluates the loss again, so step needs a closure")
+            else:
+                self._advance(backtrack(self.param_groups, closure, loss))
         return loss
-
-    def _step(self) -> None:
-        self._advance(gradient_steps(self.param_groups))
 
     def _advance(self, moves: list[Move]) -> None:
         """Make each move's end the new x, and extrapolate to the new y."""
@@ -139,6 +144,9 @@ class AcceleratedGradient(BaseOptimizer):
         assign(params, iterates)
         for param in params:
             self.state[param]["age"].zero_()
+
+    def __getstate__(self) -> dict[str, Any]:
+        return super().__getstate__() | {"_showing": 0}
 
 
 def _at_rest(param: Tensor) -> State:

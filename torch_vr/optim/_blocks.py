@@ -1,6 +1,7 @@
 """How a parameter group is cut into blocks of coordinates."""
 
 import bisect
+import copy
 import itertools
 import numbers
 from collections.abc import Callable, Iterator
@@ -27,11 +28,11 @@ def plain_blocks(blocks: Any, params: list[Tensor]) -> int | str | list[Tensor]:
         raise ValueError(f"blocks must be a size, 'tensors' or lists of indices, got {blocks!r}")
     if len(params) != 1:
         raise ValueError("blocks given as indices need a parameter group with one tensor")
-    indices = [torch.as_tensor(block).to("cpu", copy=True) for block in blocks]
+    indices = [torch.as_tensor(block, device="cpu").clone() for block in blocks]
     if any(i.ndim != 1 or i.dtype not in (torch.int32, torch.int64) for i in indices):
         raise ValueError("each block must be a non-empty list of integer indices")
-    every = torch.cat([torch.zeros(0, dtype=torch.int64), *indices])
-    if not torch.equal(every.sort().values, torch.arange(params[0].numel())):
+    every = torch.cat([torch.zeros(0, dtype=torch.int64, device="cpu"), *indices])
+    if not torch.equal(every.sort().values, torch.arange(params[0].numel(), device="cpu")):
         raise ValueError(
             f"the blocks must hold each index from 0 to {params[0].numel() - 1} exactly once"
         )
@@ -77,7 +78,7 @@ class Partition:
 
     def labels(self) -> Tensor:
         """The block of each entry of the flattened parameter, on the host."""
-        labels = torch.arange(self.param.numel()) // self._size
+        labels = torch.arange(self.param.numel(), device="cpu") // self._size
         for block, index in enumerate(self._lists):
             labels[index] = block
         return labels
@@ -125,15 +126,29 @@ class Layout:
     def __init__(self, groups: list[Group]) -> None:
         self._settings = list(_settings(groups))
         by_group = [[Partition(param, group) for param in group["params"]] for group in groups]
-        self.partitions = [partition for partitions in by_group for partition in partitions]
-        self.starts = [0, *itertools.accumulate(part.count for part in self.partitions)]
+        constants = [
+            _constants(group["lipschitz"], sum(part.count for part in partitions))
+            for group, partitions in zip(groups, by_group, strict=True)
+        ]
+        self._number(list(itertools.chain(*by_group)), torch.cat(constants))
+
+    def _number(self, partitions: list[Partition], constants: Tensor) -> None:
+        self.partitions, self.constants = partitions, constants
+        self.starts = [0, *itertools.accumulate(part.count for part in partitions)]
         self.count = self.starts[-1]
-        self.constants = torch.cat(
-            [
-                _constants(group["lipschitz"], sum(part.count for part in partitions))
-                for group, partitions in zip(groups, by_group, strict=True)
-            ]
-        )
+        self._unfrozen: Layout | None = None
+
+    def unfrozen(self) -> "Layout":
+        """The blocks of the parameters that have a ``.grad`` or can get one, numbered anew."""
+        kept = [p for p in self.partitions if p.param.requires_grad or p.param.grad is not None]
+        if kept == self.partitions:
+            return self
+        if self._unfrozen is None or self._unfrozen.partitions != kept:
+            pieces = self.constants.split([part.count for part in self.partitions])
+            constants = dict(zip(self.partitions, pieces, strict=True))
+            self._unfrozen = copy.copy(self)
+            self._unfrozen._number(kept, torch.cat([pieces[0][:0], *(constants[p] for p in kept)]))
+        return self._unfrozen
 
     def describes(self, groups: list[Group]) -> bool:
         """Whether the groups' settings are still the ones that this was built from."""

@@ -22,9 +22,10 @@ class CoordinateDescent(BaseOptimizer):
     """Each step moves one coordinate or block i: xᵢ ← prox(xᵢ − (lr/Lᵢ)·∂ᵢf, lr/Lᵢ).
 
     Blocks are numbered through all parameters, in order. The derivative comes from ``.grad``,
-    which costs a whole backward pass, or from ``partial``. With ``solvers`` a step minimises over
-    its block exactly. Your functions run without gradient tracking, and ``index`` refers to the
-    flattened parameter: an int for a coordinate, a slice for a run, or else a tensor.
+    which costs a whole backward pass and gives frozen parameters no turn, or from ``partial``. With
+    ``solvers`` a step minimises over its block exactly. Your functions run without gradient
+    tracking, and ``index`` refers to the flattened parameter: an int for a coordinate, a slice for
+    a run, or else a tensor.
 
     Args:
         params: Parameters or parameter groups.
@@ -116,6 +117,8 @@ class CoordinateDescent(BaseOptimizer):
 
     def _check_group(self, group: Group) -> None:
         super()._check_group(group)
+        if group.get("order", self._shared["order"]) != self._shared["order"]:
+            raise ValueError("order holds for all groups: pass it to the constructor")
         group["blocks"] = plain_blocks(group["blocks"], group["params"])
         group["lipschitz"] = plain_constants(group["lipschitz"])
         if group["lipschitz"] is not None or self._solvers is not None:
@@ -142,23 +145,25 @@ class CoordinateDescent(BaseOptimizer):
                 raise ValueError(
                     f"there are {len(self._solvers)} solvers for {layout.count} blocks"
                 )
-            self._layout, self._random_order = layout, None
+            self._layout = layout
         return self._layout
 
     def _next_block(self, layout: Layout) -> int:
         order, steps = self._shared["order"], int(self._shared["steps"])
         if order == "cyclic":
             return steps % layout.count
-        if self._random_order is None:
+        if self._random_order is None or self._random_order.constants is not layout.constants:
             gamma, seed = self._shared["gamma"], self._shared["seed"]
             self._random_order = RandomOrder(order, layout.constants, gamma, seed)
         return self._random_order(steps)
 
     def _step(self) -> None:
         layout = self._current_layout()
+        if self._partial is None and self._solvers is None:
+            layout = layout.unfrozen()
         if self._shared["order"] == "greedy":
             greedy_step(layout)
-        else:
+        elif layout.count:
             self._move(layout, self._next_block(layout))
         self._shared["steps"] += 1
 

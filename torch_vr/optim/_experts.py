@@ -12,7 +12,7 @@ from torch_vr._precision import sum_dtype, widened
 from torch_vr.geometry import Entropy
 from torch_vr.optim import _update
 from torch_vr.optim._checkpoint import Group, State
-from torch_vr.optim._mirror import DualOptimizer
+from torch_vr.optim._dual import DualOptimizer
 
 
 def draw_index(weights: Tensor, generator: torch.Generator | None) -> Tensor:

@@ -50,6 +50,8 @@ class WeightedMajority:
         batch_shape: Sequence[int] = (),
         device: torch.device | str | None = None,
     ) -> None:
+        if not isinstance(batch_shape, Sequence):
+            raise TypeError(f"batch_shape must be a tuple of sizes, got {batch_shape!r}")
         shape = [check_count("batch_shape", size) for size in batch_shape]
         self._lr = check_number("lr", lr, above=0, at_most=0.5)
         self._randomized = bool(randomized)

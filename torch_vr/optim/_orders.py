@@ -14,6 +14,7 @@ class RandomOrder:
     """The block of any step, as a function of the seed, so that a checkpoint needs only a count."""
 
     def __init__(self, order: str, constants: Tensor, gamma: float, seed: int) -> None:
+        self.constants = constants
         self._shuffled, self._seed, self._blocks = order == "shuffled", seed, len(constants)
         self._period = self._blocks if self._shuffled else _DRAWS_AT_ONCE
         power = gamma if order == "importance" else 0

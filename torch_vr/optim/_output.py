@@ -18,7 +18,7 @@ from torch_vr.optim._header import check_header, header
 from torch_vr.optim._lend import lent
 
 _AVERAGES = ("uniform", "lr", "linear", "tail")
-_RULES = (*_AVERAGES, "best", "drawn")
+RULES = (*_AVERAGES, "best", "drawn")
 
 
 class OutputRule:
@@ -72,7 +72,7 @@ class OutputRule:
     ) -> None:
         if not isinstance(optimizer, Optimizer):
             raise TypeError(f"optimizer must be a torch.optim.Optimizer, got {optimizer!r}")
-        check_choice("rule", rule, _RULES)
+        check_choice("rule", rule, RULES)
         if rule == "best" and (skip is not None or after_step):
             raise ValueError("the rule 'best' follows observe(), so skip and after_step are unused")
         self._optimizer, self._rule, self._after_step = optimizer, rule, bool(after_step)
