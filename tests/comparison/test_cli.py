@@ -90,6 +90,8 @@ def test_a_failed_run_sets_the_status(command):
         ("--held-out tiny.svm", "for a LIBSVM file"),
         ("--data-dir .", "are for mnist"),
         ("--optimizers sagga", "did you mean SAGA"),
+        ("--l1 -1", "--l1 must be at least 0"),
+        (f"--seed {2**64}", "--seed must be below"),
         ("--device abacus", "cannot use --device"),
     ],
 )

@@ -270,7 +270,8 @@ def test_held_out_accuracy_takes_tensors_or_batches(compare, outputs):
     predictions = model(inputs).argmax(1) if outputs > 1 else model(inputs)[:, 0] > 0
     loader = torch_vr.TensorLoader(inputs, batch_size=48)
     problem = torch_vr.FiniteSum(model, lambda model, data: model(*data).square().mean(), loader)
-    for held_out in ((inputs, labels), DataLoader(TensorDataset(inputs, labels), batch_size=7)):
+    dataset = TensorDataset(inputs, labels)
+    for held_out in ((inputs, labels), dataset, DataLoader(dataset, batch_size=7)):
         run = compare(problem, ["SGD:lr=0.1"], passes=1, held_out=held_out).runs["SGD:lr=0.1"]
         assert run.history[0].accuracy == (predictions == labels).sum().item() / SAMPLES
 
@@ -293,6 +294,51 @@ def test_bad_input_is_refused_before_any_log_is_made(compare, tmp_path, options,
     with pytest.raises(error, match=message):
         compare(**{"problem": regression()} | options)
     assert not list(tmp_path.iterdir())
+
+
+def test_one_hot_labels_are_not_scored_as_signs(compare):
+    inputs, labels = torch.randn(4, 3), torch.eye(4)
+    problem = regression(lambda model, data: model(data[0]).square().mean())
+    problem = torch_vr.FiniteSum(nn.Linear(3, 4), problem.loss_fn, problem.loader)
+    with pytest.raises(ValueError, match="class numbers"):
+        compare(problem, held_out=(inputs, labels))
+
+
+@pytest.mark.parametrize("context", [torch.inference_mode, lambda: torch.device("meta")])
+def test_the_callers_mode_and_default_device_do_not_matter(compare, context):
+    problem, choices = regression(), ["SGD:lr=0.1", "LBFGS", "SAGA"]
+    expected = compare(problem, choices, passes=2, convex=True)
+    with context():
+        comparison = compare(problem, choices, passes=2, convex=True)
+    assert comparison.optimum == pytest.approx(ridge_optimum(0))
+    for label in choices:
+        assert final(comparison, label).objective == final(expected, label).objective
+
+
+def test_dropout_adds_no_noise_to_the_measurements(compare):
+    problem = regression(lambda m, data: squared_error(m, (torch.dropout(data[0], 0.5, True), 0)))
+    runs = compare(problem, ["SGD:lr=1e-30", "SVRG:lr=1e-30", "SGD:lr=0.1"], passes=3).runs
+    idle, also_idle, moving = ({point.objective for point in run.history} for run in runs.values())
+    assert len(idle) == 1 and idle == also_idle and idle < moving
+
+
+def test_full_batch_steps_train_the_running_statistics(compare):
+    inputs, targets = regression_data()
+    model = nn.Sequential(nn.BatchNorm1d(3), nn.Linear(3, 1))
+    loader = torch_vr.TensorLoader(inputs + 5, targets, batch_size=SAMPLES)
+    problem, choice = torch_vr.FiniteSum(model, squared_error, loader), "SGD:lr=0.1,full_batch=true"
+    comparison = compare(problem, [choice], passes=4, held_out=lambda m: m[0].running_mean[0])
+    expected = (inputs[:, 0].mean().item() + 5) * (1 - 0.9**4)
+    assert final(comparison, choice).accuracy == pytest.approx(expected)
+    assert model[0].num_batches_tracked == 0
+
+
+@pytest.mark.parametrize("penalty", [{"weight_decay": 1}, {"prox": torch_vr.prox.L1(0.5)}])
+def test_penalties_reach_a_parameter_that_the_loss_does_not_use(compare, penalty):
+    problem, choices = regression(), ["SGD:lr=0.2", "SVRG"]
+    problem.model.unused = nn.Parameter(torch.ones(2))
+    comparison = compare(problem, choices, passes=12, convex=True, **penalty)
+    assert all(final(comparison, label).gap < 0.05 for label in choices)
 
 
 def test_the_example_shows_saga_ahead(tmp_path, monkeypatch):

@@ -119,6 +119,7 @@ def test_any_text_gives_options_or_a_clear_error(pieces):
         (["SGD:lr=-1"], None, "above 0"),
         (["SGD:0.1"], None, "key=value"),
         (["SGD:lr=print(1)"], None, "no number, word or geometry"),
+        (["SGD:output=mean"], None, "output must be one of"),
         (["SGD:schedule=often"], None, "'cosine'"),
         (["SGD:schedule=StronglyConvex"], None, "weight_decay"),
         (["SGD:prox=none"], None, "part of the objective"),
@@ -132,3 +133,18 @@ def test_a_bad_choice_is_refused_before_any_run(compare, tmp_path, choices, prox
     with pytest.raises((ValueError, TypeError), match=message):
         compare(regression(), choices, prox=prox)
     assert not list(tmp_path.iterdir())
+
+
+@pytest.mark.parametrize("choice", ["Hedge", "MirrorDescent:lr=1"])
+def test_a_projected_start_leaves_entropic_methods_every_weight(compare, few_measurements, choice):
+    problem = regression()
+    problem.model.weight.data.copy_(torch.tensor([-1.0, -1.0, 1.0]))  # projects on a poor corner
+    comparison = compare(problem, [choice], passes=8, prox=torch_vr.prox.Simplex(), convex=True)
+    history = comparison.runs[choice].history
+    assert history[-1].gap < 0.2 * history[0].gap
+
+
+@pytest.mark.parametrize("momentum", ["2", "high"])
+def test_a_search_reports_the_option_that_is_bad(compare, momentum):
+    with pytest.warns(UserWarning, match="Error: momentum must be"):
+        compare(regression(), [f"SGD:momentum={momentum}"], passes=1)

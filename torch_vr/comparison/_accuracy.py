@@ -5,11 +5,12 @@ from typing import Any
 
 import torch
 from torch import Tensor, nn
+from torch.utils.data import DataLoader, Dataset
 
 from torch_vr.problem._batches import data_of, map_tensors
 from torch_vr.problem._isolation import isolated
 
-HeldOut = tuple[Tensor, Tensor] | Iterable[Any] | Callable[[Any], Any]
+HeldOut = tuple[Tensor, Tensor] | Dataset[Any] | Iterable[Any] | Callable[[Any], Any]
 _BATCH_SIZE = 1024
 
 
@@ -36,6 +37,11 @@ def _accuracy(model: nn.Module, held_out: Any) -> float:
                 "the model to its accuracy"
             )
         scores, labels = model(data[0]), data[1]
+        if scores.ndim == 2 and scores.shape[1] > 1 and scores.shape == labels.shape:
+            raise ValueError(
+                f"held_out's labels must be class numbers, got shape {tuple(labels.shape)}; for "
+                "one-hot or several labels, pass a function from the model to its accuracy"
+            )
         if scores.numel() == labels.numel():  # one logit a sample
             hits = (scores.reshape(labels.shape) > 0) == (labels > 0)
         else:
@@ -49,6 +55,8 @@ def _accuracy(model: nn.Module, held_out: Any) -> float:
 def _batches(held_out: Any) -> Iterable[Any]:
     if isinstance(held_out, Iterator):
         raise TypeError("held_out is read many times, so it cannot be an iterator: pass a list")
+    if isinstance(held_out, Dataset) and not isinstance(held_out, Iterable):
+        return DataLoader(held_out, _BATCH_SIZE)
     if isinstance(held_out, tuple | list) and held_out and isinstance(held_out[0], Tensor):
         if len(lengths := {len(part) for part in held_out}) > 1:
             raise ValueError(f"held_out's inputs and labels differ in length: {sorted(lengths)}")

@@ -7,7 +7,7 @@ from pathlib import Path
 
 import torch
 
-from torch_vr._checks import check_count
+from torch_vr._checks import check_count, check_number
 from torch_vr.comparison import _datasets, _models
 from torch_vr.comparison._compare import compare
 from torch_vr.comparison._methods import default_choices, resolve_methods
@@ -98,6 +98,8 @@ def build_parser() -> argparse.ArgumentParser:
 
 def run_comparison(options: argparse.Namespace) -> Comparison:
     """Load the data, build the problem and compare."""
+    check_number("--l1", options.l1, at_least=0)
+    check_number("--seed", options.seed, above=-(2**63), below=2**64)
     prox, convex = L1(options.l1) if options.l1 else None, options.model == "softmax"
     choices = options.optimizers or default_choices(prox)
     # Before the data is read, so that a typo is reported at once.

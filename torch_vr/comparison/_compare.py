@@ -22,6 +22,7 @@ from torch_vr.comparison._replay import borrowed
 from torch_vr.comparison._results import Comparison, Run
 from torch_vr.comparison._runner import Runner
 from torch_vr.problem import FiniteSum
+from torch_vr.prox import Simplex
 
 
 def compare(
@@ -60,8 +61,8 @@ def compare(
         convex: Says that F is convex. Its optimum is then computed, the gap to it is logged, and
             variance-reduced methods keep a constant step.
         optimum: The least value of F, if you know it.
-        held_out: Data for the accuracy: tensors ``(inputs, labels)``, batches of them, or a
-            function from the model to its accuracy.
+        held_out: Data for the accuracy: tensors ``(inputs, labels)``, a data set or batches of
+            them, or a function from the model to its accuracy.
         logdir: Each call makes a new folder in here.
         name: The start of that folder's name; the date and time follow.
         verbose: Show progress bars, the table and the ``tensorboard`` command.
@@ -94,10 +95,11 @@ def compare(
     optimum = None if optimum is None else check_number("optimum", optimum)
     choices = default_choices(prox) if optimizers is None else optimizers
     methods = resolve_methods(choices, weight_decay, prox, convex)
-    with borrowed(problem.model):
-        seed = draw_seed(generator) + 1
-        objective = Objective(problem, weight_decay, prox, precise=convex or optimum is not None)
-        start = _prepare_start(objective, held_out)
+    with torch.inference_mode(False), borrowed(problem.model):
+        seed, precise = draw_seed(generator) + 1, convex or optimum is not None
+        # Training counts its seeds up from this one, and must not meet the measurements' dropout.
+        objective = Objective(problem, weight_decay, prox, precise=precise, seed=seed + 2**31)
+        start = _prepare_start(objective, held_out, methods.values())
         folder = new_folder(Path(logdir), f"{name}-{time.strftime('%Y%m%d-%H%M%S')}")
         least = None if optimum is None else known_optimum(objective, optimum, start)
         if convex and least is None:
@@ -133,15 +135,27 @@ def _check_problem(problem: FiniteSum, prox: Any) -> None:
         )
 
 
-def _prepare_start(objective: Objective, held_out: HeldOut | None) -> float:
+def _prepare_start(
+    objective: Objective, held_out: HeldOut | None, methods: Iterable[Method]
+) -> float:
     """Move into the prox's set and return the objective. The caller's own bugs surface here."""
     model = objective.problem.model
     project(trainable(model), objective.prox)
+    if isinstance(objective.prox, Simplex) and any(method.entropic for method in methods):
+        _leave_the_boundary(trainable(model), objective.prox)
     if not math.isfinite(start := objective.measure().value):
         raise ValueError(f"the objective is {start} before any step: check the data and the loss")
     if held_out is not None:
         held_out_accuracy(model, held_out)
     return start
+
+
+@torch.no_grad()
+def _leave_the_boundary(params: list[torch.Tensor], simplex: Simplex) -> None:
+    """A projection leaves exact zeros, which a multiplicative step could never move."""
+    for param in params:
+        if not param.all():
+            param.lerp_(simplex(torch.zeros_like(param)), 0.5)
 
 
 def _bar(label: str, passes: float | None, verbose: bool) -> Any:

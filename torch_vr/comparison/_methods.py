@@ -13,6 +13,7 @@ from torch_vr.comparison._spelling import optimizer_class, parse
 from torch_vr.geometry import Entropy, Euclidean, PNorm
 from torch_vr.optim import AcceleratedGradient, MirrorDescent
 from torch_vr.optim._experts import ExpertsOptimizer
+from torch_vr.optim._output import RULES
 from torch_vr.optim._variance_reduced import VarianceReduced
 from torch_vr.prox import Simplex
 from torch_vr.prox._base import Projection
@@ -52,6 +53,12 @@ class Method:
     full_batch: bool
     output: str | None
     added_decay: float
+
+    @property
+    def entropic(self) -> bool:
+        """Whether its steps multiply the weights."""
+        geometry = self.options.get("geometry")
+        return issubclass(self.kind, ExpertsOptimizer) or isinstance(geometry, Entropy)
 
     def accepts(self, argument: str) -> bool:
         """Whether the constructor has that argument."""
@@ -125,7 +132,8 @@ def _method(
         check_choice("schedule", schedule, _SCHEDULES)
     if schedule == "StronglyConvex":
         lr = 1 / check_number("weight_decay, the schedule's μ,", weight_decay, above=0)
-    output = options.pop("output", None)
+    if (output := options.pop("output", None)) is not None:
+        check_choice("output", output, RULES)
     added_decay = 0.0 if reduced or "weight_decay" in options else weight_decay
     if "weight_decay" in signature.parameters:
         options.setdefault("weight_decay", weight_decay if reduced else 0.0)

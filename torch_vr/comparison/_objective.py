@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor, nn
 
+from torch_vr.comparison._replay import seed_global_streams
 from torch_vr.problem import FiniteSum
 from torch_vr.problem._batches import map_tensors
 from torch_vr.problem._gradients import accumulate, zeros_for
@@ -43,12 +44,16 @@ def project(params: list[Tensor], prox: Any) -> None:
 
 
 def loss_and_gradient(
-    problem: FiniteSum, model: nn.Module, double: bool = False
+    problem: FiniteSum, model: nn.Module, seed: int, double: bool = False
 ) -> tuple[float, list[Tensor]]:
-    """The mean loss of the problem's model or a copy of it, and its gradient, in one pass."""
+    """The mean loss of the problem's model or a copy of it, and its gradient, in one pass.
+
+    Equal seeds give equal dropout and augmentation. Buffers move as in training.
+    """
     params = trainable(model)
     terms, gradient = [], [zeros_for(param) for param in params]
-    with isolated(model), torch.enable_grad():
+    seed_global_streams(seed, params[0].device)
+    with torch.enable_grad():
         for batch, count in problem._sweep():
             data = problem._data(batch)
             loss = problem._mean_loss(model, map_tensors(_to_double, data) if double else data)
@@ -65,14 +70,17 @@ class Objective:
     """F(x) = mean loss + (weight_decay/2)‖x‖² + the prox's penalty.
 
     With ``precise`` it is measured on a float64 copy of the model: in float32 a loss has seven
-    digits, while the iterates come within twelve of the optimum.
+    digits, while the iterates come within twelve of the optimum. Every measurement draws its
+    dropout from ``seed``, so that differences come from the parameters alone.
 
     Attributes:
         params: The parameters of the model on which it is measured.
     """
 
-    def __init__(self, problem: FiniteSum, weight_decay: float, prox: Any, precise: bool) -> None:
-        self.problem, self.weight_decay, self.prox = problem, weight_decay, prox
+    def __init__(
+        self, problem: FiniteSum, weight_decay: float, prox: Any, *, precise: bool, seed: int
+    ) -> None:
+        self.problem, self.weight_decay, self.prox, self._seed = problem, weight_decay, prox, seed
         self._model = self._double_copy() if precise else problem.model
         self.params = trainable(self._model)
         self._double = self._model is not problem.model
@@ -118,7 +126,10 @@ class Objective:
 
     def smooth_part(self) -> tuple[float, list[Tensor], list[Tensor]]:
         """At `params`: F without the prox's penalty, its gradient, and that of the loss alone."""
-        loss, loss_gradient = loss_and_gradient(self.problem, self._model, self._double)
+        with isolated(self._model):
+            loss, loss_gradient = loss_and_gradient(
+                self.problem, self._model, self._seed, self._double
+            )
         points = [param.detach() for param in self.params]
         gradient = list(torch._foreach_add(loss_gradient, points, alpha=self.weight_decay))
         return loss + self.weight_decay / 2 * squared_norm(points), gradient, loss_gradient

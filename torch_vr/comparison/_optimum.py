@@ -71,7 +71,7 @@ def _closure(objective: Objective, factor: float = 1) -> Callable[[], Tensor]:
         value, gradient, _ = objective.smooth_part()
         for param, grad in zip(objective.params, gradient, strict=True):
             param.grad = (grad * factor).to(param.dtype).contiguous()
-        return torch.tensor(value * factor, dtype=torch.float64)
+        return torch.tensor(value * factor, dtype=torch.float64, device="cpu")
 
     return closure
 

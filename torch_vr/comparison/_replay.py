@@ -50,7 +50,7 @@ def replayed_batches(loader: Any, device: torch.device, seed: int) -> Iterator[I
                 generator.manual_seed(seed + epoch)
             for part, _ in epochs:
                 part.set_epoch(epoch)
-            _seed_global_streams(seed + epoch, device)
+            seed_global_streams(seed + epoch, device)
             yield from loader
 
     try:
@@ -62,8 +62,8 @@ def replayed_batches(loader: Any, device: torch.device, seed: int) -> Iterator[I
             part.set_epoch(epoch)
 
 
-def _seed_global_streams(seed: int, device: torch.device) -> None:
-    # Dropout and augmentation draw from these. torch.manual_seed would reach unused devices too.
+def seed_global_streams(seed: int, device: torch.device) -> None:
+    """Fix the draws of dropout and augmentation. torch.manual_seed would reach unused devices."""
     torch.default_generator.manual_seed(seed)
     random.seed(seed)
     np.random.seed(seed % 2**32)

@@ -20,7 +20,9 @@ def first_guess(method: Method, objective: Objective) -> float:
     default = getattr(inspect.signature(kind).parameters.get("lr"), "default", None)
     if isinstance(default, float) and kind not in _GRADIENT_STEPS:
         return max(default, 0.02)
-    return (1 - method.options.get("momentum", 0)) / objective.smoothness
+    momentum = method.options.get("momentum", 0)
+    usual = isinstance(momentum, float) and 0 < momentum < 1  # the optimizer judges any other
+    return (1 - momentum if usual else 1) / objective.smoothness
 
 
 def search_step(final_objective: Callable[[float], float], guess: float) -> dict[float, float]:

@@ -39,7 +39,7 @@ class Trainer:
         seed: int,
     ) -> None:
         self._method, self._objective, self._problem = method, objective, objective.problem
-        self._batches, self._budget = batches, budget
+        self._batches, self._budget, self._seed = batches, budget, seed
         self._params = trainable(self._problem.model)
         self._generator = host_generator(seed)
         self._last_exact: tuple[list[Tensor], float, list[Tensor]] | None = None
@@ -114,6 +114,7 @@ class Trainer:
         if isinstance(optimizer, VarianceReduced):
             optimizer.zero_grad()
             optimizer.loss(batch).backward()
+            self._complete_gradients()
             optimizer.step()
             self.gradient_evaluations = optimizer.gradient_evaluations
         else:
@@ -124,31 +125,33 @@ class Trainer:
         loss = self._problem.loss(batch)
         loss.backward()
         self.gradient_evaluations += self._problem._count(batch)
-        self._add_decay()
+        self._complete_gradients()
         return loss
 
     def _exact_closure(self) -> Tensor:
         # A line search ends at the point where the next step begins; that is paid for once.
         if self._last_exact is None or not all(map(torch.equal, self._params, self._last_exact[0])):
             point = [param.detach().clone() for param in self._params]
-            self._last_exact = point, *loss_and_gradient(self._problem, self._problem.model)
+            exact = loss_and_gradient(self._problem, self._problem.model, self._seed)
+            self._last_exact = point, *exact
             self.gradient_evaluations += len(self._problem)
         point, loss, gradient = self._last_exact
         for param, grad in zip(self._params, gradient, strict=True):
             param.grad = grad.to(param.dtype, copy=True)
-        self._add_decay()
+        self._complete_gradients()
         penalty = self._method.added_decay / 2 * squared_norm(point)
-        return torch.tensor(loss + penalty, dtype=torch.float64)
+        return torch.tensor(loss + penalty, dtype=torch.float64, device="cpu")
 
-    def _add_decay(self) -> None:
-        if not self._method.added_decay:
+    def _complete_gradients(self) -> None:
+        """Let the objective's penalties reach every parameter, used by the batch or not."""
+        if not self._objective.weight_decay and self._objective.prox is None:
             return
         for param in self._params:
-            if param.grad is None or param.grad.is_sparse:
-                param.grad = (
-                    torch.zeros_like(param) if param.grad is None else param.grad.to_dense()
-                )
-            param.grad.add_(param.detach(), alpha=self._method.added_decay)
+            if param.grad is None:
+                param.grad = torch.zeros_like(param)
+            if self._method.added_decay:
+                param.grad = param.grad.to_dense()
+                param.grad.add_(param.detach(), alpha=self._method.added_decay)
 
     def at_output(self) -> contextlib.AbstractContextManager[None]:
         """Put the point that the method would return in the parameters, for a block."""
