@@ -13,10 +13,10 @@ import warnings
 from pathlib import Path
 
 import numpy as np
-from threadpoolctl import threadpool_limits
+from threadpoolctl import ThreadpoolController
 
 from benchmarks.harness import median_seconds, write_table
-from benchmarks.linear_peers import SAGA, candidates, search
+from benchmarks.linear_peers import SAGA, candidates, finish_favourite, forecast, search
 from benchmarks.linear_problems import SECTIONS, TOL, weights_of
 from benchmarks.linear_scale import scale, startup
 
@@ -28,50 +28,56 @@ def load_settings():
     return json.loads(SETTINGS.read_text()) if SETTINGS.exists() else {}
 
 
+def search_problem(problem, section):
+    start = time.process_time()
+    results = problem.solve(tol=1e-8)
+    # A peer gets long enough to show whether the section's target is met.
+    patience = max((20 if section == "dense" else 1.2) * (time.process_time() - start), 1.5)
+    optimum = problem.objectives(weights_of(results))
+    return {"optimum": optimum.tolist(), "peers": search(problem, optimum, patience)}
+
+
 def find_settings(sections):
-    """Search for the problems that the settings file lacks."""
+    """Search for whatever the settings file lacks."""
     for section in sections:
         for name, build in SECTIONS[section].items():
-            if name in load_settings():
-                continue
             print(name, flush=True)
             problem = build()
-            start = time.process_time()
-            results = problem.solve(tol=1e-8)
-            # A peer gets long enough to show whether the section's target is met.
-            patience = max((20 if section == "dense" else 1.2) * (time.process_time() - start), 1.5)
-            optimum = problem.objectives(weights_of(results))
-            entry = {"optimum": optimum.tolist(), "peers": search(problem, optimum, patience)}
+            entry = load_settings().get(name) or search_problem(problem, section)
+            finish_favourite(problem, np.array(entry["optimum"]), entry["peers"])
             SETTINGS.write_text(json.dumps(load_settings() | {name: entry}, indent=1) + "\n")
 
 
 def contenders(peers):
-    """Saga, and the solvers that came near the best. If none finished, the one that got closest."""
-    finished = {name: found["seconds"] for name, found in peers.items() if found["error"] <= TOL}
-    if finished:
-        names = [name for name in finished if finished[name] <= 1.7 * min(finished.values())]
-        # Some of cyanure's solvers fall back on others, and then give the very same result.
-        distinct = {peers[name]["error"]: name for name in sorted(names, key=finished.get)[::-1]}
-        names = sorted(distinct.values(), key=finished.get)[: 4 if finished[names[0]] < 1 else 2]
-    else:
-        names = [min(peers, key=lambda name: peers[name]["error"])]
-    return names, [SAGA] if SAGA in peers and SAGA not in names else []
+    """The solvers that came near the best."""
+    seconds = {name: forecast(found) for name, found in peers.items()}
+    best = min(seconds.values())
+    near = sorted((name for name in peers if seconds[name] <= 1.7 * best), key=seconds.get)
+    # Some of cyanure's solvers fall back on others, and then give the very same result.
+    distinct = {peers[name]["error"]: name for name in reversed(near)}
+    finished = [name for name in distinct.values() if peers[name]["error"] <= TOL]
+    return sorted(finished, key=seconds.get)[: 4 if best < 1 else 2] or near[:1]
 
 
-def time_peer(call, found, problem, optimum, contender):
-    """The median seconds at the better number of threads, and whether that reached TOL."""
-    times, weights = [], []
-    slow = found["seconds"] > SLOW_SECONDS
-    repeats = 5 if found["seconds"] < 0.5 else 1 if slow and not contender else 3
+def race(problem, peers, names):
+    """Median seconds of torch_vr and of each named peer, and the peers' weights."""
+    solvers, weights, pools = candidates(problem), {}, ThreadpoolController()
 
-    def run():
-        weights[:] = [call(found["effort"])]
+    def run(name, threads):
+        with pools.limit(limits=threads):
+            weights[name] = solvers[name](peers[name]["effort"])
 
-    for threads in (None, 1) if contender and not slow else (None,):
-        with threadpool_limits(threads):
-            times.append(median_seconds({"peer": run}, repeats, warm_up=not slow)["peer"])
-    # Threads change the rounding, and so the last digits of the error.
-    return min(times), problem.error(weights[0], optimum) <= 2 * TOL
+    quick = peers[names[0]]["seconds"] < 1
+    once = [name for name in names[1:] if peers[name]["seconds"] > (1 if quick else SLOW_SECONDS)]
+    calls = {("torch_vr", None): problem.solve}
+    for name in names:
+        for threads in (None, 1) if quick and name == names[0] else (None,):
+            calls[name, threads] = functools.partial(run, name, threads)
+    times = {key: calls.pop(key) for key in list(calls) if key[0] in once}
+    times = median_seconds(times, repeats=1, warm_up=False)
+    repeats = 9 if peers[names[0]]["seconds"] < 0.2 else 3
+    times |= median_seconds(calls, repeats, warm_up=quick)
+    return {name: min(times[key] for key in times if key[0] == name) for name, _ in times}, weights
 
 
 def compare(name, problem, settings):
@@ -79,15 +85,13 @@ def compare(name, problem, settings):
     results = problem.solve()
     error = problem.error(weights_of(results), optimum)
     assert all(result.converged for result in results) and error <= TOL, (name, error)
-    repeats = 3 if problem.X.shape[1] * len(results[0].weight) > 1e6 else 7
-    ours = median_seconds({"ours": problem.solve}, repeats, warm_up=False)["ours"]
-    calls, (near, others) = candidates(problem), contenders(peers)
+    near = contenders(peers)
+    times, weights = race(problem, peers, near + [SAGA] * (SAGA in peers and SAGA not in near))
+    ours, best = times["torch_vr"], min(near, key=times.get)
+    # Threads change the rounding, and so the last digits of the error.
     timed = {
-        peer: time_peer(calls[peer], peers[peer], problem, optimum, peer == near[0])
-        for peer in near + others
+        peer: (times[peer], problem.error(w, optimum) <= 2 * TOL) for peer, w in weights.items()
     }
-    print(name, ours, timed, flush=True)
-    best = min(near, key=lambda peer: timed[peer][0])
 
     def cells(peer):
         if peer not in timed:
@@ -95,7 +99,7 @@ def compare(name, problem, settings):
         seconds, finished = timed[peer]
         return [f"{'' if finished else '> '}{value:.3g}" for value in (seconds, seconds / ours)]
 
-    label = best if timed[best][1] else f"none finished; closest: {best}"
+    label = best if timed[best][1] else f"none finished; most promising: {best}"
     return [name, results[-1].method, ours, label, *cells(best), *cells(SAGA)], timed[best][
         0
     ] / ours

@@ -161,3 +161,21 @@ def search(problem, optimum, patience):
         if found[name]["error"] <= TOL:
             best[library] = min(best.get(library, math.inf), found[name]["seconds"])
     return found
+
+
+def forecast(found):
+    """The seconds to reach TOL, if the error goes on falling as it has."""
+    if found["error"] <= TOL:
+        return found["seconds"]
+    return found["seconds"] * math.log(TOL) / min(math.log(found["error"]), -1e-3)
+
+
+def finish_favourite(problem, optimum, peers):
+    """Let a solver that was cut short finish, if it looks like the winner and is within reach."""
+    name = min(peers, key=lambda name: forecast(peers[name]))
+    found = peers[name]
+    if found["error"] <= TOL or forecast(found) > 3 * found["seconds"]:
+        return
+    call, error_of = candidates(problem)[name], functools.partial(problem.error, optimum=optimum)
+    peers[name] = least_effort(call, error_of, 5 * found["seconds"], False, warm_up=False)
+    print(f"  {name}: {peers[name]}", flush=True)

@@ -31,7 +31,7 @@ class Problem:
     def tensors(self):
         if not scipy.sparse.issparse(self.X):
             return torch.from_numpy(self.X), torch.from_numpy(self.y)
-        parts = (self.X.indptr.astype(np.int64), self.X.indices.astype(np.int64), self.X.data)
+        parts = map(torch.from_numpy, (self.X.indptr, self.X.indices, self.X.data))
         X = torch.sparse_csr_tensor(*parts, self.X.shape, check_invariants=True)
         return X, torch.from_numpy(self.y)
 

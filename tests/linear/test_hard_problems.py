@@ -173,3 +173,23 @@ def test_tall_sparse_logistic_regression(l2, noise, intercept):
     assert float(result.objective) == pytest.approx(float(expected.objective), rel=1e-8)
     torch.testing.assert_close(result.weight, expected.weight, rtol=1e-3, atol=1e-4)
     assert result.iterations <= expected.iterations + (3 if noise else 15)
+
+
+def test_wide_sparse_ridge_through_the_samples_products(monkeypatch):
+    only = [_preconditioners.Preconditioner(_preconditioners._in_sample_space, 0.0)]
+    monkeypatch.setattr("torch_vr.linear._conjugate.ladder", lambda *_, **__: only)
+    monkeypatch.setattr("torch_vr.linear._conjugate._MOST_ITERATIONS", 1)  # so it must be exact
+    X, y, _, _ = data("squared", 100, 9000)
+    options = {"loss": "squared", "l2": 1e-3, "method": "newton", "fit_intercept": False}
+    result = linear.fit(X.to_sparse(), y, **options)
+    expected = X.T @ torch.linalg.solve(X @ X.T + 0.1 * torch.eye(100).double(), y)
+    torch.testing.assert_close(result.weight[0], expected)
+    assert result.iterations == 1
+
+
+def test_a_weak_lasso_on_wide_data_meets_its_optimality_conditions():
+    X, y, _, _ = data("squared", 20, 300)
+    X = X * torch.logspace(-1, 2, 300)
+    result = linear.fit(X, y, loss="squared", l1=1e-3)
+    assert (X.T @ (result.predict(X) - y) / 20).abs().max() <= 1.001e-3
+    assert result.weight.count_nonzero() < 20 and result.iterations < 10

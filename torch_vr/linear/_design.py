@@ -116,6 +116,9 @@ class Design:
     def gram_cost(self, columns: int) -> float:
         return self.samples * columns * (0.04 * columns + 2)
 
+    def sample_gram_cost(self) -> float:
+        return 0.03 * self.samples**2 * self.features
+
     def _forward(self, w: Tensor) -> Tensor:
         raise NotImplementedError
 
@@ -188,6 +191,19 @@ class Sparse(Design):
     @cached_property
     def column_counts(self) -> Tensor:
         return torch.bincount(self.indices, minlength=self.features)
+
+    @cached_property
+    def sample_gram(self) -> Tensor:
+        out = self.zeros(self.samples, self.samples)
+        for slab in self.slabs(self.features):
+            piece = self.take(np.arange(slab.start, slab.stop))
+            dense = self.zeros(self.features, piece.samples)
+            dense[piece.indices.long(), piece._rows] = piece.values.to(self.dtype)
+            out[:, slab] = self._forward(dense)
+        return out
+
+    def sample_gram_cost(self) -> float:
+        return self.samples * (0.3 * len(self.values) + 2.0 * self.features)
 
     def _scatter(self, out: Tensor, to: Tensor, source: Tensor, at: Tensor, power: int) -> Tensor:
         for slab in self.slabs(source.shape[1], len(self.values)):

@@ -30,12 +30,6 @@ _MOST_REVISITS = 20
 _CERTAIN_LOGIT = 36.0  # its probability is 1 to rounding, so the dual point is 0
 
 
-def needs_anchor(problem: Problem) -> bool:
-    """Whether the ridge is too weak for plain dual ascent. Wide data condition the dual anyway."""
-    wide = problem.design.features >= problem.design.samples
-    return problem.stiffness() > (1e4 if wide else 30)
-
-
 class _ProximalPasses:
     """Under any penalty, and with an anchor for every weight if the ridge is weak or absent."""
 
@@ -43,7 +37,7 @@ class _ProximalPasses:
         design, self._problem = problem.design, problem
         self._centre = design.zeros(design.features) if design.sparse else problem.feature_means
         pull = design.zeros(design.features + 1)
-        if needs_anchor(problem):
+        if not problem.suits_dual_ascent():
             metric = feature_metric(problem, not design.sparse)
             square = float(problem.weights @ centred_squares(design, self._centre, 1 / metric))
             pull = metric * (problem.typical_curvature * (square or 1.0) / design.samples)
@@ -55,7 +49,7 @@ class _ProximalPasses:
         self.q = problem.weights * centred_squares(design, self._centre, self._decays)
         self._kernel = ProximalPass(problem, self._centre)
         coef = shift_intercept(problem.null_coef() if start is None else start.coef, self._centre)
-        self._anchor = Anchor(coef, pull, 0.99 if needs_anchor(problem) else 0.0)
+        self._anchor = Anchor(coef, pull, 0.0 if problem.suits_dual_ascent() else 0.99)
         gradient = centre_gradient(problem.gradient(dual), self._centre)
         self._mean = self._kernel.laid_out(gradient + self._anchor.gradient_at_zero())
         self._coef = self._kernel.laid_out(coef)
@@ -89,7 +83,7 @@ class DualAscent(Solver):
         self._rng, self._tol, self._trial = rng, tol, trial
 
     def begin(self, problem: Problem, start: Point | None) -> None:
-        self._problem, anchored = problem, needs_anchor(problem)
+        self._problem, anchored = problem, not problem.suits_dual_ascent()
         if start is not None and not anchored and start.error > 1:
             start = None  # its dual point is worse than 0
         self._dual, logits = _first_state(problem, start)

@@ -45,7 +45,7 @@ class FusedNewton(Solver):
         self._at = self._expand(coef, self._rows)
 
     def _rough_fit(self, coef: np.ndarray) -> np.ndarray:
-        """The fit of a few samples under the same ridge: their share of the loss is not scaled up."""
+        """The fit of a few samples, kept tame by the ridge that is meant for them all."""
         rows = self._rows[::_STRIDE].copy()
         at = self._expand(coef, rows)
         for _ in range(_MOST_STEPS // 2):
@@ -74,7 +74,7 @@ class FusedNewton(Solver):
 
         cost = (3 if factor is None else 2) * design.product_cost(1) * len(rows) / design.samples
         parts = over_rows(len(rows), cost, work)
-        value, gradient, hessian = (sum(terms) for terms in zip(*parts, strict=True))
+        value, gradient, hessian = (np.sum(terms, 0) for terms in zip(*parts, strict=True))
         if factor is None:
             hessian.flat[:: size + 1] = hessian.diagonal() * (1 + 1e-13) + self._ridge
             hessian[-1, -1] += not design.intercept

@@ -70,8 +70,7 @@ def _sampling_trial(problem: Problem) -> float:
         return 0
     if not penalty.smooth and not kinked and (design.sparse or problem.stiffness() > 5):
         return 0
-    wide = design.features >= design.samples
-    if problem.stiffness() > (1e4 if wide else 30):
+    if not problem.suits_dual_ascent():
         return 0
     return min(passes, 1000 if kinked else 150)
 

@@ -38,7 +38,8 @@ def ladder(model: Quadratic, sampled: bool) -> list[Preconditioner]:
     shared = outputs == 1 or model.problem.loss.quadratic
     rungs = [Preconditioner(_diagonal, 2 * design.product_cost(outputs))]
     if n < size and n <= LARGEST_MATRIX:
-        rungs.append(Preconditioner(_in_sample_space, 0.04 * n * n * size + cholesky_cost(n)))
+        products = 0.0 if "sample_gram" in vars(design) else design.sample_gram_cost()
+        rungs.append(Preconditioner(_in_sample_space, products + cholesky_cost(n)))
     elif size <= LARGEST_MATRIX:
         share = min(_SAMPLES_PER_FEATURE * size / n, 1.0)
         if not shared or share < 0.25:

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from torch_vr.linear._design import Design
-from torch_vr.linear._losses import Loss
+from torch_vr.linear._losses import CLIPPED, Loss
 from torch_vr.linear._penalty import Penalty
 
 _OF_THE_DATA = {"feature_means", "feature_squares", "feature_variances", "second_moments", "spread"}
@@ -111,6 +111,13 @@ class Problem:
         """The condition number over the number of samples: about the passes to gain a digit."""
         ridge = self.design.samples * self.penalty.l2
         return self.typical_curvature * self.spread / ridge if ridge else math.inf
+
+    def suits_dual_ascent(self) -> bool:
+        """Whether the ridge is strong enough for plain dual ascent. Wide data need far less."""
+        width = self.design.features / self.design.samples
+        if width >= 2 and self.loss.family == CLIPPED:
+            return self.penalty.l2 > 0 and (self.penalty.smooth or self.stiffness() <= 1e4)
+        return self.stiffness() <= (1e4 if width >= 1 else 30)
 
     def gradient(self, u: Tensor) -> Tensor:
         """The loss term's gradient, given each sample's derivative."""

@@ -1,8 +1,7 @@
 """The strengths along a regularisation path."""
 
 import dataclasses
-import numbers
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 
 import numpy as np
 from torch import Tensor
@@ -15,7 +14,7 @@ def path_strengths(
     problem: Problem, vary: str, strengths: int | Sequence[float] | Tensor
 ) -> list[float]:
     """``strengths`` checked or, if it is a count, a geometric grid that suits the data."""
-    if not isinstance(strengths, numbers.Number):
+    if isinstance(strengths, Iterable):
         values = [check_number("strengths", value, at_least=0) for value in strengths]
         if not values:
             raise ValueError("strengths is empty: give some values, or how many to choose")

@@ -25,14 +25,14 @@ Model = tuple[Array, Array, Array, Array]
 Entries = tuple[Array, Array, Array, Array, Array]
 
 
-def _column(data: Any, j: int, loaded: int) -> tuple[Array | None, Array]:
+def _column(data: Any, j: int, loaded: Any) -> tuple[Array | None, Array]:
     """A column's samples (None for all of them) and values. Dense columns are centred."""
     raise TypeError("only kernels can call this")
 
 
 @overload(_column, jit_options=OPTIONS | {"forceinline": True}, strict=False)
 def _compile_column(data: Any, *_: Any) -> Any:
-    def dense(data: Any, j: int, loaded: int) -> Any:
+    def dense(data: Any, j: int, loaded: Any) -> Any:
         columns, means, buffer = data
         if j != loaded:
             column, mean = columns[max(j, 0)], means[max(j, 0)]
@@ -40,7 +40,7 @@ def _compile_column(data: Any, *_: Any) -> Any:
                 buffer[i] = column[i] - mean if j >= 0 else 1.0
         return None, buffer
 
-    def sparse(data: Any, j: int, loaded: int) -> Any:
+    def sparse(data: Any, j: int, loaded: Any) -> Any:
         starts, samples, values = data
         j = j if j >= 0 else len(starts) - 2
         return samples[starts[j] : starts[j + 1]], values[starts[j] : starts[j + 1]]
