@@ -69,6 +69,7 @@ def race(problem, peers, names):
 
     quick = peers[names[0]]["seconds"] < 1
     once = [name for name in names[1:] if peers[name]["seconds"] > (1 if quick else SLOW_SECONDS)]
+    once += [name for name in names if peers[name]["error"] > TOL]  # only a lower bound
     calls = {("torch_vr", None): problem.solve}
     for name in names:
         for threads in (None, 1) if quick and name == names[0] else (None,):
