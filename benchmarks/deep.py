@@ -32,9 +32,9 @@ def ours(method, **options):
 
 # Each method, with the step size from which its search starts.
 METHODS = {
-    "SGD, momentum 0.9": (from_torch(torch.optim.SGD, momentum=0.9, weight_decay=DECAY), 0.02),
-    "AdamW": (from_torch(torch.optim.AdamW, weight_decay=0.1), 0.004),
-    "Adam, same penalty": (from_torch(torch.optim.Adam, weight_decay=DECAY), 0.002),
+    "SGD, momentum 0.9": (from_torch(torch.optim.SGD, momentum=0.9, weight_decay=DECAY), 0.04),
+    # AdamW's own decay would minimise another objective; with the penalty in its loss it is Adam.
+    "AdamW": (from_torch(torch.optim.Adam, weight_decay=DECAY, fused=True), 0.004),
     "SAGA": (ours(torch_vr.SAGA, fixed_inputs=True), 0.2),
     "SVRG": (ours(torch_vr.SVRG), 0.2),
 }
@@ -103,6 +103,7 @@ def cnn():
 
 
 def main():
+    torch.set_flush_denormal(True)  # decaying weights of dead units would slow some runs down
     run_sections(clock, mlp, cnn)
 
 

@@ -184,3 +184,8 @@ def test_as_a_base_it_reaches_the_optimum_on_the_simplex(method, options, float6
     x = model.weight.detach()
     assert x.sum().item() == pytest.approx(1, abs=1e-12)
     torch.testing.assert_close(prox.Simplex()(x - problem.full_gradient()[0]), x, atol=1e-6, rtol=0)
+
+
+def test_a_prox_in_a_group_is_refused():
+    with pytest.raises(ValueError, match="takes no prox"):
+        MirrorDescent([{"params": [torch.full((2,), 0.5)], "prox": prox.L1(1)}], 0.1)

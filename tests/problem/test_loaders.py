@@ -33,6 +33,11 @@ def test_the_order_follows_the_generator_or_the_global_seed():
     assert first == orders(loader())
 
 
+def test_a_seed_is_not_a_generator():
+    with pytest.raises(TypeError, match=r"torch\.Generator, got 3"):
+        ShardSampler(range(4), generator=3)
+
+
 def test_importance_sets_the_frequencies():
     loader = TensorLoader(torch.zeros(3), batch_size=30_000, importance=torch.tensor([1, 2, 7]))
     shares = next(iter(loader)).indices.bincount() / 30_000

@@ -55,6 +55,8 @@ class BaseOptimizer(torch.optim.Optimizer):
         """Raise if a setting is bad. Runs on new groups and on those of a checkpoint."""
         check_number("lr", group["lr"], at_least=0)
         check_number("weight_decay", group.get("weight_decay", 0), at_least=0)
+        if group.get("prox") is not None and "prox" not in self.defaults:
+            raise ValueError(f"{type(self).__name__} takes no prox")
         if group.get("prox") is not None and (
             not callable(group["prox"]) or isinstance(group["prox"], type)
         ):

@@ -126,8 +126,7 @@ class _Delegate(Update):
         return default if isinstance(default, float) and (chosen or not plain) else None
 
     def _build(self, groups: list[Group]) -> Any:
-        copies = [dict(group) for group in groups]
-        return self._make(copies, lr=groups[0]["lr"], **self._options)
+        return self._make(list(map(_for_base, groups)), lr=groups[0]["lr"], **self._options)
 
     def bind(self, optimizer: Optimizer) -> None:
         groups = optimizer.param_groups
@@ -136,12 +135,12 @@ class _Delegate(Update):
         else:
             self._base.param_groups = groups[:-1]
             try:
-                self._base.add_param_group(dict(groups[-1]))
+                self._base.add_param_group(_for_base(groups[-1]))
             except Exception:
                 self._base.param_groups = groups
                 raise
         for mine, theirs in zip(groups, self._base.param_groups, strict=True):
-            mine.update(theirs)
+            mine.update(theirs | mine)
         optimizer.defaults.update(self._base.defaults | optimizer.defaults)
         self._base.param_groups = groups
 
@@ -212,6 +211,11 @@ class _Delegate(Update):
 
         others = {param: rest(state) for param, state in saved.states.items()}
         return Checkpoint(saved.groups, others, rest(saved.shared)), load
+
+
+def _for_base(group: Group) -> Group:
+    """Copy a group for the base's constructor, which may not know of a prox."""
+    return {key: value for key, value in group.items() if key != "prox"}
 
 
 def _load_uncast(base: Optimizer, states: dict[Tensor, State]) -> None:

@@ -36,7 +36,7 @@ def leaves(loss: Tensor) -> list[Tensor]:
 
 def custom_functions(loss: Tensor) -> set[str]:
     """Return the names of the graph's nodes that are ``autograd.Function`` subclasses."""
-    return {node.name() for node in _nodes(loss) if isinstance(node, BackwardCFunction)}
+    return {type(node).__name__ for node in _nodes(loss) if isinstance(node, BackwardCFunction)}
 
 
 def has_reentrant_checkpoint(loss: Tensor) -> bool:
