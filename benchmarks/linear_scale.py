@@ -25,7 +25,6 @@ SHAPES = {
 FIRST_CALLS = {
     "dense, dual ascent": (4000, 784, 0, 10, {}),
     "sparse, dual ascent": (4000, 60_000, 80, 2, {}),
-    "sparse, L1": (4000, 60_000, 80, 10, {"l2": 0.0, "l1": 2e-4}),
     "sparse, SAGA": (4000, 60_000, 80, 2, {"method": "saga"}),
 }
 

@@ -3,6 +3,7 @@
 import _thread
 import dataclasses
 import runpy
+import signal
 import threading
 
 import pytest
@@ -130,7 +131,9 @@ def test_progress_and_tensorboard(tmp_path, capsys):
     assert gaps[-1].value < gaps[0].value
 
 
-def test_ctrl_c_stops_a_long_fit_and_keeps_its_log(tmp_path, monkeypatch):
+def test_ctrl_c_stops_a_long_fit_and_keeps_its_log(tmp_path, monkeypatch, request):
+    previous = signal.signal(signal.SIGINT, signal.default_int_handler)  # background jobs ignore it
+    request.addfinalizer(lambda: signal.signal(signal.SIGINT, previous))
     X, y, _, _ = data("hinge", 5000, 50)
     report, timer = Monitor.report, threading.Timer(0.01, _thread.interrupt_main)
 
