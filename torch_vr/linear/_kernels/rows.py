@@ -1,14 +1,8 @@
 """What every kernel does to rows of the data: inner products, updates and prefetches."""
 
-from typing import Any
-
 import numpy as np
-from llvmlite import ir
-from numba import types
-from numba.core import cgutils
-from numba.extending import intrinsic
 
-from torch_vr._jit import kernel
+from torch_vr._jit import kernel, prefetcher
 
 Array = np.ndarray
 Compressed = tuple[Array, Array, Array]
@@ -22,21 +16,7 @@ helper = kernel(no_cfunc_wrapper=True, no_cpython_wrapper=True, forceinline=True
 BLOCK = 4
 _LINE_BYTES = 64
 
-
-@intrinsic
-def prefetch(_: Any, array: Any, position: Any) -> Any:
-    """Ask for the cache line of a contiguous array's entry. No address can fault."""
-
-    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        data = context.make_array(signature.args[0])(context, builder, arguments[0]).data
-        address = builder.bitcast(builder.gep(data, [arguments[1]]), cgutils.voidptr_t)
-        word = ir.IntType(32)
-        kind = ir.FunctionType(ir.VoidType(), [cgutils.voidptr_t, word, word, word])
-        function = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
-        builder.call(function, [address, word(0), word(2), word(1)])  # read, keep in L2, data
-        return context.get_dummy_value()
-
-    return types.void(array, types.intp), generate
+prefetch = prefetcher(cache_level=2)
 
 
 @helper
