@@ -15,7 +15,7 @@ from pathlib import Path
 import numpy as np
 from threadpoolctl import ThreadpoolController
 
-from benchmarks.harness import median_seconds, write_table
+from benchmarks.harness import median_seconds, run_sections, write_table
 from benchmarks.linear_peers import SAGA, candidates, finish_favourite, forecast, search
 from benchmarks.linear_problems import SECTIONS, TOL, weights_of
 from benchmarks.linear_scale import scale, startup
@@ -106,7 +106,7 @@ def compare(name, problem, settings):
     ] / ours
 
 
-def run_section(section):
+def tabulate(section):
     settings = load_settings()
     compared = [compare(name, build(), settings[name]) for name, build in SECTIONS[section].items()]
     rows = [row for row, _ in compared]
@@ -117,14 +117,20 @@ def run_section(section):
     write_table(f"linear_{section}", [*header, "scikit-learn saga, s", "Speed-up"], rows)
 
 
+def as_section(name):
+    def section():
+        tabulate(name)
+
+    section.__name__ = name
+    return section
+
+
 def main():
     warnings.simplefilter("ignore")  # the peers warn that they were cut short
     if sys.argv[1:2] == ["search"]:
-        return find_settings(sys.argv[2:] or SECTIONS)
-    sections = {name: functools.partial(run_section, name) for name in SECTIONS}
-    sections |= {"scale": scale, "startup": startup}
-    for name in sys.argv[1:] or sections:
-        sections[name]()
+        find_settings(sys.argv[2:] or SECTIONS)
+    else:
+        run_sections(*map(as_section, SECTIONS), scale, startup)
 
 
 if __name__ == "__main__":
