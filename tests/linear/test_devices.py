@@ -33,7 +33,7 @@ def test_the_tensor_path_is_certified_too(monkeypatch, kind, method, layout):
 @pytest.mark.parametrize(("method", "l1"), [("auto", 0), ("auto", 0.05), ("saga", 0.05)])
 def test_other_devices_take_the_same_steps(monkeypatch, name, method, l1):
     monkeypatch.setattr(_inputs, "make_design", _inputs.tensor_design)
-    if name == "lazy":  # it replays its whole graph at every read, so the iteration is too slow
+    if name == "lazy":  # which would spend most of the test compiling the power iteration
         monkeypatch.setattr(MiniBatch, "_mean_smoothness", lambda self: 1.0)
     X, y, _, _ = data("logistic", 12, 4)
 
@@ -46,6 +46,16 @@ def test_other_devices_take_the_same_steps(monkeypatch, name, method, l1):
     assert result.weight.device.type == result.gap.device.type == name and expected.weight.any()
     torch.testing.assert_close(result.weight.cpu(), expected.weight, rtol=0, atol=1e-4)
     assert result.predict(X.float().to(name)).device.type == name
+
+
+def test_a_whole_sampled_fit_on_a_recording_device():
+    X, y, _, _ = data("squared", 12, 4)
+    options = {"loss": "squared", "l2": 0.5}
+    result = linear.fit(X.to(device("lazy")), y.to("lazy"), method="saga", **options)
+    assert result.converged and result.iterations > 3
+    torch.testing.assert_close(
+        result.objective.cpu(), linear.fit(X, y, **options).objective, rtol=1e-6, atol=0
+    )
 
 
 def on_meta(value):

@@ -43,6 +43,7 @@ def narrow_indices(X):
         lambda X: X.T.contiguous().T,
         lambda X: X.repeat_interleave(2, 1)[:, ::2],
         lambda X: X.clone().requires_grad_(),
+        lambda X: torch.complex(X, -X).conj().imag,  # negated only by a flag
     ],
 )
 def test_layouts_agree(layout):
@@ -176,6 +177,7 @@ OUTSIDE = {"size": (4, 2), "check_invariants": False}
         ({"max_iter": 0}, ValueError, "max_iter"),
         ({"groups": [0, 0]}, ValueError, "no effect"),
         ({"groups": [0], "group_lasso": 1}, ValueError, "each of the 2 features"),
+        ({"groups": [[0], [1, 2]], "group_lasso": 1}, ValueError, "each of the 2 features"),
         ({"warm_start": X}, TypeError, "result of a fit"),
     ],
 )

@@ -92,9 +92,29 @@ def test_every_fit_on_a_path_is_certified(kind, vary, method):
     results = linear.path(X, y, vary=vary, strengths=4, **options)
     for result in results:
         assert_certified(kind, result, {vary: getattr(result, vary), "groups": torch.arange(8)})
-    if vary != "l2" and kind != "huber":
+    if vary != "l2":
         assert not results[0].weight.any()
         assert linear.fit(X, y, **options, **{vary: 0.98 * getattr(results[0], vary)}).weight.any()
+
+
+@pytest.mark.parametrize("kind", ["hinge", "squared_hinge", "absolute"])
+def test_a_path_of_a_piecewise_loss_starts_where_the_weights_vanish(kind):
+    X, y, weights, loss = data(kind)
+    options = {"loss": loss, "sample_weight": weights}
+    (first,) = linear.path(X, y, strengths=1, **options)
+    assert_certified(kind, first, {"l1": first.l1})
+    assert not first.weight.any()
+    if kind != "hinge":  # whose ties leave a choice of dual points, and so of this strength
+        weaker = linear.fit(X, y, l1=0.98 * first.l1, **options)
+        assert weaker.objective < first.objective * (1 - 1e-5)
+    (scaled,) = linear.path(100 * X, y, strengths=1, **options)
+    assert scaled.l1 == pytest.approx(100 * first.l1)
+
+
+def test_a_hinge_fit_that_needs_no_feature_has_exact_zeros():
+    result = fit_case("hinge", l1=0.09)
+    assert_certified("hinge", result, {"l1": 0.09})
+    assert not result.weight.any()
 
 
 def test_a_path_keeps_the_order_given():

@@ -52,6 +52,13 @@ class Design:
             return torch.from_numpy(np.zeros(shape))  # NumPy maps large pages, and lazily
         return torch.zeros(shape, dtype=self.dtype, device=self.device)
 
+    def settle(self) -> None:
+        """Have a device that records operations run them, or it would replay all at every read."""
+        if self.device.type == "lazy":
+            from torch._lazy import mark_step
+
+            mark_step()
+
     def forward(self, coef: Tensor) -> Tensor:
         """The scores, samples × outputs."""
         scores = self._forward(coef[:-1])

@@ -13,13 +13,13 @@ from torch_vr._checks import check_choice, check_count, check_number
 from torch_vr._convergence import ConvergenceWarning
 from torch_vr._random import draw_seed
 from torch_vr._tensors import check_finite
-from torch_vr.linear._inputs import make_penalty, make_problem
+from torch_vr.linear._inputs import make_penalty, make_problem, plain_modes
 from torch_vr.linear._methods import METHODS, Settings
 from torch_vr.linear._monitor import Monitor, monitoring
-from torch_vr.linear._problem import Point, Problem
+from torch_vr.linear._problem import Guess, Point, Problem
 from torch_vr.linear._quadratic import share_moments
 from torch_vr.linear._result import FitResult
-from torch_vr.linear._solve import Guess, Outcome, solve
+from torch_vr.linear._solve import Outcome, solve
 from torch_vr.linear._strengths import path_strengths
 
 
@@ -100,7 +100,7 @@ def fit(
     settings = _settings(method, tol, max_iter, gamma, generator)
     if groups is not None and not group_lasso:
         raise ValueError("groups has no effect while group_lasso is 0: give it a strength")
-    with torch.no_grad():
+    with torch.no_grad(), plain_modes(X):
         problem, classes = make_problem(X, y, sample_weight, loss, delta, fit_intercept)
         penalty = make_penalty(problem.design, l2, l1, group_lasso, groups, nonnegative)
         fitter = _Fitter(loss, classes, y.ndim == 1, settings)
@@ -163,16 +163,17 @@ def path(
     check_choice("vary", vary, ("l1", "l2", "group_lasso"))
     if groups is not None and not group_lasso and vary != "group_lasso":
         raise ValueError("groups has no effect while group_lasso is 0: give it a strength")
-    with torch.no_grad():
+    with torch.no_grad(), plain_modes(X):
         problem, classes = make_problem(X, y, sample_weight, loss, delta, fit_intercept)
         penalty = make_penalty(problem.design, l2, l1, group_lasso, groups, nonnegative)
         if getattr(penalty, vary):
             raise ValueError(f"{vary} varies along the path: give its values as strengths")
-        values = path_strengths(problem.with_penalty(penalty), vary, strengths)
+        values, guess = path_strengths(problem.with_penalty(penalty), vary, strengths)
         if method in ("auto", "newton"):
             share_moments(problem, len(values))
         fitter = _Fitter(loss, classes, y.ndim == 1, settings)
-        results, start = {}, None
+        results = {}
+        start: Guess | list[Point] | None = guess
         with monitoring(progress, log_dir) as monitor:
             for value in sorted(set(values), reverse=True):
                 problem = problem.with_penalty(dataclasses.replace(penalty, **{vary: value}))  # type: ignore[arg-type]

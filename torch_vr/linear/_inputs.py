@@ -1,12 +1,15 @@
 """From the caller's tensors to a `Problem`, with an error for whatever cannot be fitted."""
 
-from collections.abc import Sequence
+import contextlib
+import reprlib
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from torch_vr._checks import check_choice, check_number
+from torch_vr._precision import full_precision
 from torch_vr._tensors import (
     check_dtype,
     check_finite,
@@ -28,6 +31,16 @@ from torch_vr.linear._problem import Problem
 
 _LARGEST_SQUARE = 1e200
 _BAD_INDICES = "X is not a valid sparse matrix: its indices do not fit its shape"
+
+
+@contextlib.contextmanager
+def plain_modes(X: Tensor) -> Iterator[None]:
+    """Suspend autocast and the default device, so that X alone decides precision and place."""
+    device = check_tensor("X", X).device
+    # A device context slows every operation, so it is entered only if there is one to undo.
+    undo = torch.get_default_device().type != "cpu"
+    with torch.device("cpu") if undo else contextlib.nullcontext(), full_precision(device):
+        yield
 
 
 def make_problem(
@@ -89,7 +102,7 @@ def _per_sample(name: str, values: Tensor, X: Tensor) -> Tensor:
             f"{name} must have one row for each of X's {len(X)} samples, "
             f"got shape {tuple(values.shape)}"
         )
-    values = values.to_dense()
+    values = values.to_dense().resolve_neg()
     if values.is_floating_point():
         check_finite(name, values)
     return values
@@ -145,7 +158,7 @@ def make_design(X: Tensor, intercept: bool) -> Design:
     from torch_vr.linear._kernels import products
 
     if not is_sparse(X):
-        return HostDense(X, intercept)
+        return HostDense(X.resolve_neg(), intercept)
     design = HostSparse(*_compressed(X), X.shape[1], intercept)
     state = products.inspect_indices(design.array, X.shape[1])
     if state == products.OUT_OF_RANGE:
@@ -167,6 +180,8 @@ def tensor_design(X: Tensor, intercept: bool) -> Design:
 
 
 def _compressed(X: Tensor) -> tuple[np.ndarray, Tensor, Tensor]:
+    if X.is_inference() and X.layout != torch.sparse_csr:
+        X = X.clone()  # outside inference mode, torch refuses to show such a tensor's indices
     # torch's conversions trust the indices, and would write out of bounds.
     if X.layout == torch.sparse_coo:
         _check_range(X._indices()[0], X.shape[0])
@@ -204,11 +219,12 @@ def make_penalty(
     group_lasso = check_number("group_lasso", group_lasso, at_least=0)
     if groups is None:
         return Penalty(l2, l1, group_lasso, bool(nonnegative))
-    labels = torch.as_tensor(groups).cpu()
+    wanted = f"groups must hold an integer label for each of the {design.features} features"
+    try:
+        labels = torch.as_tensor(groups).cpu()
+    except (TypeError, ValueError, RuntimeError) as error:
+        raise ValueError(f"{wanted}, got {reprlib.repr(groups)}") from error
     if labels.shape != (design.features,) or labels.is_floating_point() or labels.is_complex():
-        raise ValueError(
-            f"groups must hold an integer label for each of the {design.features} features, "
-            f"got {labels.dtype} of shape {tuple(labels.shape)}"
-        )
+        raise ValueError(f"{wanted}, got {labels.dtype} of shape {tuple(labels.shape)}")
     distinct, numbers = labels.unique(return_inverse=True)
     return Penalty(l2, l1, group_lasso, bool(nonnegative), numbers.to(design.device), len(distinct))

@@ -47,6 +47,7 @@ class MiniBatch(VarianceReduced):
     def _pass(self, order: np.ndarray) -> None:
         for draws in np.array_split(order, min(self._steps, len(order))):
             self._step(draws)
+            self._problem.design.settle()
 
     def _step(self, draws: np.ndarray) -> None:
         problem, rates = self._problem, self._rates[:, None]

@@ -13,6 +13,7 @@ from torch_vr.linear._losses import CLIPPED, Loss
 from torch_vr.linear._penalty import Penalty
 
 _OF_THE_DATA = {"feature_means", "feature_squares", "feature_variances", "second_moments", "spread"}
+Guess = tuple[Tensor, Tensor | None]  # coefficients, and perhaps a dual point
 
 
 @dataclass(frozen=True)

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor, nn
 
 from torch_vr._tensors import check_same_device, is_sparse
-from torch_vr.linear._inputs import check_matrix, make_design
+from torch_vr.linear._inputs import check_matrix, make_design, plain_modes
 
 
 @dataclass(frozen=True, eq=False)
@@ -66,12 +66,13 @@ class FitResult:
             raise ValueError(
                 f"X has {X.shape[1]} features, but the model was fitted on {self.weight.shape[1]}"
             )
-        if is_sparse(X):
-            design = make_design(X.detach(), intercept=True)
-            coef = torch.cat([self.weight.T, self.bias[None]]).to(design.dtype)
-            scores = design.forward(coef).to(X.dtype)
-        else:
-            scores = nn.functional.linear(X, self.weight.to(X.dtype), self.bias.to(X.dtype))
+        with plain_modes(X):
+            if is_sparse(X):
+                design = make_design(X.detach(), intercept=True)
+                coef = torch.cat([self.weight.T, self.bias[None]]).to(design.dtype)
+                scores = design.forward(coef).to(X.dtype)
+            else:
+                scores = nn.functional.linear(X, self.weight.to(X.dtype), self.bias.to(X.dtype))
         return scores[:, 0] if self.dual.ndim == 1 else scores
 
     def predict(self, X: Tensor) -> Tensor:
@@ -92,9 +93,8 @@ class FitResult:
 
     def to_linear(self) -> nn.Linear:
         """A trainable layer with copies of the weight and the bias."""
-        layer = nn.Linear(self.weight.shape[1], len(self.weight), device="meta")
-        layer.weight, layer.bias = (
-            nn.Parameter(self.weight.clone()),
-            nn.Parameter(self.bias.clone()),
-        )
+        with torch.inference_mode(False):  # parameters made in that mode could never be trained
+            layer = nn.Linear(self.weight.shape[1], len(self.weight), device="meta")
+            layer.weight = nn.Parameter(self.weight.clone())
+            layer.bias = nn.Parameter(self.bias.clone())
         return layer

@@ -10,12 +10,11 @@ from torch import Tensor
 from torch_vr.linear._losses import Clipped
 from torch_vr.linear._methods import Settings, solvers
 from torch_vr.linear._monitor import Monitor
-from torch_vr.linear._problem import Point, Problem
+from torch_vr.linear._problem import Guess, Point, Problem
 from torch_vr.linear._quadratic import share_moments
 from torch_vr.linear._strengths import zeroing_strength
 
 _HOMOTOPY_FALL = 4
-Guess = tuple[Tensor, Tensor | None]  # coefficients, and perhaps a dual point
 
 
 @dataclass(frozen=True)
@@ -94,13 +93,14 @@ class _Run:
                 point, count = solver.advance(
                     self._goal, self._settings.max_iter - self._iterations
                 )
+                self._problem.design.settle()
                 self._iterations += count
                 self._monitor.report(point, count)
                 idle = 0 if self._consider(point) else idle + 1
             if not self._running():
                 break
         assert self._best is not None
-        point = self._result or self._rounded(self._best)
+        point = self._or_zero_weights(self._result or self._rounded(self._best))
         return Outcome(
             point.coef,
             point.dual if point.scale == 1 else point.scale * point.dual,
@@ -111,6 +111,16 @@ class _Run:
             solver.name,
             [self._best],
         )
+
+    def _or_zero_weights(self, point: Point) -> Point:
+        """Zero weights if they are no worse: with a whole class on a kink, solvers leave traces."""
+        problem = self._problem
+        kinked = math.isinf(problem.loss.smoothness)
+        if not kinked or problem.penalty.smooth or problem.null_objective > point.objective:
+            return point
+        null = problem.judge(problem.null_coef(), problem.null_scores, point.dual, point.pull)
+        null = self._rounded(null)
+        return null if null.error <= max(point.error, self._settings.tol) else point
 
     def _homotopy(self) -> Point | None:
         """A weak lasso on wide data is reached through stronger ones, each roughly solved.
