@@ -71,11 +71,8 @@ def compare(network):
         print(network, name, steps, lr, seed, f"{value:.4f} {accuracy:.4f}", flush=True)
         return value if math.isfinite(value) else math.inf, accuracy
 
-    def tuned(name, steps, lr):
-        """Double or halve the step size until both neighbours are worse."""
-        while (best := min((lr, lr / 2, 2 * lr), key=lambda r: run(name, steps, r, 0)[0])) != lr:
-            lr = best
-        return lr
+    def tuned(name, steps, start):
+        return training.tuned(lambda lr: run(name, steps, lr, 0)[0], start)
 
     rows = {"gradients": [], "time": []}
     for name, (_, start) in METHODS.items():

@@ -9,12 +9,12 @@ import torch.nn.functional as F
 
 import torch_vr
 from benchmarks.harness import fashion_mnist, median_seconds, run_sections, write_table
-from benchmarks.training import make_problem, mlp, stepper
+from benchmarks.training import make_problem, mlp, stepper, tuned
 
 OPTIMUM, DECAY = 0.6716932405, 1e-4
 BASELINES = {
-    "SGD, cosine decay": (torch.optim.SGD, (0.5, 1.0, 2.0)),
-    "Adam, cosine decay": (torch.optim.Adam, (0.002, 0.005, 0.0125)),
+    "SGD, cosine decay": (torch.optim.SGD, 2.0),
+    "Adam, cosine decay": (torch.optim.Adam, 0.005),
 }
 
 
@@ -40,6 +40,7 @@ def convex():
             take(1)
         return gap(problem), optimizer.param_groups[0]["lr"]
 
+    @functools.cache
     def baseline(method, lr):
         problem = softmax(0)
         optimizer = method(problem.model.parameters(), lr, weight_decay=DECAY)
@@ -47,15 +48,15 @@ def convex():
         stepper(optimizer, problem)(
             steps, torch.optim.lr_scheduler.CosineAnnealingLR(optimizer, steps)
         )
-        return gap(problem), lr
+        return gap(problem)
 
     rows = []
     for method, passes in [(torch_vr.SAGA, 20), (torch_vr.SVRG, 60), (torch_vr.LooplessSVRG, 60)]:
         worst, lr = max(ours(method, passes, seed) for seed in range(3))
         rows.append([f"{method.__name__}, defaults", passes, lr, f"{worst:.1e}"])
-    for name, (method, rates) in BASELINES.items():
-        best, lr = min(baseline(method, lr) for lr in rates)
-        rows.append([name, 20, lr, f"{best:.1e}"])
+    for name, (method, start) in BASELINES.items():
+        lr = tuned(functools.partial(baseline, method), start)
+        rows.append([name, 20, lr, f"{baseline(method, lr):.1e}"])
     write_table(
         "optimizers-convex", ["Method", "Passes of gradients", "Step", "Relative gap"], rows
     )

@@ -61,3 +61,10 @@ def stepper(optimizer, problem):
 def objective(problem, weight_decay):
     squares = sum(param.square().sum() for param in problem.model.parameters())
     return float(problem.full_loss() + weight_decay / 2 * squares)
+
+
+def tuned(score, lr):
+    """Double or halve the step size until both neighbours score worse."""
+    while (best := min((lr, lr / 2, 2 * lr), key=score)) != lr:
+        lr = best
+    return lr

@@ -30,7 +30,8 @@ class Run:
         generator = torch.Generator().manual_seed(0)
         x = torch.randn(24, features, generator=generator, dtype=torch.float64) / 2
         noise = torch.randn(24, 1, generator=generator, dtype=torch.float64) / 4
-        noise -= x @ torch.linalg.lstsq(x, noise).solution  # leaves the optimum where it is
+        # This leaves the optimum where it is. lstsq would differ in the last bit from call to call.
+        noise -= x @ torch.linalg.solve(x.T @ x, x.T @ noise)
         data = [t.to(device(where), dtype) for t in (x, x[:, :4] @ OPTIMUM[:, None] + noise)]
         self.model = nn.Linear(features, 1, bias=False)
         nn.init.constant_(self.model.weight, 1 / features)

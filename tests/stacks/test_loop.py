@@ -201,7 +201,7 @@ def test_a_body_without_a_table_stays_compiled():
     runs = []
 
     def backend(graph, _):
-        return lambda *inputs: runs.append(1) or graph(*inputs)
+        return lambda *inputs: runs.append(optimizers[1].gradient_evaluations) or graph(*inputs)
 
     eager = make_problem(nn.Sequential(mlp(4, 5), nn.Linear(5, 2).double()))
     compiled = copy.deepcopy(eager)
@@ -210,7 +210,7 @@ def test_a_body_without_a_table_stays_compiled():
         build(torch_vr.SAGA, p, table_params=p.model[1].parameters()) for p in (eager, compiled)
     ]
     assert_same_weights(*(train(optimizer, 2) for optimizer in optimizers))
-    assert len(runs) == 12
+    assert set(runs) == set(range(0, 48, 4))  # in each of the twelve steps
 
 
 def test_inductors_dropout_is_replayed_at_the_snapshot():

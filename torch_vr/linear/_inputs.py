@@ -133,7 +133,7 @@ def _classification(loss: str, y: Tensor, weights: Tensor) -> tuple[Loss, Tensor
     # A class whose samples all have weight 0 is as absent as they are.
     labels, live = y.reshape(-1).cpu(), (weights > 0).cpu().numpy()
     values = (labels.double() if labels.is_floating_point() else labels).numpy()
-    distinct = np.unique(values if live.all() else values[live], sorted=True)
+    distinct = np.unique(values if live.all() else values[live])
     classes = torch.from_numpy(distinct).to(y.dtype)
     if len(classes) < 2:
         raise ValueError(
