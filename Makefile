@@ -21,8 +21,8 @@ docs: $(VENV)/.dev
 bench: $(VENV)/.bench
 	$(BIN)/python -m benchmarks $(ARGS)
 
-# One stamp for each extra. Compiling all of torch to bytecode would take longer than the rest.
+# One stamp for each extra.
 $(VENV)/.compare $(VENV)/.dev $(VENV)/.bench: pyproject.toml
 	test -x $(BIN)/pip || $(PYTHON) -m venv $(VENV)
-	$(BIN)/pip install --quiet --no-compile --editable ".[$(subst .,,$(@F))]"
+	$(BIN)/pip install --quiet --editable ".[$(subst .,,$(@F))]"
 	touch $@
