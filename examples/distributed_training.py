@@ -34,6 +34,7 @@ def main():
     gradient = problem.full_gradient()  # a collective: every rank calls it
     if dist.get_rank() == 0:
         print("gradient norm", torch.nn.utils.get_total_norm(gradient).item())
+    dist.barrier()  # gloo can abort if the process exits right after a collective on tensors
     dist.destroy_process_group()
 
 
