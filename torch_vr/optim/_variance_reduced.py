@@ -105,6 +105,9 @@ class VarianceReduced(BaseOptimizer):
         Args:
             batches: How many batches to draw.
             generator: Draws them.
+
+        Returns:
+            E‖g − E g‖² as the floats ``estimate`` and ``plain``, and their ``ratio``.
         """
         check_count("batches", batches, at_least=2)
         self._track()
