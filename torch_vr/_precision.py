@@ -15,6 +15,11 @@ def widened(x: Tensor) -> Tensor:
     return x if x.dtype == torch.float64 else x.float()
 
 
+def state_dtype(x: Tensor) -> torch.dtype:
+    """The dtype for short sums and for state: that of ``x``, but at least float32."""
+    return torch.promote_types(x.dtype, torch.float32)
+
+
 def sum_dtype(x: Tensor) -> torch.dtype:
     """The dtype for adding up millions of tensors like ``x``: double, where the device has it."""
     return torch.promote_types(x.dtype, torch.float32 if x.is_mps else torch.float64)

@@ -8,10 +8,10 @@ import torch
 from torch import Tensor, nn
 
 from torch_vr._precision import full_precision
+from torch_vr._state import State
 from torch_vr.problem import FiniteSum
 from torch_vr.problem._gradients import leaves
 
-State = dict[str, Any]
 Grads = list[Tensor | None]
 
 

@@ -7,6 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from torch_vr._precision import state_dtype
 from torch_vr._state import copy_like
 from torch_vr.estimators._base import (
     Estimator,
@@ -19,7 +20,7 @@ from torch_vr.estimators._base import (
     scale_,
 )
 from torch_vr.problem._batches import map_tensors, tensors_of
-from torch_vr.problem._gradients import accumulate, state_dtype, zeros_for
+from torch_vr.problem._gradients import accumulate, zeros_for
 from torch_vr.problem._isolation import foreign_random_state, isolated, values_replaced
 
 POINT, GRADIENT, _REACHED = "snapshot.point", "snapshot.gradient", "snapshot.reached"
@@ -210,9 +211,9 @@ class SnapshotVisit(Visit):
 
     def control(self) -> Sequence[Tensor]:
         """Return ∇f(w) − ∇f_B(w) in new tensors."""
-        return (
-            torch._foreach_add(self._full, self._grads, alpha=-self.weight) if self.params else []
-        )
+        if not self.params:
+            return []
+        return torch._foreach_add(self._full, self._grads, alpha=-self.weight)
 
     def forward(self, model: nn.Module) -> Tensor:
         loss = super().forward(model)
@@ -221,7 +222,7 @@ class SnapshotVisit(Visit):
         return loss
 
     def correction(self, scale: Tensor) -> Grads:
-        return scale_(self.control(), rescaled(scale, self._coefficient)) if self.params else []
+        return scale_(self.control(), rescaled(scale, self._coefficient))
 
 
 class Recursive(Snapshot):

@@ -5,10 +5,7 @@ on some processors. Importing this module imports numba.
 """
 
 import functools
-import itertools
-import os
 from collections.abc import Callable
-from concurrent.futures import ThreadPoolExecutor
 from typing import TypeVar
 
 import numpy as np
@@ -16,6 +13,7 @@ import torch
 from torch import Tensor
 
 from torch_vr._tensors import to_numpy
+from torch_vr._threads import between_cuts
 from torch_vr.linalg._kernels import products, steps
 from torch_vr.linalg._matrices import Dense, Sparse
 
@@ -27,12 +25,6 @@ _MOST_VECTORS = 4
 _Result = TypeVar("_Result")
 
 
-@functools.cache
-def _pool(process: int) -> ThreadPoolExecutor:
-    """One pool for each process, since a forked child inherits none of its parent's threads."""
-    return ThreadPoolExecutor(os.cpu_count(), thread_name_prefix="torch_vr.linalg")
-
-
 def _in_threads(
     work: Callable[[int, int], _Result], items: int, entries: int, power: float = 1.0
 ) -> list[_Result]:
@@ -41,9 +33,7 @@ def _in_threads(
         return [work(0, items)]
     threads = min(entries // _ENTRIES_PER_THREAD, items, torch.get_num_threads())
     cuts = [round(items * (share / threads) ** power) for share in range(threads + 1)]
-    own, *others = itertools.pairwise(cuts)
-    futures = [_pool(os.getpid()).submit(work, *share) for share in others]
-    return [work(*own), *(future.result() for future in futures)]
+    return between_cuts(work, cuts)
 
 
 def _array(vectors: Tensor) -> np.ndarray:

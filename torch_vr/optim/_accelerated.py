@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 from torch.optim.optimizer import ParamsT
 
+from torch_vr._precision import state_dtype
 from torch_vr.optim import _update
 from torch_vr.optim._backtracking import Move, backtrack, gradient_steps, inner
 from torch_vr.optim._base import BaseOptimizer
@@ -115,7 +116,7 @@ class AcceleratedGradient(BaseOptimizer):
             for state in states:
                 state["age"].masked_fill_(uphill.to(state["age"].device), 0)
         for move, state, stride in zip(moves, states, strides, strict=True):
-            age = state["age"].to(torch.promote_types(stride.dtype, torch.float32).to_real())
+            age = state["age"].to(state_dtype(stride).to_real())
             move.param.copy_(stride.mul_(age / (age + 3)).add_(move.end))
             state["iterate"] = move.end
             state["age"] += 1

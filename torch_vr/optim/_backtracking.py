@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
+from torch_vr._precision import state_dtype
 from torch_vr.optim import _update
 from torch_vr.optim._checkpoint import Group
 from torch_vr.optim._lend import lent
@@ -38,8 +39,7 @@ def gradient_steps(groups: list[Group]) -> list[Move]:
 def inner(left: list[Tensor], right: list[Tensor]) -> Tensor:
     """The real inner product of two lists of tensors, in at least float32."""
     products = [
-        (a.to(torch.promote_types(a.dtype, torch.float32)).conj() * b).real.sum()
-        for a, b in zip(left, right, strict=True)
+        (a.to(state_dtype(a)).conj() * b).real.sum() for a, b in zip(left, right, strict=True)
     ]
     return sum((product.to(products[0].device) for product in products[1:]), products[0])
 

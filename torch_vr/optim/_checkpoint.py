@@ -11,12 +11,12 @@ import torch
 from torch import Tensor
 
 from torch_vr._spec import decode, encode
+from torch_vr._state import State
 
 FORMAT_VERSION = 1
 _HEADER = "torch_vr"
 
 Group = dict[str, Any]
-State = dict[str, Any]
 
 
 class Checkpoint(NamedTuple):

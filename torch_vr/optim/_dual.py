@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 from torch.optim.optimizer import ParamsT
 
-from torch_vr._precision import widened
+from torch_vr._precision import state_dtype, widened
 from torch_vr.geometry import Entropy, Geometry
 from torch_vr.optim import _update
 from torch_vr.optim._base import BaseOptimizer
@@ -16,7 +16,7 @@ from torch_vr.optim._checkpoint import Checkpoint, Group, State
 
 def _point(dual: Tensor, param: Tensor, geometry: Geometry) -> Tensor:
     """The parameter's value for this dual point, before it is rounded to the parameter's dtype."""
-    point = geometry.from_dual(dual.to(torch.promote_types(param.dtype, torch.float32)))
+    point = geometry.from_dual(dual.to(state_dtype(param)))
     if not isinstance(point, Tensor) or point.shape != param.shape:
         raise ValueError(f"the geometry must return tensors of shape {tuple(param.shape)}")
     return point

@@ -3,6 +3,7 @@
 import torch
 from torch import Tensor
 
+from torch_vr._precision import state_dtype
 from torch_vr._random import host_generator
 from torch_vr.optim._blocks import Layout, Partition
 from torch_vr.prox._base import Operator
@@ -35,7 +36,7 @@ class RandomOrder:
 
 
 def _placed_constants(part: Partition, constants: Tensor) -> Tensor:
-    dtype = torch.promote_types(part.param.dtype, torch.float32).to_real()
+    dtype = state_dtype(part.param).to_real()
     return part.placed(("constants", dtype), lambda: constants.to(dtype))
 
 

@@ -9,12 +9,13 @@ import torch
 from torch import Tensor
 from torch.optim import Optimizer
 
+from torch_vr._precision import state_dtype
 from torch_vr._state import copy_like
 from torch_vr.optim import _update
 from torch_vr.optim._base import BaseOptimizer
 from torch_vr.optim._checkpoint import Checkpoint, Group, State
 from torch_vr.optim._sgd import SGD
-from torch_vr.problem._gradients import state_dtype, zeros_for
+from torch_vr.problem._gradients import zeros_for
 
 Base = Callable[..., Optimizer]
 

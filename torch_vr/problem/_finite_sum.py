@@ -10,6 +10,7 @@ from torch import Tensor, nn
 from torch.utils.data import DataLoader
 
 from torch_vr._checks import check_choice, check_count
+from torch_vr._precision import state_dtype
 from torch_vr.problem import _gradients
 from torch_vr.problem._batches import count_samples, data_of, indices_of, map_tensors
 from torch_vr.problem._hessian import Hessian
@@ -129,7 +130,7 @@ class FiniteSum:
         with self._aside():
             terms = [(self._value(batch), count) for batch, count in self._sweep()]
         losses = torch.stack([loss for loss, _ in terms]) if terms else self._no_losses()
-        losses = losses.to(_gradients.state_dtype(losses))
+        losses = losses.to(state_dtype(losses))
         total = losses @ losses.new_tensor([count for _, count in terms])
         self._ranks.sum_([total])
         return total / self._samples_on_all_ranks

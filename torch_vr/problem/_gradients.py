@@ -7,10 +7,7 @@ import torch
 from torch import Tensor
 from torch.autograd.function import BackwardCFunction
 
-
-def state_dtype(tensor: Tensor) -> torch.dtype:
-    """Return the dtype for sums and state: the tensor's, but at least float32."""
-    return torch.promote_types(tensor.dtype, torch.float32)
+from torch_vr._precision import state_dtype
 
 
 def zeros_for(param: Tensor) -> Tensor:

@@ -10,12 +10,12 @@ import torch
 from torch import Tensor
 
 from torch_vr._checks import check_choice, check_number
+from torch_vr._precision import state_dtype
 from torch_vr.estimators._table._probe import Probe, zeros_disturbed
 from torch_vr.estimators._table._samples import Axes, SampleGradients
 from torch_vr.estimators._table._stores import Column, DenseStore, FactorStore, Site, Store
 from torch_vr.estimators._table._trace import Call, Key
 from torch_vr.problem import FiniteSum
-from torch_vr.problem._gradients import state_dtype
 from torch_vr.problem._isolation import uncompiled
 
 

@@ -7,7 +7,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
 
-from torch_vr._precision import full_precision
+from torch_vr._precision import full_precision, state_dtype
 from torch_vr.estimators._base import Grads
 from torch_vr.estimators._table._fused import FusedCall, may_fuse_now
 from torch_vr.estimators._table._rules import Arguments, Rule, Watch, by_sample, hookable
@@ -16,7 +16,6 @@ from torch_vr.estimators._table._stores import FactorStore, Rows, Site, Store, p
 from torch_vr.estimators._table._trace import call_key
 from torch_vr.estimators._table._visits import TableVisit, weighted
 from torch_vr.problem._batches import tensors_of
-from torch_vr.problem._gradients import state_dtype
 
 if TYPE_CHECKING:
     from torch_vr.estimators._table._table import Table
@@ -63,9 +62,9 @@ class SampleVisit(TableVisit):
     def watch(self, model: nn.Module) -> Tensor:
         """Return the loss, noting each layer's input."""
         problem = self.estimator.problem
-        data, loss_fn = problem._data(self.batch), problem._mean_loss
+        data = problem._data(self.batch)
         with self.estimator.layers_visible(model), Watch(self._on_call):
-            return loss_fn(model, data, self.weights)
+            return problem._mean_loss(model, data, self.weights)
 
     def _on_call(self, function: Any, rule_type: type[Rule], arguments: Arguments) -> Tensor:
         plan = self.estimator.plan

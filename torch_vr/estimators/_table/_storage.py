@@ -7,12 +7,13 @@ from collections.abc import MutableMapping
 import torch
 from torch import Tensor
 
+from torch_vr._precision import state_dtype
 from torch_vr._state import check_fits
 from torch_vr.estimators._base import State
 from torch_vr.estimators._table._memory import check_room, free_bytes
 from torch_vr.estimators._table._plan import Options, Plan
 from torch_vr.estimators._table._stores import FactorStore, Rows, Store, params_of
-from torch_vr.problem._gradients import state_dtype, zeros_for
+from torch_vr.problem._gradients import zeros_for
 
 _CHUNK_ELEMENTS = 2**22
 

@@ -7,10 +7,10 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torch_vr._precision import state_dtype
 from torch_vr.estimators._table._rules import Arguments, Rule, Watch, by_sample, hookable
 from torch_vr.problem import FiniteSum
 from torch_vr.problem._batches import map_tensors
-from torch_vr.problem._gradients import state_dtype
 
 # A call is known by its weight (or else its bias) and by how many calls used that before it.
 Key = tuple[Tensor, int]
