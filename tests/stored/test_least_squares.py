@@ -1,9 +1,5 @@
-"""Stored checkpoints of each format version still load. As a script, it stores the current one."""
+"""Checkpoints of the conformance suite's runs, in format 1, still load."""
 
-import copy
-from pathlib import Path
-
-import pytest
 import torch
 from torch import nn
 
@@ -11,9 +7,7 @@ import torch_vr
 from tests.models import batch_of, build, make_problem, take_step, weights
 from tests.optim.registry import ENTRIES
 from tests.optim.test_conformance import Run
-from torch_vr.optim._checkpoint import FORMAT_VERSION
-
-FOLDER = Path(__file__).parent / "checkpoints"
+from tests.stored.samples import FOLDER
 
 
 class LayeredRun:
@@ -41,9 +35,8 @@ class LayeredRun:
 RUNS = {entry.name: lambda entry=entry: Run(entry) for entry in ENTRIES} | {"layers": LayeredRun}
 
 
-@pytest.mark.parametrize("version", range(1, FORMAT_VERSION + 1))
-def test_a_stored_run_goes_on_as_it_did(version):
-    stored = torch.load(FOLDER / f"format_{version}.pt", weights_only=True)
+def test_a_stored_run_goes_on_as_it_did():
+    stored = torch.load(FOLDER / "least_squares_1.pt", weights_only=True)
     assert len(stored) > 20
     for name, saved in stored.items():
         run = RUNS[name]()
@@ -51,14 +44,3 @@ def test_a_stored_run_goes_on_as_it_did(version):
         run.optimizer.load_state_dict(saved["optimizer"])
         run.steps = 8
         torch.testing.assert_close(run.go(8), saved["later"], rtol=1e-6, atol=1e-9, msg=name)
-
-
-def record(run):
-    run.go(8)
-    saved = {"model": run.model.state_dict(), "optimizer": run.optimizer.state_dict()}
-    return copy.deepcopy(saved) | {"later": run.go(8)}
-
-
-if __name__ == "__main__":
-    with open(FOLDER / f"format_{FORMAT_VERSION}.pt", "xb") as file:  # never replaces a stored one
-        torch.save({name: record(make()) for name, make in RUNS.items()}, file)
