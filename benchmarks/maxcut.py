@@ -17,7 +17,7 @@ import torch
 
 from benchmarks.harness import DATA, ROOT, median_seconds, run_sections, write_table
 from torch_vr import maxcut
-from torch_vr._tensors import csr_arrays
+from torch_vr._core.tensors import csr_arrays
 
 TIME_LIMIT = 5
 

@@ -4,7 +4,8 @@ import importlib
 from typing import TYPE_CHECKING, Any
 
 from torch_vr import geometry, prox, schedules
-from torch_vr._convergence import ConvergenceWarning
+from torch_vr._core import pickling as _pickling
+from torch_vr._core.convergence import ConvergenceWarning
 from torch_vr.optim import (
     PAGE,
     SAG,
@@ -67,6 +68,8 @@ __all__ = [
     "prox",
     "schedules",
 ]
+
+_pickling.publish(__name__, (globals().get(name) for name in __all__))
 
 
 def __getattr__(name: str) -> Any:

@@ -15,7 +15,7 @@ from torch import Tensor
 from torch.optim import Optimizer
 from torch.optim.lr_scheduler import LRScheduler
 
-from torch_vr._checks import check_count, check_number
+from torch_vr._core.checks import check_count, check_number
 
 __all__ = [
     "InverseSqrt",

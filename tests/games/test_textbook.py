@@ -8,7 +8,7 @@ import torch
 from torch.utils._python_dispatch import TorchDispatchMode
 
 from torch_vr import games
-from torch_vr._random import draw_seed, host_generator
+from torch_vr._core.random import draw_seed, host_generator
 from torch_vr.games import _mirror
 from torch_vr.games._game import Payoffs, as_game
 

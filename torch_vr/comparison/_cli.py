@@ -7,7 +7,7 @@ from pathlib import Path
 
 import torch
 
-from torch_vr._checks import check_count, check_number
+from torch_vr._core.checks import check_count, check_number
 from torch_vr.comparison import _datasets, _models
 from torch_vr.comparison._compare import compare
 from torch_vr.comparison._methods import default_choices, resolve_methods

@@ -11,8 +11,8 @@ from typing import Any
 
 import torch
 
-from torch_vr._checks import check_number
-from torch_vr._random import draw_seed
+from torch_vr._core.checks import check_number
+from torch_vr._core.random import draw_seed
 from torch_vr.comparison._accuracy import HeldOut, held_out_accuracy
 from torch_vr.comparison._board import Board, new_folder
 from torch_vr.comparison._methods import Choice, Method, default_choices, resolve_methods

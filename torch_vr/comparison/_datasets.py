@@ -10,7 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torch_vr._random import host_generator
+from torch_vr._core.random import host_generator
 from torch_vr.comparison._idx import read_idx
 from torch_vr.comparison._libsvm import read_libsvm
 

@@ -10,7 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torch_vr._text import numbered_lines
+from torch_vr._core.text import numbered_lines
 
 MAX_FILE_BYTES = 2**30
 MAX_LINES = 2**23

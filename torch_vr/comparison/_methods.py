@@ -8,7 +8,7 @@ from typing import Any
 import torch
 from torch.optim import Optimizer
 
-from torch_vr._checks import check_choice, check_number
+from torch_vr._core.checks import check_choice, check_number
 from torch_vr.comparison._spelling import optimizer_class, parse
 from torch_vr.geometry import Entropy, Euclidean, PNorm
 from torch_vr.optim import AcceleratedGradient, MirrorDescent

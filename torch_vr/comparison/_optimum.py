@@ -8,7 +8,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torch_vr._convergence import ConvergenceWarning
+from torch_vr._core.convergence import ConvergenceWarning
 from torch_vr.comparison._objective import Evaluation, Objective
 from torch_vr.optim import AcceleratedGradient
 

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from torch_vr import schedules
-from torch_vr._random import host_generator
+from torch_vr._core.random import host_generator
 from torch_vr.comparison._methods import Method
 from torch_vr.comparison._objective import Objective, loss_and_gradient, squared_norm, trainable
 from torch_vr.optim import AcceleratedGradient, OutputRule

@@ -7,8 +7,8 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from torch_vr._precision import full_precision
-from torch_vr._state import State
+from torch_vr._core.precision import full_precision
+from torch_vr._core.state import State
 from torch_vr.problem import FiniteSum
 from torch_vr.problem._gradients import leaves
 

@@ -7,8 +7,8 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from torch_vr._precision import state_dtype
-from torch_vr._state import copy_like
+from torch_vr._core.precision import state_dtype
+from torch_vr._core.state import copy_like
 from torch_vr.estimators._base import (
     Estimator,
     Grads,

@@ -5,8 +5,8 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from torch_vr._precision import full_precision
-from torch_vr._random import draw_seed, host_generator
+from torch_vr._core.precision import full_precision
+from torch_vr._core.random import draw_seed, host_generator
 from torch_vr.estimators._base import Estimator
 from torch_vr.problem._gradients import accumulate, zeros_for
 

@@ -8,8 +8,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torch_vr._precision import sum_dtype
-from torch_vr._tensors import (
+from torch_vr._core.precision import sum_dtype
+from torch_vr._core.tensors import (
     check_dtype,
     check_finite,
     check_tensor,

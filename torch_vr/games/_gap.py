@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from torch_vr._tensors import check_same_device, check_tensor
+from torch_vr._core.tensors import check_same_device, check_tensor
 from torch_vr.games._game import as_game, checked_matrix, normalised
 
 _SUM_TOLERANCE = 1e-3

@@ -9,7 +9,7 @@ import math
 import numpy as np
 from numpy import ndarray
 
-from torch_vr._jit import kernel
+from torch_vr._core.jit import kernel
 from torch_vr.games._game import Lines
 
 STRATEGY, DUAL, TOTAL = range(3)  # in stochastic mirror descent

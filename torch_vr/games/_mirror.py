@@ -10,7 +10,7 @@ from collections.abc import Callable, Iterator
 import torch
 from torch import Tensor
 
-from torch_vr._random import host_generator
+from torch_vr._core.random import host_generator
 from torch_vr.games._game import Checks, Payoffs
 from torch_vr.geometry import Entropy, Euclidean, Geometry
 from torch_vr.prox import Simplex

@@ -8,7 +8,7 @@ using primal-dual hybrid gradient", 2021.
 import torch
 from torch import Tensor
 
-from torch_vr._random import host_generator
+from torch_vr._core.random import host_generator
 from torch_vr.games._game import Checks, Payoffs
 from torch_vr.linalg import power_method
 from torch_vr.prox import Simplex

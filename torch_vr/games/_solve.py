@@ -6,10 +6,10 @@ import warnings
 import torch
 from torch import Tensor
 
-from torch_vr._checks import check_choice, check_count, check_number
-from torch_vr._convergence import ConvergenceWarning
-from torch_vr._precision import full_precision
-from torch_vr._random import draw_seed
+from torch_vr._core.checks import check_choice, check_count, check_number
+from torch_vr._core.convergence import ConvergenceWarning
+from torch_vr._core.precision import full_precision
+from torch_vr._core.random import draw_seed
 from torch_vr.games._game import Checks, Game, Payoffs, as_game, checked_matrix, normalised
 from torch_vr.games._interior_point import interior_point
 from torch_vr.games._mirror import against_best_responses, stochastic

@@ -1,5 +1,6 @@
 """Randomized linear algebra in the manner of ``torch.linalg``: batched and differentiable."""
 
+from torch_vr._core import pickling as _pickling
 from torch_vr.linalg._kaczmarz import kaczmarz
 from torch_vr.linalg._power import hessian_eigenvalues, power_method, spectral_norm
 from torch_vr.linalg._results import KaczmarzResult, PowerResult, SpectralNormResult
@@ -13,3 +14,5 @@ __all__ = [
     "power_method",
     "spectral_norm",
 ]
+
+_pickling.publish(__name__, (globals()[name] for name in __all__))

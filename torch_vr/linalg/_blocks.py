@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from torch_vr._precision import sum_dtype
+from torch_vr._core.precision import sum_dtype
 from torch_vr.linalg._matrices import Rows, chunks
 
 # Inverting a Gram matrix of this order still takes only milliseconds.

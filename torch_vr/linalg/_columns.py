@@ -9,7 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torch_vr._tensors import to_numpy
+from torch_vr._core.tensors import to_numpy
 from torch_vr.linalg._blocks import LARGEST_BLOCK, apply_inverse, gram, invert_gram
 from torch_vr.linalg._matrices import Dense, Matrices, divide, inner, norms, reciprocal
 from torch_vr.linalg._systems import Systems, host

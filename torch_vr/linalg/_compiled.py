@@ -12,8 +12,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torch_vr._tensors import to_numpy
-from torch_vr._threads import between_cuts
+from torch_vr._core.tensors import to_numpy
+from torch_vr._core.threads import between_cuts
 from torch_vr.linalg._kernels import products, steps
 from torch_vr.linalg._matrices import Dense, Sparse
 

@@ -11,7 +11,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torch_vr._convergence import ConvergenceWarning
+from torch_vr._core.convergence import ConvergenceWarning
 from torch_vr.linalg._matrices import divide, inner
 from torch_vr.linalg._operators import Operator
 from torch_vr.linalg._ritz import Eigenpairs

@@ -7,11 +7,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torch_vr._checks import check_choice, check_count, check_number
-from torch_vr._convergence import ConvergenceWarning
-from torch_vr._precision import default_tol
-from torch_vr._random import draw_seed
-from torch_vr._tensors import check_finite, check_same_device, check_tensor, is_sparse
+from torch_vr._core.checks import check_choice, check_count, check_number
+from torch_vr._core.convergence import ConvergenceWarning
+from torch_vr._core.precision import default_tol
+from torch_vr._core.random import draw_seed
+from torch_vr._core.tensors import check_finite, check_same_device, check_tensor, is_sparse
 from torch_vr.linalg._matrices import check_matrix
 from torch_vr.linalg._results import KaczmarzResult
 from torch_vr.linalg._solution import solve_batch

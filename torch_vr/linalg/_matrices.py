@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from torch_vr._tensors import check_dtype, check_tensor, is_sparse, to_csr
+from torch_vr._core.tensors import check_dtype, check_tensor, is_sparse, to_csr
 
 _CHUNK_ENTRIES = 2**18
 _DIFFERENTIABLE = (torch.strided, torch.sparse_coo, torch.sparse_csr)

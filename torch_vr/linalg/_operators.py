@@ -8,8 +8,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torch_vr._precision import autocast_dtype
-from torch_vr._tensors import check_finite, is_sparse, to_numpy
+from torch_vr._core.precision import autocast_dtype
+from torch_vr._core.tensors import check_finite, is_sparse, to_numpy
 from torch_vr.linalg._matrices import Matrices, chunks, norms, stack_of, tracked_stack_of
 from torch_vr.linalg._ritz import orthonormal
 

@@ -8,10 +8,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torch_vr._checks import check_choice, check_count, check_number
-from torch_vr._convergence import ConvergenceWarning
-from torch_vr._precision import default_tol, full_precision
-from torch_vr._random import draw_seed, host_generator
+from torch_vr._core.checks import check_choice, check_count, check_number
+from torch_vr._core.convergence import ConvergenceWarning
+from torch_vr._core.precision import default_tol, full_precision
+from torch_vr._core.random import draw_seed, host_generator
 from torch_vr.linalg._eigen_gradient import with_gradients
 from torch_vr.linalg._lanczos import lanczos
 from torch_vr.linalg._matrices import check_matrix, tracked_stack_of

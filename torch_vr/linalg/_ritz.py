@@ -6,7 +6,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torch_vr._tensors import to_numpy
+from torch_vr._core.tensors import to_numpy
 from torch_vr.linalg._matrices import inner, norms
 
 

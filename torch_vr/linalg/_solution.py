@@ -11,9 +11,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torch_vr._convergence import ConvergenceWarning
-from torch_vr._precision import full_precision
-from torch_vr._tensors import is_sparse
+from torch_vr._core.convergence import ConvergenceWarning
+from torch_vr._core.precision import full_precision
+from torch_vr._core.tensors import is_sparse
 from torch_vr.linalg._batching import Batching, without_repeats
 from torch_vr.linalg._matrices import coalesced, stack_of, tracked_coo, tracked_stack_of
 from torch_vr.linalg._strategy import Outcome, Settings, Solver

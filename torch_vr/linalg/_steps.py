@@ -9,7 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torch_vr._tensors import to_numpy
+from torch_vr._core.tensors import to_numpy
 from torch_vr.linalg._blocks import block_inverse, project
 from torch_vr.linalg._matrices import chunks, has_kernels, inner, reciprocal
 from torch_vr.linalg._systems import Systems, host, ratio

@@ -10,7 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torch_vr._random import host_generator
+from torch_vr._core.random import host_generator
 from torch_vr.linalg._accelerated import accelerate
 from torch_vr.linalg._blocks import LARGEST_BLOCK
 from torch_vr.linalg._columns import Columns, project_on_range

@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torch_vr._tensors import check_finite, stored_values, to_numpy
+from torch_vr._core.tensors import check_finite, stored_values, to_numpy
 from torch_vr.linalg._matrices import Matrices, divide, norms, reciprocal
 
 # Narrowing a batch copies the matrices that remain; a memory-mapped batch must not be loaded.

@@ -9,10 +9,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torch_vr._checks import check_choice, check_count, check_number
-from torch_vr._convergence import ConvergenceWarning
-from torch_vr._random import draw_seed
-from torch_vr._tensors import check_finite
+from torch_vr._core.checks import check_choice, check_count, check_number
+from torch_vr._core.convergence import ConvergenceWarning
+from torch_vr._core.random import draw_seed
+from torch_vr._core.tensors import check_finite
 from torch_vr.linear._inputs import make_penalty, make_problem, plain_modes
 from torch_vr.linear._methods import METHODS, Settings
 from torch_vr.linear._monitor import Monitor, monitoring

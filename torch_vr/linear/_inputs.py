@@ -8,9 +8,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torch_vr._checks import check_choice, check_number
-from torch_vr._precision import full_precision
-from torch_vr._tensors import (
+from torch_vr._core.checks import check_choice, check_number
+from torch_vr._core.precision import full_precision
+from torch_vr._core.tensors import (
     check_dtype,
     check_finite,
     check_same_device,

@@ -6,8 +6,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torch_vr._convergence import ConvergenceWarning
-from torch_vr._random import host_generator
+from torch_vr._core.convergence import ConvergenceWarning
+from torch_vr._core.random import host_generator
 from torch_vr.linalg import power_method
 from torch_vr.linear._sampling import centre_gradient, shift_intercept
 from torch_vr.linear._variance_reduced import VarianceReduced

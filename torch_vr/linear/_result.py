@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 import torch
 from torch import Tensor, nn
 
-from torch_vr._tensors import check_same_device, is_sparse
+from torch_vr._core.tensors import check_same_device, is_sparse
 from torch_vr.linear._inputs import check_matrix, make_design, plain_modes
 
 

@@ -6,7 +6,7 @@ from collections.abc import Iterable, Sequence
 import numpy as np
 from torch import Tensor
 
-from torch_vr._checks import check_count, check_number
+from torch_vr._core.checks import check_count, check_number
 from torch_vr.linear._losses import Clipped
 from torch_vr.linear._problem import Guess, Problem
 

@@ -5,7 +5,7 @@ from typing import Any
 
 import torch
 
-from torch_vr._threads import between_cuts
+from torch_vr._core.threads import between_cuts
 
 _THREAD_NANOSECONDS = 1.2e6
 

@@ -1,5 +1,6 @@
 """MAX-CUT: heavy cuts, with a certified bound on the heaviest."""
 
+from torch_vr._core import pickling as _pickling
 from torch_vr.maxcut._cuts import Rounding, cut_value, random_cut, round_hyperplanes
 from torch_vr.maxcut._read import read_graph
 from torch_vr.maxcut._relax import Relaxation, relax
@@ -16,3 +17,5 @@ __all__ = [
     "round_hyperplanes",
     "solve",
 ]
+
+_pickling.publish(__name__, (globals()[name] for name in __all__))

@@ -13,7 +13,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torch_vr._tensors import to_numpy
+from torch_vr._core.tensors import to_numpy
 from torch_vr.maxcut._graph import Graph, rounding_allowance
 from torch_vr.maxcut._path import PROBES, Path, bursts, inverse_root_degrees
 

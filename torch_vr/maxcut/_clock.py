@@ -6,7 +6,7 @@ import time
 
 import torch
 
-from torch_vr._checks import check_number
+from torch_vr._core.checks import check_number
 from torch_vr.maxcut._bound import floor_by_lanczos
 from torch_vr.maxcut._graph import as_graph
 from torch_vr.maxcut._path import RANK_STEP, REPLICAS, choose_path

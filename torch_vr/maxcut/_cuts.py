@@ -8,10 +8,16 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from torch_vr._checks import check_count
-from torch_vr._precision import full_precision
-from torch_vr._random import draw_seed, host_generator
-from torch_vr._tensors import check_dtype, check_finite, check_same_device, check_tensor, is_sparse
+from torch_vr._core.checks import check_count
+from torch_vr._core.precision import full_precision
+from torch_vr._core.random import draw_seed, host_generator
+from torch_vr._core.tensors import (
+    check_dtype,
+    check_finite,
+    check_same_device,
+    check_tensor,
+    is_sparse,
+)
 from torch_vr.maxcut._graph import Graph, as_graph
 
 HYPERPLANES = 256

@@ -7,8 +7,8 @@ import math
 import torch
 from torch import Tensor
 
-from torch_vr._precision import full_precision, sum_dtype
-from torch_vr._tensors import (
+from torch_vr._core.precision import full_precision, sum_dtype
+from torch_vr._core.tensors import (
     check_dtype,
     check_finite,
     check_tensor,

@@ -7,8 +7,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torch_vr._random import draw_seed
-from torch_vr._tensors import csr_arrays
+from torch_vr._core.random import draw_seed
+from torch_vr._core.tensors import csr_arrays
 from torch_vr.maxcut import _kernels
 from torch_vr.maxcut._graph import Graph, rounding_allowance
 from torch_vr.maxcut._path import (

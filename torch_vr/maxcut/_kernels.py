@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 from numpy import ndarray
 
-from torch_vr._jit import kernel, prefetcher
+from torch_vr._core.jit import kernel, prefetcher
 from torch_vr.maxcut._lanes import greater, load, signs, store, total, zeros
 from torch_vr.maxcut._path import PROBES, RANK_STEP, REPLICAS
 

@@ -8,8 +8,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torch_vr._checks import check_choice, check_count
-from torch_vr._text import numbered_lines
+from torch_vr._core.checks import check_choice, check_count
+from torch_vr._core.text import numbered_lines
 from torch_vr.maxcut._fields import (
     is_heading,
     named_columns,

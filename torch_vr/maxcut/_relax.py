@@ -8,9 +8,9 @@ import warnings
 import torch
 from torch import Tensor
 
-from torch_vr._checks import check_choice, check_count, check_number
-from torch_vr._convergence import ConvergenceWarning
-from torch_vr._random import draw_seed, host_generator
+from torch_vr._core.checks import check_choice, check_count, check_number
+from torch_vr._core.convergence import ConvergenceWarning
+from torch_vr._core.random import draw_seed, host_generator
 from torch_vr.maxcut import _bound
 from torch_vr.maxcut._clock import deadline_after, part_way
 from torch_vr.maxcut._graph import Graph, as_graph, rounding_allowance

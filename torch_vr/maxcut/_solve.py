@@ -7,9 +7,9 @@ import time
 import torch
 from torch import Tensor
 
-from torch_vr._checks import check_choice, check_count
-from torch_vr._random import draw_seed, host_generator
-from torch_vr._tensors import stored_values
+from torch_vr._core.checks import check_choice, check_count
+from torch_vr._core.random import draw_seed, host_generator
+from torch_vr._core.tensors import stored_values
 from torch_vr.maxcut._clock import deadline_after, part_way
 from torch_vr.maxcut._cuts import HYPERPLANES, best_draws, hyperplane_sides
 from torch_vr.maxcut._graph import Graph, as_graph, rounding_allowance

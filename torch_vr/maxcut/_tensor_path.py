@@ -8,8 +8,8 @@ import torch
 from torch import Tensor
 from torch.nn.functional import normalize
 
-from torch_vr._random import host_generator
-from torch_vr._tensors import to_numpy
+from torch_vr._core.random import host_generator
+from torch_vr._core.tensors import to_numpy
 from torch_vr.maxcut._graph import Graph, rounding_allowance
 from torch_vr.maxcut._path import (
     LanczosRun,

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 from torch.optim.optimizer import ParamsT
 
-from torch_vr._precision import state_dtype
+from torch_vr._core.precision import state_dtype
 from torch_vr.optim import _update
 from torch_vr.optim._backtracking import Move, backtrack, gradient_steps, inner
 from torch_vr.optim._base import BaseOptimizer

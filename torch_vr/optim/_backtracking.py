@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from torch_vr._precision import state_dtype
+from torch_vr._core.precision import state_dtype
 from torch_vr.optim import _update
 from torch_vr.optim._checkpoint import Group
 from torch_vr.optim._lend import lent

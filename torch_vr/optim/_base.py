@@ -8,8 +8,8 @@ import torch
 from torch import Tensor
 from torch.optim.optimizer import ParamsT, _global_optimizer_post_hooks, _global_optimizer_pre_hooks
 
-from torch_vr._checks import check_number
-from torch_vr._state import copy_like
+from torch_vr._core.checks import check_number
+from torch_vr._core.state import copy_like
 from torch_vr.optim import _checkpoint
 from torch_vr.optim._checkpoint import Checkpoint, Group, State
 

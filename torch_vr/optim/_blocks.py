@@ -10,7 +10,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torch_vr._checks import check_count
+from torch_vr._core.checks import check_count
 from torch_vr.optim._checkpoint import Group
 from torch_vr.prox._base import Operator, constant
 

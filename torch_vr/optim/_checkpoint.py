@@ -10,8 +10,8 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from torch_vr._spec import decode, encode
-from torch_vr._state import State
+from torch_vr._core.spec import decode, encode
+from torch_vr._core.state import State
 
 FORMAT_VERSION = 1
 _HEADER = "torch_vr"
@@ -29,7 +29,7 @@ class Checkpoint(NamedTuple):
 
 def _method(optimizer: torch.optim.Optimizer) -> str:
     """The library's class, so that a user's subclass opens its parent's checkpoints."""
-    return next(c.__name__ for c in type(optimizer).__mro__ if c.__module__.startswith("torch_vr."))
+    return next(c.__name__ for c in type(optimizer).__mro__ if c.__module__ == "torch_vr")
 
 
 def pack(optimizer: torch.optim.Optimizer, contents: Checkpoint) -> dict[str, Any]:

@@ -7,8 +7,8 @@ import torch
 from torch import Tensor
 from torch.optim.optimizer import ParamsT
 
-from torch_vr._checks import check_choice, check_number
-from torch_vr._random import draw_seed
+from torch_vr._core.checks import check_choice, check_number
+from torch_vr._core.random import draw_seed
 from torch_vr.optim._base import BaseOptimizer
 from torch_vr.optim._blocks import Index, Layout, Partition, plain_blocks, plain_constants
 from torch_vr.optim._checkpoint import Checkpoint, Group

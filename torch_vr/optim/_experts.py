@@ -7,8 +7,8 @@ import torch
 from torch import Tensor
 from torch.optim.optimizer import ParamsT
 
-from torch_vr._checks import check_number
-from torch_vr._precision import sum_dtype, widened
+from torch_vr._core.checks import check_number
+from torch_vr._core.precision import sum_dtype, widened
 from torch_vr.geometry import Entropy
 from torch_vr.optim import _update
 from torch_vr.optim._checkpoint import Group, State

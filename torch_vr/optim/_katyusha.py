@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 from torch.optim.optimizer import ParamsT
 
-from torch_vr._checks import check_number
+from torch_vr._core.checks import check_number
 from torch_vr.estimators._snapshot import POINT
 from torch_vr.optim import _update
 from torch_vr.optim._checkpoint import Group, State

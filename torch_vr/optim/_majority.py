@@ -7,10 +7,10 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torch_vr._checks import check_count, check_number
-from torch_vr._precision import sum_dtype
-from torch_vr._state import copy_like
-from torch_vr._tensors import check_same_device, check_tensor
+from torch_vr._core.checks import check_count, check_number
+from torch_vr._core.precision import sum_dtype
+from torch_vr._core.state import copy_like
+from torch_vr._core.tensors import check_same_device, check_tensor
 from torch_vr.optim._experts import draw_index
 from torch_vr.optim._header import check_header, header
 

@@ -3,8 +3,8 @@
 import torch
 from torch import Tensor
 
-from torch_vr._precision import state_dtype
-from torch_vr._random import host_generator
+from torch_vr._core.precision import state_dtype
+from torch_vr._core.random import host_generator
 from torch_vr.optim._blocks import Layout, Partition
 from torch_vr.prox._base import Operator
 

@@ -9,10 +9,10 @@ import torch
 from torch import Tensor
 from torch.optim import Optimizer
 
-from torch_vr._checks import check_choice, check_count
-from torch_vr._precision import sum_dtype
-from torch_vr._random import draw_seed, host_generator
-from torch_vr._state import check_fits, copy_like
+from torch_vr._core.checks import check_choice, check_count
+from torch_vr._core.precision import sum_dtype
+from torch_vr._core.random import draw_seed, host_generator
+from torch_vr._core.state import check_fits, copy_like
 from torch_vr.optim._checkpoint import Group, State
 from torch_vr.optim._header import check_header, header
 from torch_vr.optim._lend import lent

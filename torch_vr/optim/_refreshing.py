@@ -5,8 +5,8 @@ import random
 
 import torch
 
-from torch_vr._checks import check_count, check_number
-from torch_vr._random import draw_seed
+from torch_vr._core.checks import check_count, check_number
+from torch_vr._core.random import draw_seed
 from torch_vr.estimators._snapshot import Snapshot
 from torch_vr.optim._variance_reduced import VarianceReduced
 

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 from torch.optim.optimizer import ParamsT
 
-from torch_vr._convergence import ConvergenceWarning
+from torch_vr._core.convergence import ConvergenceWarning
 from torch_vr.estimators._table._plan import Options, make_plan
 from torch_vr.estimators._table._table import Table
 from torch_vr.optim._updates import Base, choose_update

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 from torch.optim.optimizer import ParamsT
 
-from torch_vr._checks import check_choice, check_number
+from torch_vr._core.checks import check_choice, check_number
 from torch_vr.optim import _update
 from torch_vr.optim._checkpoint import Group, State
 from torch_vr.optim._refreshing import Coin, Period, Refreshing

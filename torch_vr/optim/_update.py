@@ -5,7 +5,7 @@ from collections.abc import Mapping
 import torch
 from torch import Tensor
 
-from torch_vr._checks import check_number
+from torch_vr._core.checks import check_number
 from torch_vr.optim._checkpoint import Group, State
 
 

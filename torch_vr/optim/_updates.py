@@ -9,8 +9,8 @@ import torch
 from torch import Tensor
 from torch.optim import Optimizer
 
-from torch_vr._precision import state_dtype
-from torch_vr._state import copy_like
+from torch_vr._core.precision import state_dtype
+from torch_vr._core.state import copy_like
 from torch_vr.optim import _update
 from torch_vr.optim._base import BaseOptimizer
 from torch_vr.optim._checkpoint import Checkpoint, Group, State

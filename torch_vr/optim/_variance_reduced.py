@@ -9,8 +9,8 @@ from torch import Tensor, nn
 from torch.nn.parallel import DistributedDataParallel
 from torch.optim.optimizer import ParamsT
 
-from torch_vr._checks import check_count
-from torch_vr._state import check_fits
+from torch_vr._core.checks import check_count
+from torch_vr._core.state import check_fits
 from torch_vr.estimators._base import Estimator
 from torch_vr.estimators._variance import Variance, measure_variance
 from torch_vr.optim._base import BaseOptimizer

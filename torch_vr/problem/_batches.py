@@ -34,6 +34,9 @@ class Indexed(Dataset[IndexedBatch]):
         >>> loader = torch.utils.data.DataLoader(torch_vr.Indexed([0.5, 1.5, 2.5]), batch_size=2)
         >>> next(iter(loader))
         IndexedBatch(indices=tensor([0, 1]), data=tensor([0.5000, 1.5000], dtype=torch.float64))
+        >>> collate = torch_vr.Indexed.collate("".join)
+        >>> collate([torch_vr.Indexed("abc")[i] for i in (2, 0)])
+        IndexedBatch(indices=tensor([2, 0]), data='ca')
     """
 
     def __init__(self, dataset: Any) -> None:
@@ -58,13 +61,7 @@ class Indexed(Dataset[IndexedBatch]):
 
     @staticmethod
     def collate(collate_fn: Callable[[list[Any]], Any]) -> Callable[[list[Any]], IndexedBatch]:
-        """Adapt a ``collate_fn`` that was written for the bare data set.
-
-        Example:
-            >>> collate = torch_vr.Indexed.collate("".join)
-            >>> collate([torch_vr.Indexed("abc")[i] for i in (2, 0)])
-            IndexedBatch(indices=tensor([2, 0]), data='ca')
-        """
+        """Adapt a ``collate_fn`` that was written for the bare data set."""
         return functools.partial(_collate, collate_fn)
 
 

@@ -9,8 +9,8 @@ import torch
 from torch import Tensor, nn
 from torch.utils.data import DataLoader
 
-from torch_vr._checks import check_choice, check_count
-from torch_vr._precision import state_dtype
+from torch_vr._core.checks import check_choice, check_count
+from torch_vr._core.precision import state_dtype
 from torch_vr.problem import _gradients
 from torch_vr.problem._batches import count_samples, data_of, indices_of, map_tensors
 from torch_vr.problem._hessian import Hessian

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 from torch.autograd.function import BackwardCFunction
 
-from torch_vr._precision import state_dtype
+from torch_vr._core.precision import state_dtype
 
 
 def zeros_for(param: Tensor) -> Tensor:

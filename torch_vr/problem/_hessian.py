@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 from torch.nn.attention import SDPBackend, sdpa_kernel
 
-from torch_vr._precision import state_dtype
+from torch_vr._core.precision import state_dtype
 from torch_vr.problem._batches import map_tensors
 from torch_vr.problem._gradients import custom_functions
 from torch_vr.problem._isolation import isolated, uncompiled, values_replaced

@@ -7,8 +7,8 @@ import torch
 from torch import Tensor
 from torch.utils.data import DistributedSampler, Sampler
 
-from torch_vr._checks import check_count
-from torch_vr._random import draw_seed, host_generator
+from torch_vr._core.checks import check_count
+from torch_vr._core.random import draw_seed, host_generator
 
 
 def scramble(indices: Tensor) -> Tensor:

@@ -8,8 +8,8 @@ from typing import TYPE_CHECKING, Any
 import torch
 from torch import Tensor
 
-from torch_vr._convergence import ConvergenceWarning
-from torch_vr._random import host_generator
+from torch_vr._core.convergence import ConvergenceWarning
+from torch_vr._core.random import host_generator
 from torch_vr.problem._batches import map_tensors
 from torch_vr.problem._hessian import Hessian
 from torch_vr.problem._isolation import isolated, uncompiled, values_replaced

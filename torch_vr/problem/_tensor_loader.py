@@ -7,8 +7,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torch_vr._checks import check_choice, check_count
-from torch_vr._random import draw_seed, host_generator
+from torch_vr._core.checks import check_choice, check_count
+from torch_vr._core.random import draw_seed, host_generator
 from torch_vr.problem._batches import IndexedBatch
 from torch_vr.problem._samplers import fixed_batches
 

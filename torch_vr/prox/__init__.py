@@ -10,6 +10,7 @@ Example:
     tensor([2., 0.])
 """
 
+from torch_vr._core import pickling as _pickling
 from torch_vr.prox._affine import Affine, HalfSpace, Hyperplane, NullSpace
 from torch_vr.prox._penalties import L1, ElasticNet, GroupLasso, SquaredL2
 from torch_vr.prox._sets import Box, L1Ball, L2Ball, NonNegative, Simplex
@@ -29,3 +30,5 @@ __all__ = [
     "Simplex",
     "SquaredL2",
 ]
+
+_pickling.publish(__name__, (globals()[name] for name in __all__))

@@ -6,9 +6,9 @@ from dataclasses import KW_ONLY, dataclass
 import torch
 from torch import Tensor
 
-from torch_vr._checks import check_number
-from torch_vr._precision import full_precision
-from torch_vr._slices import check_dim, from_rows, to_rows
+from torch_vr._core.checks import check_number
+from torch_vr._core.precision import full_precision
+from torch_vr._core.slices import check_dim, from_rows, to_rows
 from torch_vr.prox._base import Projection, Step, constant
 
 

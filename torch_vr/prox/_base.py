@@ -8,9 +8,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torch_vr._precision import widened
-from torch_vr._slices import from_rows, to_rows
-from torch_vr._spec import Spec
+from torch_vr._core.precision import widened
+from torch_vr._core.slices import from_rows, to_rows
+from torch_vr._core.spec import Spec
 
 Step = float | Tensor
 

@@ -15,7 +15,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from torch_vr._precision import full_precision
+from torch_vr._core.precision import full_precision
 
 
 @functools.cache

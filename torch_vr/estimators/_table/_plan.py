@@ -9,8 +9,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torch_vr._checks import check_choice, check_number
-from torch_vr._precision import state_dtype
+from torch_vr._core.checks import check_choice, check_number
+from torch_vr._core.precision import state_dtype
 from torch_vr.estimators._table._probe import Probe, zeros_disturbed
 from torch_vr.estimators._table._samples import Axes, SampleGradients
 from torch_vr.estimators._table._stores import Column, DenseStore, FactorStore, Site, Store

@@ -8,7 +8,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torch_vr._random import host_generator
+from torch_vr._core.random import host_generator
 from torch_vr.estimators._table._rules import by_sample
 from torch_vr.estimators._table._samples import Axes, SampleGradients, take
 from torch_vr.estimators._table._trace import Call, Key, Trace

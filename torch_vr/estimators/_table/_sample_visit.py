@@ -7,7 +7,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
 
-from torch_vr._precision import full_precision, state_dtype
+from torch_vr._core.precision import full_precision, state_dtype
 from torch_vr.estimators._base import Grads
 from torch_vr.estimators._table._fused import FusedCall, may_fuse_now
 from torch_vr.estimators._table._rules import Arguments, Rule, Watch, by_sample, hookable

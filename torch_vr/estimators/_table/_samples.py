@@ -7,7 +7,7 @@ import torch
 from torch import Tensor, nn
 from torch.nn.attention import SDPBackend, sdpa_kernel
 
-from torch_vr._precision import state_dtype
+from torch_vr._core.precision import state_dtype
 from torch_vr.problem import FiniteSum
 from torch_vr.problem._batches import tensors_of, with_tensors
 from torch_vr.problem._isolation import isolated, samples_independent, uncompiled

@@ -7,8 +7,8 @@ from collections.abc import MutableMapping
 import torch
 from torch import Tensor
 
-from torch_vr._precision import state_dtype
-from torch_vr._state import check_fits
+from torch_vr._core.precision import state_dtype
+from torch_vr._core.state import check_fits
 from torch_vr.estimators._base import State
 from torch_vr.estimators._table._memory import check_room, free_bytes
 from torch_vr.estimators._table._plan import Options, Plan

@@ -8,8 +8,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torch_vr._precision import full_precision
-from torch_vr._state import check_fits
+from torch_vr._core.precision import full_precision
+from torch_vr._core.state import check_fits
 from torch_vr.estimators._base import Estimator, State, all_finite, chosen
 from torch_vr.estimators._table._plan import UNUSED, Options, Plan, make_plan
 from torch_vr.estimators._table._sample_visit import SampleVisit

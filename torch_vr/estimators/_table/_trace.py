@@ -7,7 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torch_vr._precision import state_dtype
+from torch_vr._core.precision import state_dtype
 from torch_vr.estimators._table._rules import Arguments, Rule, Watch, by_sample, hookable
 from torch_vr.problem import FiniteSum
 from torch_vr.problem._batches import map_tensors

@@ -8,7 +8,7 @@ gathers are slower than plain loads, and their unsigned indices spare the test f
 import numpy as np
 from numpy import ndarray
 
-from torch_vr._jit import kernel
+from torch_vr._core.jit import kernel
 from torch_vr.linalg._kernels import vectorised
 
 

@@ -3,7 +3,7 @@
 import numpy as np
 from numpy import ndarray
 
-from torch_vr._jit import kernel
+from torch_vr._core.jit import kernel
 from torch_vr.linalg._kernels import vectorised
 
 

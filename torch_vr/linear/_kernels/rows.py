@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from torch_vr._jit import kernel, prefetcher
+from torch_vr._core.jit import kernel, prefetcher
 
 Array = np.ndarray
 Compressed = tuple[Array, Array, Array]

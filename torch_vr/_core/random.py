@@ -1,6 +1,7 @@
-"""Private random streams that follow the caller's generator."""
+"""Private random streams that follow the caller's generator, and weighted draws."""
 
 import torch
+from torch import Tensor
 
 
 def draw_seed(generator: torch.Generator | None) -> int:
@@ -14,3 +15,13 @@ def draw_seed(generator: torch.Generator | None) -> int:
 def host_generator(seed: int) -> torch.Generator:
     """Return a CPU generator, so that draws are the same whatever device they are sent to."""
     return torch.Generator().manual_seed(seed)
+
+
+def pick(cumulative: Tensor, uniform: Tensor) -> Tensor:
+    """Turn uniform draws into positions, each with a chance in proportion to its weight.
+
+    ``cumulative`` is the running sum of the weights along the last axis. A weight of zero is never
+    picked. Unlike ``torch.multinomial``, this has no limit of 2²⁴ categories.
+    """
+    points = (uniform * cumulative[..., -1:]).clamp_min_(torch.finfo(cumulative.dtype).tiny)
+    return torch.searchsorted(cumulative, points).clamp_max_(cumulative.shape[-1] - 1)

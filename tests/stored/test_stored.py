@@ -1,0 +1,87 @@
+"""What was stored with each release opens, and goes on as it did."""
+
+import functools
+import io
+import pickle
+import re
+
+import pytest
+import torch
+
+from tests.models import assert_identical
+from tests.optim.registry import ENTRIES
+from tests.optim.test_conformance import Run
+from tests.stored.samples import FOLDER, POINT, RUNS, STEPS_A_PASS, plain, vote
+from tests.support import run_python
+from tests.test_public_api import public
+from torch_vr.optim._checkpoint import FORMAT_VERSION
+
+VERSIONS = range(1, FORMAT_VERSION + 1)
+
+
+@functools.cache
+def stored(kind, version):
+    return torch.load(FOLDER / f"{kind}_{version}.pt", weights_only=True)
+
+
+def each(kind):
+    return [(version, name) for version in VERSIONS for name in stored(kind, version)]
+
+
+@pytest.mark.parametrize(("version", "name"), [row for row in each("layers") if row[1] in RUNS])
+def test_a_run_goes_on_as_it_did(version, name):
+    saved, run = stored("layers", version)[name], RUNS[name]()
+    for part_name, part in run.parts().items():
+        part.load_state_dict(saved[part_name])
+    torch.testing.assert_close(run.go(2 * STEPS_A_PASS), saved["later"], rtol=1e-6, atol=1e-9)
+
+
+def test_every_optimizer_has_a_stored_run():
+    saved = stored("layers", FORMAT_VERSION)
+    methods = {saved[name]["optimizer"]["param_groups"][0]["torch_vr"]["method"] for name in RUNS}
+    assert methods == {type(Run(entry).optimizer).__name__ for entry in ENTRIES}
+
+
+@pytest.mark.parametrize("version", VERSIONS)
+def test_a_vote_goes_on_as_it_did(version):
+    resumed = type(vote())(3)
+    resumed.load_state_dict(stored("layers", version)["WeightedMajority"])
+    assert_identical(resumed.state_dict(), vote().state_dict())
+
+
+@pytest.mark.parametrize(("version", "name"), each("objects"))
+def test_a_pickle_opens_whole(version, name):
+    saved = stored("objects", version)[name]
+    value = pickle.loads(saved["pickle"])
+    assert type(value).__name__ == name
+    found, fields = plain(value), saved["fields"]
+    assert_identical({key: found[key] for key in fields} if type(fields) is dict else found, fields)
+    assert repr(value)  # reads every field, also one that was added later
+    if "image" in saved:
+        torch.testing.assert_close(value(POINT, 0.5), saved["image"])
+
+
+def test_pickles_open_in_a_process_that_has_not_imported_the_library():
+    script = (
+        "import pickle, sys, torch\n"
+        "for entry in torch.load(sys.argv[1]).values():\n"
+        "    print(type(pickle.loads(entry['pickle'])).__name__)"
+    )
+    assert run_python("-c", script, FOLDER / "objects_1.pt").split() == list(stored("objects", 1))
+
+
+@pytest.mark.parametrize("name", ["L1", "Box", "FitResult", "KaczmarzResult", "Rounding"])
+def test_an_old_file_opens_without_unpickling_code(name, monkeypatch):
+    pickled, file = stored("objects", 1)[name]["pickle"], io.BytesIO()
+    value, old_path = pickle.loads(pickled), re.search(rb"torch_vr[\w.]+", pickled)[0].decode()
+    with monkeypatch.context() as patch:
+        patch.setattr(type(value), "__module__", old_path)
+        torch.save(value, file)
+    file.seek(0)
+    assert_identical(plain(torch.load(file, weights_only=True)), plain(value))
+
+
+def test_public_classes_pickle_under_their_public_path():
+    classes = {name: value for name, value in public() if isinstance(value, type)}
+    assert len(classes) > 40
+    assert {f"{c.__module__}.{c.__qualname__}": c for c in classes.values()} == classes
