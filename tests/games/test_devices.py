@@ -6,7 +6,7 @@ from torch_vr import games
 from torch_vr.games import _mirror
 from torch_vr.games._game import as_game
 from torch_vr.games._interior_point import interior_point
-from torch_vr.games._primal_dual import Run
+from torch_vr.games._primal_dual import PrimalDual
 from torch_vr.games._solve import _Best
 
 pytestmark = pytest.mark.filterwarnings("ignore::torch_vr.ConvergenceWarning")
@@ -16,7 +16,7 @@ def test_steps_stay_on_the_device_and_read_nothing_back():
     A = torch.empty(2, 4, 5, device="meta")
     best = _Best(as_game(A), A.dtype, None, 1e-6)
     payoffs = best.game.payoffs
-    run = Run(payoffs, payoffs.with_values(A), best.gap[:, None])
+    run = PrimalDual(payoffs, payoffs.with_values(A), best.gap[:, None])
     best.consider(2, *run.advance(2))
     best.consider(*next(interior_point(payoffs, 1)))
     for euclidean in (False, True):
@@ -44,10 +44,10 @@ def test_values_on_other_devices(name, method):
 
 
 @pytest.mark.parametrize("sparse", [False, True])
-def test_primal_dual_kernel_takes_the_tensor_paths_steps(sparse, use_tensor_path):
+def test_primal_dual_kernel_takes_the_tensor_paths_steps(sparse, request):
     A = torch.randn(15, 12).double().to_sparse() if sparse else torch.randn(3, 15, 12).double()
     by_kernel = games.solve(A, method="primal_dual", tol=0, max_iter=97)
-    use_tensor_path()
+    request.getfixturevalue("tensor_path")
     by_tensors = games.solve(A, method="primal_dual", tol=0, max_iter=97)
     torch.testing.assert_close(by_tensors.row, by_kernel.row, atol=1e-5, rtol=0)
     assert games.solve(A, method="primal_dual", tol=1e-10).converged.all()

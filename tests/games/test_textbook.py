@@ -9,8 +9,9 @@ from torch.utils._python_dispatch import TorchDispatchMode
 
 from torch_vr import games
 from torch_vr._core.random import draw_seed, host_generator
+from torch_vr._numerics.matrices import DenseMatrices
 from torch_vr.games import _mirror
-from torch_vr.games._game import Payoffs, as_game
+from torch_vr.games._game import as_game
 
 pytestmark = pytest.mark.filterwarnings("ignore::torch_vr.ConvergenceWarning")
 
@@ -98,9 +99,9 @@ def plain_stochastic(A, steps, euclidean, draws):
         ("stochastic_l2", plain_stochastic, True),
     ],
 )
-def test_iterates(method, plain, euclidean, layout, tensors, use_tensor_path):
+def test_iterates(method, plain, euclidean, layout, tensors, request):
     if tensors:
-        use_tensor_path()
+        request.getfixturevalue("tensor_path")
     A = signed(14, 11) * (torch.rand(14, 11) < 0.8)
     source = host_generator(draw_seed(host_generator(5)))
     draws = torch.rand(50, 2, dtype=torch.float64, generator=source).numpy()
@@ -143,7 +144,7 @@ def test_a_stochastic_step_touches_one_row_and_one_column(euclidean, layout):
 
 
 def test_gap_checks_leave_a_stochastic_step_linear(monkeypatch):
-    products, times = [], Payoffs.times
-    monkeypatch.setattr(Payoffs, "times", lambda *args: products.append(1) or times(*args))
+    products, times = [], DenseMatrices.matvec
+    monkeypatch.setattr(DenseMatrices, "matvec", lambda *args: products.append(1) or times(*args))
     games.solve(signed(400, 400), method="stochastic_l1", tol=0, max_iter=4000)
     assert 0 < len(products) * 400 * 400 <= 4000 * (400 + 400)

@@ -9,14 +9,14 @@ from torch.testing import assert_close
 
 from tests.linalg.problems import F32, hermitian, randn, top_eigenvalues
 from tests.support import ACCELERATORS, device
+from torch_vr._numerics.lanczos import Krylov
+from torch_vr._numerics.stacks import stack_of
 from torch_vr.linalg import kaczmarz, power_method, spectral_norm
-from torch_vr.linalg._accelerated import Correction, block_sweep, simultaneous_sweep
-from torch_vr.linalg._columns import Descent
-from torch_vr.linalg._lanczos import Krylov
-from torch_vr.linalg._matrices import stack_of
-from torch_vr.linalg._operators import Function
-from torch_vr.linalg._steps import Rule, Stepper
-from torch_vr.linalg._systems import Systems
+from torch_vr.linalg._eigen._operators import FunctionOperator
+from torch_vr.linalg._kaczmarz._columns import Descent
+from torch_vr.linalg._kaczmarz._steps import RowRule, Stepper
+from torch_vr.linalg._kaczmarz._sweeps import Correction, block_sweep, simultaneous_sweep
+from torch_vr.linalg._kaczmarz._systems import Systems
 
 DEVICES = ["lazy", *ACCELERATORS]
 
@@ -60,7 +60,7 @@ def on_meta(*shape):
 def systems():
     """Built on the CPU, since setting up reads norms back, and then moved."""
     systems = Systems(stack_of(on_meta(2, 9, 4)), torch.ones(2, 3, 9), on_meta(2, 3, 4))
-    systems.b, systems._weights = on_meta(2, 3, 9), on_meta(2, 1, 9)
+    systems.b, systems.weights = on_meta(2, 3, 9), on_meta(2, 1, 9)
     systems.active = np.ones((2, 3), bool)
     return systems
 
@@ -68,7 +68,7 @@ def systems():
 @pytest.mark.parametrize("size", [1, 3, 6])
 @pytest.mark.parametrize("sampling", ["uniform", "greedy"])
 def test_a_row_step_reads_nothing_back(systems, sampling, size):
-    stepper = Stepper(systems, Rule(sampling, size, 1.0, torch.Generator()))
+    stepper = Stepper(systems, RowRule(sampling, size, 1.0, torch.Generator()))
     assert stepper.step(stepper.order(size).to("meta"), on_meta(2, 3, 1)).shape == (2, 2, 3, 1)
 
 
@@ -76,20 +76,20 @@ def test_conjugate_gradient_steps_read_nothing_back(systems):
     active = systems.mask(systems.active)
     for sweep in (block_sweep(systems, 4, 1.0), simultaneous_sweep(systems)):
         correction = Correction(sweep, systems, systems.b)
-        correction.step(active)
-        assert correction.total.is_meta
+        correction.advance(active)
+        assert correction.x.is_meta
 
     class Columns:
         matrices, coefficients = systems.matrices, staticmethod(torch.clone)
 
     descent = Descent(Columns, systems.x, systems.b, on_meta(2, 3, 4))
-    descent.step(active)
+    descent.advance(active)
     assert descent.exhausted.is_meta
 
 
 def test_lanczos_steps_read_nothing_back():
-    operator = Function(on_meta(30, 30).mv, torch.Size([30]), F32, torch.device("meta"))
-    krylov = Krylov(operator, operator.start(2, torch.Generator()), 16)
+    operator = FunctionOperator(on_meta(30, 30).mv, torch.Size([30]), F32, torch.device("meta"))
+    krylov = Krylov(operator.times, operator.start(2, torch.Generator()), 16)
     krylov.extend(3)
     assert krylov.done == 6 and krylov.projected.is_meta
 

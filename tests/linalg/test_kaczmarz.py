@@ -237,7 +237,7 @@ class TestBatches:
 
 class TestCost:
     def test_a_tall_system_is_read_once(self, monkeypatch):
-        from torch_vr.linalg._compiled import CompiledDense
+        from torch_vr._numerics.compiled import CompiledDense
 
         passes = []
         for method in ("_along_rows", "_across_rows", "row_norms"):

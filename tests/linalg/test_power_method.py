@@ -209,7 +209,11 @@ class TestFunctions:
         assert_close(result.eigenvalues[:, 0], diagonals.amax(1))
 
     def test_numba_is_not_needed(self, monkeypatch):
-        for module in ("numba", "torch_vr.linalg._compiled", "torch_vr.linalg._kernels.lanczos"):
+        for module in (
+            "numba",
+            "torch_vr._numerics.compiled",
+            "torch_vr._numerics.kernels.lanczos",
+        ):
             monkeypatch.setitem(sys.modules, module, None)  # so that importing it fails
         assert power_method(lambda v: 2 * v, size=1).eigenvalues == 2
 

@@ -7,18 +7,18 @@ from tests.maxcut.graphs import best_cut, cycle, random_graph
 from tests.support import ACCELERATORS, device
 from torch_vr import maxcut
 from torch_vr.maxcut._graph import as_graph
-from torch_vr.maxcut._tensor_path import TensorPath
+from torch_vr.maxcut._tensor_backend import TensorBackend
 
 
 def test_steps_stay_on_the_device_and_read_nothing_back():
     W = torch.empty(2, 5, 5, device="meta")
     graph, generator = as_graph(W), torch.Generator()
-    path = TensorPath(graph)
+    backend = TensorBackend(graph)
     vectors, block = W.new_empty(2, 5, 4), graph.scale.new_empty(2, 5, 8)
-    path.ascend(vectors, range(2))
-    _, coefficients = path.lanczos_step(graph.degrees, block, block)
-    spins = path.bifurcate(W.to(torch.int8), 2, math.inf, generator)
-    _, cuts = path.descent_step(spins, graph.cuts(spins), generator)
+    backend.ascend(vectors, range(2))
+    coefficients = next(backend.lanczos_coefficients(graph.degrees, block))
+    spins = backend.bifurcate(W.to(torch.int8), 2, math.inf, generator)
+    _, cuts = backend.descent_step(spins, graph.cuts(spins), generator)
     results = [
         coefficients[0],
         cuts[:, 0],

@@ -9,8 +9,9 @@ from tests.maxcut.graphs import assert_certified, best_cut, cycle, random_graph,
 from tests.support import data_file
 from torch_vr import ConvergenceWarning, maxcut
 from torch_vr.maxcut import _bound
+from torch_vr.maxcut._backend import PROBES
+from torch_vr.maxcut._dispatch import choose_backend
 from torch_vr.maxcut._graph import as_graph
-from torch_vr.maxcut._path import PROBES, choose_path
 
 BOUNDS = ["eigenvalues", "lanczos"]
 
@@ -84,7 +85,9 @@ def test_lanczos_floor_is_valid_after_any_number_of_steps():
     for wanted in (-1, -0.1, -0.02, -0.011, -0.009, -1e-4):
         for final in (False, True):
             goal = torch.tensor([wanted], dtype=torch.float64)
-            floor = _bound.floor_by_lanczos(choose_path(graph), y, goal, final, math.inf, generator)
+            floor = _bound.floor_by_lanczos(
+                choose_backend(graph), y, goal, final, math.inf, generator
+            )
             assert floor <= least
             assert not final or floor >= min(wanted, 1.25 * least)
 

@@ -12,9 +12,9 @@ from tests.maxcut.graphs import best_cut, cycle, plain_cut, random_graph, small_
 from tests.support import ROOT, data_file
 from torch_vr import maxcut
 from torch_vr.maxcut import _kernels
+from torch_vr.maxcut._backend import REPLICAS
 from torch_vr.maxcut._graph import as_graph
-from torch_vr.maxcut._kernel_path import KernelPath
-from torch_vr.maxcut._path import REPLICAS
+from torch_vr.maxcut._kernel_backend import KernelBackend
 
 
 @given(small_graphs())
@@ -86,7 +86,7 @@ def test_time_limit_is_used_and_kept(either_path, monkeypatch):
 @pytest.mark.parametrize("W", [cycle(50), cycle(7), 0.3 * cycle(8)], ids=["even", "odd", "real"])
 def test_a_proven_optimum_ends_the_search(W, monkeypatch):
     maxcut.solve(W, time_limit=60, local_search=False)
-    monkeypatch.setattr(KernelPath, "anneal", None)
+    monkeypatch.setattr(KernelBackend, "anneal", None)
     cut = maxcut.solve(W, time_limit=60).cut
     assert float(cut) == pytest.approx(float(W.max()) * (len(W) - len(W) % 2))
 
@@ -172,7 +172,7 @@ def test_metropolis_samples_the_boltzmann_distribution():
     spins = np.zeros(300 * 6, np.uint16)
     noise = torch.rand(2**_kernels.NOISE_BITS + REPLICAS).log().numpy()
     temperatures = np.full((300, 100), 1 / float(graph.scale[0]), np.float32)
-    _kernels.metropolis(KernelPath(graph)._adjacency, spins, temperatures, noise, 1)
+    _kernels.metropolis(KernelBackend(graph)._adjacency, spins, temperatures, noise, 1)
     cuts = maxcut.cut_value(W, torch.tensor(list(itertools.product([-1, 1], repeat=6))))
     sampled = maxcut.cut_value(
         W, torch.from_numpy(spins.reshape(300, 6) >> np.arange(REPLICAS)[:, None, None] & 1).bool()
@@ -181,11 +181,11 @@ def test_metropolis_samples_the_boltzmann_distribution():
 
 
 def test_recombination_takes_the_better_of_each_region():
-    path = KernelPath(as_graph(torch.block_diag(cycle(4), cycle(4))))
+    backend = KernelBackend(as_graph(torch.block_diag(cycle(4), cycle(4))))
     good, bad = [1, -1, 1, -1], [1, 1, 1, 1]
     replicas = (np.array(bad + good) > 0).astype(np.uint16) * (2**REPLICAS - 1)
-    child = path._recombine(np.array(good + bad, np.int8), replicas, math.inf)
-    assert path.graph.cuts(torch.from_numpy(child)[None, :, None]) == 8
+    child = backend._recombine(np.array(good + bad, np.int8), replicas, math.inf)
+    assert backend.graph.cuts(torch.from_numpy(child)[None, :, None]) == 8
 
 
 @pytest.mark.parametrize(

@@ -7,6 +7,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torch_vr._core.precision import sum_dtype
+
 REAL_DTYPES = (torch.float32, torch.float64)
 COMPLEX_DTYPES = (torch.complex64, torch.complex128)
 
@@ -32,7 +34,7 @@ def check_dtype(name: str, tensor: Tensor, *, allow_complex: bool = False) -> No
 
 
 def check_same_device(**tensors: Tensor | None) -> None:
-    """Raise unless the named tensors are on one device; ``None`` is passed over."""
+    """Raise unless the named tensors are on one device; ``None`` is skipped."""
     devices = {name: tensor.device for name, tensor in tensors.items() if tensor is not None}
     if len(set(devices.values())) > 1:
         places = ", ".join(f"{name} is on {device}" for name, device in devices.items())
@@ -56,6 +58,31 @@ def check_finite(name: str, tensor: Tensor) -> None:
         raise ValueError(f"{name} must be finite, but it holds NaN or infinity")
 
 
+def as_finite_real(name: str, tensor: Tensor) -> Tensor:
+    """A finite float32 or float64 tensor. Integers and booleans become the most precise float."""
+    if not (tensor.is_floating_point() or tensor.is_complex()):
+        tensor = tensor.to(sum_dtype(tensor))
+    check_dtype(name, tensor)
+    check_finite(name, tensor)
+    return tensor
+
+
+def coalesced(indices: Tensor, values: Tensor, shape: tuple[int, ...]) -> Tensor:
+    """The COO tensor of indices that are known to be sorted, distinct and in range."""
+    return torch.sparse_coo_tensor(
+        indices, values, shape, device=values.device, is_coalesced=True, check_invariants=False
+    )
+
+
+def tracked_coo(A: Tensor) -> Tensor:
+    """A sparse tensor as coalesced COO, by a route that autograd can follow back."""
+    if A.layout == torch.sparse_csr and A.requires_grad:
+        # torch's own conversion has no gradient for a complex or a batched CSR tensor.
+        indices = A.detach().to_sparse_coo().coalesce().indices()
+        return coalesced(indices, A.values().flatten(), A.shape)
+    return A.to_sparse_coo().coalesce()
+
+
 def to_csr(matrix: Tensor) -> Tensor:
     """A matrix of any layout as CSR, with repeated entries summed; CSR is returned as it is."""
     if matrix.layout == torch.sparse_csr:
@@ -71,6 +98,16 @@ def to_csr(matrix: Tensor) -> Tensor:
 def to_numpy(tensor: Tensor) -> np.ndarray:
     """A dense tensor as an array, sharing its memory if it is on the CPU."""
     return tensor.numpy(force=True)
+
+
+def to_contiguous_numpy(tensor: Tensor) -> np.ndarray:
+    """`to_numpy` in the memory layout that kernels are compiled for."""
+    return np.ascontiguousarray(to_numpy(tensor))
+
+
+def to_tensor(array: np.ndarray, like: Tensor) -> Tensor:
+    """An array as a tensor of ``like``'s dtype, on its device."""
+    return torch.from_numpy(np.ascontiguousarray(array)).to(like.dtype).to(like.device)
 
 
 def csr_arrays(matrix: Tensor) -> tuple[np.ndarray, np.ndarray, np.ndarray]:

@@ -4,6 +4,8 @@ import torch
 from torch import Tensor
 
 from torch_vr._core.tensors import check_same_device, check_tensor
+from torch_vr._numerics.batching import Batching
+from torch_vr._numerics.matrices import Matrices
 from torch_vr.games._game import as_game, checked_matrix, normalised
 
 _SUM_TOLERANCE = 1e-3
@@ -37,17 +39,13 @@ def gap(A: Tensor, row: Tensor, column: Tensor) -> Tensor:
     except RuntimeError:
         shapes = ", ".join(str(tuple(tensor.shape)) for tensor in (A, row, column))
         raise ValueError(f"the leading axes of A, row and column do not match: {shapes}") from None
-    payoffs = game.payoffs
 
-    def times(matrix: Tensor, vectors: Tensor) -> Tensor:
-        if payoffs.sparse:
-            columns = vectors.reshape(-1, vectors.shape[-1]).T
-            return (matrix @ columns).T.reshape(*vectors.shape[:-1], matrix.shape[0])
-        return torch.einsum(
-            "...ij,...j->...i", matrix.reshape(A.shape[:-2] + matrix.shape[1:]), vectors
-        )
+    def products(payoffs: Matrices, strategies: Tensor) -> Tensor:
+        batch = torch.broadcast_shapes(A.shape[:-2], strategies.shape[:-1])
+        batching = Batching(A.shape[:-2], batch, 1)
+        return batching.unfold(payoffs.times(batching.fold(strategies[..., None])))[..., 0]
 
-    gaps = times(payoffs.matrix, column).amax(-1) - times(payoffs.T.matrix, row).amin(-1)
+    gaps = products(game.payoffs, column).amax(-1) - products(game.payoffs.T, row).amin(-1)
     return (gaps.clamp(min=0) * game.scale.reshape(A.shape[:-2])).to(A.dtype)
 
 

@@ -15,12 +15,16 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torch_vr.games._game import Checks, Payoffs
+from torch_vr._numerics.cholesky import solve_factored
+from torch_vr._numerics.matrices import Matrices
+from torch_vr.games._game import Checks, uniform_strategies
 
-_MAX_STEPS = 150
+_MAX_NEWTON_STEPS = 150
+_SHARE_TO_BOUNDARY = 0.99
+_RIDGE_GROWTH = 100
 
 
-class _Point(NamedTuple):
+class _Iterate(NamedTuple):
     """Columns of shape (games, length, 1)."""
 
     x: Tensor
@@ -33,7 +37,7 @@ class _Point(NamedTuple):
     def complementarity(self) -> Tensor:
         return (_sum(self.x * self.t) + _sum(self.y * self.s)) / (self.x.shape[1] + self.y.shape[1])
 
-    def moved(self, direction: "_Point", share: float) -> "_Point":
+    def moved(self, direction: "_Iterate", share: float) -> "_Iterate":
         """Each player goes the whole way, but at most ``share`` of the way to the boundary."""
         moved = []
         for values, changes in ((self[:3], direction[:3]), (self[3:], direction[3:])):
@@ -42,45 +46,47 @@ class _Point(NamedTuple):
             moved += [
                 value + length * change for value, change in zip(values, changes, strict=True)
             ]
-        return _Point(*moved)
+        return _Iterate(*moved)
 
 
 def _sum(columns: Tensor) -> Tensor:
     return columns.sum(1, keepdim=True)
 
 
-def interior_point(payoffs: Payoffs, max_iter: int) -> Checks:
+def interior_point(payoffs: Matrices, max_iter: int) -> Checks:
     # The equations to factor are as many as the columns, so the player with fewer gets those.
-    swapped = payoffs.n > payoffs.m
-    A = -payoffs.dense().mT if swapped else payoffs.dense()
-    x, y = (strategy[..., None] for strategy in payoffs.uniform()[:: -1 if swapped else 1])
+    swapped = payoffs.columns > payoffs.rows
+    A = -payoffs.to_dense().mT if swapped else payoffs.to_dense()
+    x, y = (
+        strategy[..., None] for strategy in uniform_strategies(payoffs)[:: -1 if swapped else 1]
+    )
     gains, losses = A @ y, A.mT @ x
     u, v = gains.amax(1, keepdim=True), losses.amin(1, keepdim=True)
     margin = (u - v).clamp(min=torch.finfo(A.dtype).eps)
-    point = _Point(x, losses - v + margin, v - margin, y, u + margin - gains, u + margin)
+    point = _Iterate(x, losses - v + margin, v - margin, y, u + margin - gains, u + margin)
     ridge = torch.full_like(u, torch.finfo(A.dtype).eps)
-    for _ in range(min(max_iter, _MAX_STEPS)):
-        point, ridge = _step(A, point, ridge)
+    for _ in range(min(max_iter, _MAX_NEWTON_STEPS)):
+        point, ridge = _mehrotra_step(A, point, ridge)
         row, column = (point.y, point.x) if swapped else (point.x, point.y)
         yield 1, row[..., 0], column[..., 0]
 
 
-def _step(A: Tensor, point: _Point, ridge: Tensor) -> tuple[_Point, Tensor]:
+def _mehrotra_step(A: Tensor, point: _Iterate, ridge: Tensor) -> tuple[_Iterate, Tensor]:
     """A game whose equations were too near singular stays put, and gets a larger ridge."""
-    newton, mu = _Newton(A, point, ridge), point.complementarity()
+    newton, mu = _NewtonSystem(A, point, ridge), point.complementarity()
     guess = newton.direction(torch.zeros_like(mu), torch.zeros_like(mu))
     target = mu * (point.moved(guess, 1).complementarity() / mu) ** 3
     direction = newton.direction(target - guess.x * guess.t, target - guess.y * guess.s)
-    moved = point.moved(direction, 0.99)
+    moved = point.moved(direction, _SHARE_TO_BOUNDARY)
     sound = newton.factored & (moved.complementarity() > 0) & (moved.u - moved.v).isfinite()
-    point = _Point(*(new.where(sound, old) for new, old in zip(moved, point, strict=True)))
-    return point, torch.where(sound, ridge, 100 * ridge).clamp(max=1)
+    point = _Iterate(*(new.where(sound, old) for new, old in zip(moved, point, strict=True)))
+    return point, torch.where(sound, ridge, _RIDGE_GROWTH * ridge).clamp(max=1)
 
 
-class _Newton:
+class _NewtonSystem:
     """The linearised conditions, with dx, ds, dt and du eliminated and the rest factored."""
 
-    def __init__(self, A: Tensor, point: _Point, ridge: Tensor) -> None:
+    def __init__(self, A: Tensor, point: _Iterate, ridge: Tensor) -> None:
         x, s, v, y, t, u = self.point = point
         self.A, self.weights = A, x / t
         self.shares = self.weights / _sum(self.weights)
@@ -96,18 +102,14 @@ class _Newton:
         )
         self.factor, failed = torch.linalg.cholesky_ex(matrix)
         self.factored = (failed == 0)[:, None, None]
-        self.response_to_ones = self._solve(torch.ones_like(y))
-
-    def _solve(self, right: Tensor) -> Tensor:
-        half = torch.linalg.solve_triangular(self.factor, right, upper=False)
-        return torch.linalg.solve_triangular(self.factor.mT, half, upper=True)
+        self.response_to_ones = solve_factored(self.factor, torch.ones_like(y))
 
     def _row_move(self, pull: Tensor, missing: Tensor) -> tuple[Tensor, Tensor]:
         """dx = weights·(pull − du), with the du that makes Σdx = ``missing``."""
         du = _sum(self.shares * pull) - missing / _sum(self.weights)
         return self.weights * (pull - du), du
 
-    def direction(self, row_target: Tensor, column_target: Tensor) -> _Point:
+    def direction(self, row_target: Tensor, column_target: Tensor) -> _Iterate:
         """Aim at x∘t = ``row_target`` and y∘s = ``column_target``."""
         x, s, v, y, t, _ = self.point
         pull = row_target / x - t - self.row_residual
@@ -117,11 +119,11 @@ class _Newton:
         for _ in range(2):
             ds = (column_target - s * dy) / y - s
             error, missing = self.column_residual + dv + ds - self.A.mT @ dx, 1 - _sum(y + dy)
-            more_y = self._solve(error + self.constant * missing)
+            more_y = solve_factored(self.factor, error + self.constant * missing)
             more_v = (missing - _sum(more_y)) / _sum(self.response_to_ones)
             more_y = more_y + more_v * self.response_to_ones
             more_x, more_u = self._row_move(self.A @ more_y, 1 - _sum(x + dx))
             dx, du, dy, dv = dx + more_x, du + more_u, dy + more_y, dv + more_v
-        return _Point(
+        return _Iterate(
             dx, (column_target - s * dy) / y - s, dv, dy, (row_target - t * dx) / x - t, du
         )

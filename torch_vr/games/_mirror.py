@@ -10,8 +10,11 @@ from collections.abc import Callable, Iterator
 import torch
 from torch import Tensor
 
-from torch_vr._core.random import host_generator
-from torch_vr.games._game import Checks, Payoffs
+from torch_vr._core.dispatch import has_kernels
+from torch_vr._core.random import host_generator, pick
+from torch_vr._numerics.matrices import Matrices
+from torch_vr._numerics.vectors import norms
+from torch_vr.games._game import Checks, lines_of, uniform_strategies
 from torch_vr.geometry import Entropy, Euclidean, Geometry
 from torch_vr.prox import Simplex
 
@@ -36,6 +39,10 @@ def _geometry(euclidean: bool) -> Geometry:
     return Euclidean(Simplex()) if euclidean else Entropy()
 
 
+def _largest_payoff(payoffs: Matrices) -> Tensor:
+    return torch.maximum(payoffs.row_extremes("amax"), -payoffs.row_extremes("amin")).amax(1)
+
+
 def _step_size(radius: float, bound: Tensor, tol: Tensor, max_iter: int, c: float = 1) -> Tensor:
     bound = bound.clamp(min=1e-30)
     horizon = (c * radius * bound / tol).square().ceil().clamp(1, max_iter)
@@ -51,35 +58,42 @@ def _stages(max_iter: int, least: int, most: int) -> Iterator[int]:
         yield steps
 
 
-def against_best_responses(payoffs: Payoffs, max_iter: int, tol: Tensor, euclidean: bool) -> Checks:
+def against_best_responses(
+    payoffs: Matrices, max_iter: int, tol: Tensor, euclidean: bool
+) -> Checks:
     """The column player learns, by Hedge or by projected steps; the row player best responds."""
     if euclidean:
-        step = _step_size(1, payoffs.row_squares().amax(1).sqrt(), tol, max_iter)
+        step = _step_size(1, payoffs.row_norms()[:, 0].amax(1), tol, max_iter)
     else:
-        step = _step_size(math.sqrt(math.log(payoffs.n)), payoffs.largest(), tol, max_iter, c=2)
-    row, column = payoffs.uniform()
+        step = _step_size(
+            math.sqrt(math.log(payoffs.columns)), _largest_payoff(payoffs), tol, max_iter, c=2
+        )
+    row, column = uniform_strategies(payoffs)
     player = Player(_geometry(euclidean), column, step)
     responses, one = torch.zeros_like(row), torch.ones_like(step)
     for steps in _stages(max_iter, 50, 1000):
         for _ in range(steps):
-            response = payoffs.times(player.strategy).argmax(1, keepdim=True)
+            response = payoffs.matvec(player.strategy).argmax(1, keepdim=True)
             responses.scatter_add_(1, response, one)
-            player.play(payoffs.rows(response))
+            player.play(payoffs.row(response))
         yield steps, responses, player.total
 
 
-def stochastic(payoffs: Payoffs, max_iter: int, tol: Tensor, euclidean: bool, seed: int) -> Checks:
+def stochastic(payoffs: Matrices, max_iter: int, tol: Tensor, euclidean: bool, seed: int) -> Checks:
     """Both players learn, each from one drawn action of the other."""
     if euclidean:
-        radius, norm = math.sqrt(2), payoffs.row_squares().sum(1).sqrt()
+        radius, norm = math.sqrt(2), norms(payoffs.values.reshape(payoffs.count, -1))[:, 0]
     else:
-        radius, norm = math.sqrt(2 * math.log(payoffs.m * payoffs.n)), payoffs.largest()
+        radius, norm = (
+            math.sqrt(2 * math.log(payoffs.rows * payoffs.columns)),
+            _largest_payoff(payoffs),
+        )
     step = _step_size(radius, math.sqrt(2) * norm, tol, max_iter)
-    start = kernel_steps if step.device.type == "cpu" else tensor_steps
+    start = kernel_steps if has_kernels(step.device) else tensor_steps
     advance, generator = start(payoffs, step, euclidean), host_generator(seed)
     # A check costs O(mn), so it must be rare enough to leave a step at O(m + n).
-    actions = payoffs.m + payoffs.n
-    least = max(100, 4 * payoffs.entries // actions)
+    actions = payoffs.rows + payoffs.columns
+    least = max(100, 4 * payoffs.entry_count // actions)
     for steps in _stages(max_iter, least, _ENTRIES_PER_CHECK // (payoffs.count * actions)):
         shape = steps, 2, payoffs.count
         draws = torch.rand(shape, dtype=step.dtype, device="cpu", generator=generator)
@@ -89,18 +103,18 @@ def stochastic(payoffs: Payoffs, max_iter: int, tol: Tensor, euclidean: bool, se
 Advance = Callable[[Tensor], tuple[Tensor, Tensor]]
 
 
-def _drawn_row(payoffs: Payoffs, strategy: Tensor, draw: Tensor, euclidean: bool) -> Tensor:
+def _drawn_row(payoffs: Matrices, strategy: Tensor, draw: Tensor, euclidean: bool) -> Tensor:
     """An unbiased estimate of strategyᵀ·A from one row."""
     running = (strategy.square() if euclidean else strategy).cumsum(1)
-    total = running[:, -1:]
-    # 1 − draw is above zero, so an action of probability zero is never chosen.
-    chosen = (running < (1 - draw[:, None]) * total).sum(1, keepdim=True)
-    row = payoffs.rows(chosen)
-    return row * (total / strategy.gather(1, chosen)) if euclidean else row
+    chosen = pick(running, 1 - draw[:, None])
+    row = payoffs.row(chosen)
+    return row * (running[:, -1:] / strategy.gather(1, chosen)) if euclidean else row
 
 
-def tensor_steps(payoffs: Payoffs, step: Tensor, euclidean: bool) -> Advance:
-    row, column = (Player(_geometry(euclidean), start, step) for start in payoffs.uniform())
+def tensor_steps(payoffs: Matrices, step: Tensor, euclidean: bool) -> Advance:
+    row, column = (
+        Player(_geometry(euclidean), start, step) for start in uniform_strategies(payoffs)
+    )
 
     def advance(draws: Tensor) -> tuple[Tensor, Tensor]:
         for k in range(len(draws)):
@@ -113,15 +127,15 @@ def tensor_steps(payoffs: Payoffs, step: Tensor, euclidean: bool) -> Advance:
     return advance
 
 
-def kernel_steps(payoffs: Payoffs, step: Tensor, euclidean: bool) -> Advance:
+def kernel_steps(payoffs: Matrices, step: Tensor, euclidean: bool) -> Advance:
     """The same steps as `tensor_steps`, for CPU tensors."""
     from torch_vr.games import _kernels
 
     row, column = (
         torch.stack([start, _geometry(euclidean).to_dual(start), torch.zeros_like(start)], dim=1)
-        for start in payoffs.uniform()
+        for start in uniform_strategies(payoffs)
     )
-    lines = payoffs.lines, payoffs.T.lines
+    lines = lines_of(payoffs), lines_of(payoffs.T)
 
     def advance(draws: Tensor) -> tuple[Tensor, Tensor]:
         arrays = (tensor.numpy() for tensor in (row, column, step.flatten(), draws))

@@ -5,22 +5,33 @@ balance of the two step sizes follow Applegate et al., "Practical large-scale li
 using primal-dual hybrid gradient", 2021.
 """
 
+import functools
+
 import torch
 from torch import Tensor
 
+from torch_vr._core.dispatch import has_kernels
 from torch_vr._core.random import host_generator
-from torch_vr.games._game import Checks, Payoffs
+from torch_vr._numerics.matrices import Matrices
+from torch_vr._numerics.vectors import norms
+from torch_vr.games._game import Checks, Lines, lines_of, uniform_strategies
 from torch_vr.linalg import power_method
 from torch_vr.prox import Simplex
 
 _STEPS_PER_CHECK = 32
-Pair = tuple[Tensor, Tensor]
+_STEP_SHARE = 0.97  # of the longest stable step, whose estimate is rough
+# Applegate et al.'s three restart conditions: two shares of the first move, and one of all steps.
+_SUFFICIENT_DECAY, _NECESSARY_DECAY, _LONGEST_AGE = 0.2, 0.8, 0.36
+
+PlayerPair = tuple[Tensor, Tensor]
 
 
-def primal_dual(payoffs: Payoffs, max_iter: int) -> Checks:
+def primal_dual(payoffs: Matrices, max_iter: int) -> Checks:
     # Reading the matrix is nearly all of a step's cost, and float32 halves it.
     single = payoffs.with_values(payoffs.values.float())
-    run = Run(payoffs, single, 0.97 / _norm_on_simplex(single).to(payoffs.values.dtype))
+    run = PrimalDual(
+        payoffs, single, _STEP_SHARE / _norm_on_simplex(single).to(payoffs.values.dtype)
+    )
     for done in range(0, max_iter, _STEPS_PER_CHECK):
         steps = min(_STEPS_PER_CHECK, max_iter - done)
         yield steps, *run.advance(steps)
@@ -28,19 +39,19 @@ def primal_dual(payoffs: Payoffs, max_iter: int) -> Checks:
             run.multiply_anchor()
 
 
-def _norm_on_simplex(payoffs: Payoffs) -> Tensor:
+def _norm_on_simplex(payoffs: Matrices) -> Tensor:
     """The norm between vectors that sum to zero, which are the only moves that a strategy makes."""
 
     def centred(vectors: Tensor) -> Tensor:
         return vectors - vectors.mean(1, keepdim=True)
 
     def gram(vectors: Tensor) -> Tensor:
-        image = centred(payoffs.times(centred(vectors).to(payoffs.values)))
-        return centred(payoffs.T.times(image))
+        image = centred(payoffs.matvec(centred(vectors).to(payoffs.values)))
+        return centred(payoffs.T.matvec(image))
 
     largest = power_method(
         gram,
-        size=(payoffs.count, payoffs.n),
+        size=(payoffs.count, payoffs.columns),
         dtype=payoffs.values.dtype,
         device=payoffs.values.device,
         tol=0.02,
@@ -50,29 +61,29 @@ def _norm_on_simplex(payoffs: Payoffs) -> Tensor:
 
 
 def _distance(a: Tensor, b: Tensor) -> Tensor:
-    return torch.linalg.vector_norm(a - b, dim=1, keepdim=True)
+    return norms(a - b)
 
 
-class Run:
+class PrimalDual:
     """The iterates of a batch. Each game restarts by itself, so its scalars are (games, 1).
 
     Pairs are (row player, column player). A product is the exact one at the anchor plus a float32
     one with the distance from it, so its error shrinks as the restarts converge.
     """
 
-    def __init__(self, payoffs: Payoffs, single: Payoffs, step: Tensor) -> None:
+    def __init__(self, payoffs: Matrices, single: Matrices, step: Tensor) -> None:
         self.payoffs, self.single, self.step = payoffs, single, step
-        self.point = self.anchor = payoffs.uniform()
+        self.point = self.anchor = uniform_strategies(payoffs)
         self.balance = torch.ones_like(step)
         self.age = self.first_move = self.last_move = torch.zeros_like(step)
         self.steps = 0
         self.multiply_anchor()
 
     def multiply_anchor(self) -> None:
-        self.at_anchor = self.payoffs.times(self.anchor[1]), self.payoffs.T.times(self.anchor[0])
+        self.at_anchor = self.payoffs.matvec(self.anchor[1]), self.payoffs.T.matvec(self.anchor[0])
 
-    def advance(self, steps: int) -> Pair:
-        take = self.kernel_steps if self.step.device.type == "cpu" else self.tensor_steps
+    def advance(self, steps: int) -> PlayerPair:
+        take = self.kernel_steps if has_kernels(self.step.device) else self.tensor_steps
         sizes = self.step * self.balance, -self.step / self.balance
         pulls = 1 / (self.age + 2 + torch.arange(steps, device=self.age.device))
         projected, lengths = take(sizes, pulls[:, :1])
@@ -83,15 +94,15 @@ class Run:
         self._restart_where_due(*projected, self._norm(*lengths))
         return projected
 
-    def tensor_steps(self, sizes: Pair, pulls: Tensor) -> tuple[Pair, Pair]:
+    def tensor_steps(self, sizes: PlayerPair, pulls: Tensor) -> tuple[PlayerPair, PlayerPair]:
         """Move ``point``. Return the last projected pair, and how far it was from the point."""
         project, (row_anchor, column_anchor) = Simplex(), self.anchor
         for step in range(pulls.shape[1]):
             (row, column), pull = self.point, pulls[:, step : step + 1]
-            gains = self.at_anchor[0] + self.single.times((column - column_anchor).float())
+            gains = self.at_anchor[0] + self.single.matvec((column - column_anchor).float())
             new_row = project(row.addcmul(sizes[0], gains))
             reflected = row.lerp(new_row, 2)
-            losses = self.at_anchor[1] + self.single.T.times((reflected - row_anchor).float())
+            losses = self.at_anchor[1] + self.single.T.matvec((reflected - row_anchor).float())
             new_column = project(column.addcmul(sizes[1], losses))
             self.point = (
                 reflected.lerp(row_anchor, pull),
@@ -99,8 +110,12 @@ class Run:
             )
         return (new_row, new_column), (_distance(new_row, row), _distance(new_column, column))
 
-    def kernel_steps(self, sizes: Pair, pulls: Tensor) -> tuple[Pair, Pair]:
-        """The same steps, passing over the rows and columns of actions that are not played."""
+    @functools.cached_property
+    def _lines(self) -> tuple[Lines, Lines]:
+        return lines_of(self.single), lines_of(self.single.T)
+
+    def kernel_steps(self, sizes: PlayerPair, pulls: Tensor) -> tuple[PlayerPair, PlayerPair]:
+        """The same steps, skipping the rows and columns of actions that are not played."""
         from torch_vr.games import _kernels
 
         row, column = (
@@ -109,11 +124,7 @@ class Run:
         )
         lengths = self.step.new_empty(self.payoffs.count, 2)
         tensors = row, column, torch.cat(sizes, dim=1), pulls, lengths
-        _kernels.primal_dual_steps(
-            self.single.lines,
-            self.single.T.lines,
-            *(tensor.contiguous().numpy() for tensor in tensors),
-        )
+        _kernels.primal_dual_steps(*self._lines, *(t.contiguous().numpy() for t in tensors))
         self.point = row[:, _kernels.POINT], column[:, _kernels.POINT]
         projected = row[:, _kernels.PROJECTED], column[:, _kernels.PROJECTED]
         return projected, (lengths[:, :1], lengths[:, 1:])
@@ -122,9 +133,9 @@ class Run:
         return (row_length.square() / self.balance + column_length.square() * self.balance).sqrt()
 
     def _restart_where_due(self, row: Tensor, column: Tensor, move: Tensor) -> None:
-        much_better = move < 0.2 * self.first_move
-        turning_back = (move < 0.8 * self.first_move) & (move > self.last_move)
-        due = much_better | turning_back | (self.age > 0.36 * self.steps)
+        much_better = move < _SUFFICIENT_DECAY * self.first_move
+        turning_back = (move < _NECESSARY_DECAY * self.first_move) & (move > self.last_move)
+        due = much_better | turning_back | (self.age > _LONGEST_AGE * self.steps)
         # The player who has travelled further gets the longer step.
         row_way, column_way = _distance(row, self.anchor[0]), _distance(column, self.anchor[1])
         both_moved = torch.minimum(row_way, column_way) > 1e3 * torch.finfo(row.dtype).eps

@@ -10,7 +10,8 @@ from torch_vr._core.checks import check_choice, check_count, check_number
 from torch_vr._core.convergence import ConvergenceWarning
 from torch_vr._core.precision import full_precision
 from torch_vr._core.random import draw_seed
-from torch_vr.games._game import Checks, Game, Payoffs, as_game, checked_matrix, normalised
+from torch_vr._numerics.matrices import Matrices
+from torch_vr.games._game import Checks, Game, as_game, checked_matrix, normalised
 from torch_vr.games._interior_point import interior_point
 from torch_vr.games._mirror import against_best_responses, stochastic
 from torch_vr.games._primal_dual import primal_dual
@@ -19,9 +20,9 @@ _FAST = ("auto", "primal_dual", "interior_point")
 _BEST_RESPONSE = ("hedge", "subgradient")
 _STOCHASTIC = ("stochastic_l1", "stochastic_l2")
 
-_NEWTON_AT_ONCE = 200  # actions of the player with fewer
+_NEWTON_AT_ONCE = 200  # Newton's method goes first if one player has at most this many actions
 _NEWTON_ENTRIES = 25 * 10**6  # about 1 GB of dense work space
-_PATIENCE = 10  # checks
+_MOST_IDLE_CHECKS = 10  # checks without progress, after which a gap near rounding error is final
 
 
 @dataclasses.dataclass(frozen=True)
@@ -110,7 +111,7 @@ def solve(
 
 
 def _checks(
-    method: str, payoffs: Payoffs, max_iter: int, tol: Tensor, generator: torch.Generator | None
+    method: str, payoffs: Matrices, max_iter: int, tol: Tensor, generator: torch.Generator | None
 ) -> Checks:
     if method in _BEST_RESPONSE:
         return against_best_responses(payoffs, max_iter, tol, method == "subgradient")
@@ -120,15 +121,15 @@ def _checks(
     return fast[method](payoffs, max_iter)
 
 
-def _auto(payoffs: Payoffs, max_iter: int) -> Checks:
+def _auto(payoffs: Matrices, max_iter: int) -> Checks:
     """First-order steps until they have cost about what Newton's would, and then Newton's."""
-    m, n = payoffs.m, payoffs.n
+    m, n = payoffs.rows, payoffs.columns
     if m * n > _NEWTON_ENTRIES or payoffs.values.dtype != torch.float64:
         first_order = max_iter
     elif min(m, n) <= _NEWTON_AT_ONCE:
         first_order = 0
     else:
-        first_order = min(4 * m * n * min(m, n) // (payoffs.entries + 100 * (m + n)), max_iter)
+        first_order = min(4 * m * n * min(m, n) // (payoffs.entry_count + 100 * (m + n)), max_iter)
     if first_order:
         yield from primal_dual(payoffs, first_order)
     if first_order < max_iter:
@@ -142,8 +143,8 @@ class _Best:
         self.game, payoffs = game, game.payoffs
         secured, row = payoffs.row_extremes("amin").max(1, keepdim=True)
         conceded, column = payoffs.T.row_extremes("amax").min(1, keepdim=True)
-        self.row = (torch.arange(payoffs.m, device=row.device) == row).to(dtype)
-        self.column = (torch.arange(payoffs.n, device=row.device) == column).to(dtype)
+        self.row = (torch.arange(payoffs.rows, device=row.device) == row).to(dtype)
+        self.column = (torch.arange(payoffs.columns, device=row.device) == column).to(dtype)
         self.gap = (conceded - secured)[:, 0].abs()  # not −0
         self.tol = share * self.gap if tol is None else torch.full_like(self.gap, tol) / game.scale
         eps = torch.finfo(dtype).eps + 100 * torch.finfo(self.gap.dtype).eps
@@ -154,7 +155,8 @@ class _Best:
     def consider(self, steps: int, row: Tensor, column: Tensor) -> None:
         """The gap is that of the strategies as they will be returned, after rounding."""
         row, column = (normalised(p, self.gap).to(self.row.dtype) for p in (row, column))
-        gap = self.game.payoffs.gap(normalised(row, self.gap), normalised(column, self.gap))
+        gains = self.game.payoffs.matvec(normalised(column, self.gap))
+        gap = gains.amax(1) - self.game.payoffs.T.matvec(normalised(row, self.gap)).amin(1)
         is_open = self._is_open()
         better = is_open & (gap < self.gap)
         self.iterations = self.iterations + steps * is_open
@@ -165,7 +167,9 @@ class _Best:
 
     def _is_open(self) -> Tensor:
         """Not yet at the tolerance, and not stuck at the level of rounding."""
-        return (self.gap > self.tol) & ((self.gap > self.rounding) | (self.idle_checks < _PATIENCE))
+        return (self.gap > self.tol) & (
+            (self.gap > self.rounding) | (self.idle_checks < _MOST_IDLE_CHECKS)
+        )
 
     def is_done(self) -> bool:
         return not self._is_open().any()
@@ -175,7 +179,7 @@ class _Best:
         if (self.gap > self.tol).any():
             payoffs = self.game.payoffs
             sizes = payoffs.with_values(payoffs.values.abs())
-            played = (self.row * sizes.times(normalised(self.column, self.gap))).sum(1)
+            played = (self.row * sizes.matvec(normalised(self.column, self.gap))).sum(1)
             self.tol = self.tol.maximum(torch.finfo(self.row.dtype).eps * played)
 
     def warn_unless_converged(self, method: str, max_iter: int) -> None:
@@ -201,7 +205,7 @@ class _Best:
 
     def result(self, batch_shape: torch.Size) -> Equilibrium:
         game, dtype = self.game, self.row.dtype
-        gains = game.payoffs.times(normalised(self.column, self.gap))
+        gains = game.payoffs.matvec(normalised(self.column, self.gap))
         value = game.offset + game.scale * (normalised(self.row, self.gap) * gains).sum(1)
         gap, converged = self.gap * game.scale, self.gap <= self.tol
         fields = self.row, self.column, value.to(dtype), gap.to(dtype), converged, self.iterations

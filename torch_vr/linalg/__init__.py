@@ -1,8 +1,8 @@
 """Randomized linear algebra in the manner of ``torch.linalg``: batched and differentiable."""
 
 from torch_vr._core import pickling as _pickling
+from torch_vr.linalg._eigen import hessian_eigenvalues, power_method, spectral_norm
 from torch_vr.linalg._kaczmarz import kaczmarz
-from torch_vr.linalg._power import hessian_eigenvalues, power_method, spectral_norm
 from torch_vr.linalg._results import KaczmarzResult, PowerResult, SpectralNormResult
 
 __all__ = [

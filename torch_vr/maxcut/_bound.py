@@ -13,12 +13,13 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torch_vr._core.tensors import to_numpy
+from torch_vr._core.tensors import to_numpy, to_tensor
+from torch_vr.maxcut._backend import PROBES, Backend, bursts, inverse_root_degrees
 from torch_vr.maxcut._graph import Graph, rounding_allowance
-from torch_vr.maxcut._path import PROBES, Path, bursts, inverse_root_degrees
 
 LANCZOS_FAILURE_PROBABILITY = 1e-12
-_STEPS_PER_LOOK = 16
+_LANCZOS_STEPS_PER_CHECK = 16
+_MAX_LANCZOS_STEPS = 20_000
 
 
 def multipliers(graph: Graph, vectors: Tensor) -> Tensor:
@@ -66,7 +67,12 @@ def lanczos_threshold(size: int) -> float:
 
 
 def floor_by_lanczos(
-    path: Path, y: Tensor, wanted: Tensor, final: bool, deadline: float, generator: torch.Generator
+    backend: Backend,
+    y: Tensor,
+    wanted: Tensor,
+    final: bool,
+    deadline: float,
+    generator: torch.Generator,
 ) -> Tensor:
     """A floor that fails with probability `LANCZOS_FAILURE_PROBABILITY`, at any number of steps.
 
@@ -79,20 +85,20 @@ def floor_by_lanczos(
     """
     from torch_vr.maxcut._kernels import bracket_least_eigenvalue
 
-    graph = path.graph
+    graph = backend.graph
     shape = graph.count, graph.size, PROBES
     start = torch.randn(shape, dtype=y.dtype, device="cpu", generator=generator)
     start /= torch.linalg.vector_norm(start, dim=(1, 2), keepdim=True)
     threshold, goal = lanczos_threshold(graph.size), to_numpy(wanted)
     # The spectrum is at most 4 wide, and so this many steps resolve a quarter of the goal.
-    limit = min(math.ceil(2 * math.log(2 * threshold) / math.sqrt(-goal.max())), 20_000)
-    run = path.lanczos(y * inverse_root_degrees(graph).square(), start.to(y.device), limit)
+    limit = min(math.ceil(2 * math.log(2 * threshold) / math.sqrt(-goal.max())), _MAX_LANCZOS_STEPS)
+    run = backend.lanczos(y * inverse_root_degrees(graph).square(), start.to(y.device), limit)
     del start
     floor, ritz = brackets = np.empty((2, graph.count))
     done = 0
     while done < limit:
-        look = range(done, min(done + max(_STEPS_PER_LOOK, done // 8), limit))
-        for steps in bursts(graph, look, deadline):
+        stage = range(done, min(done + max(_LANCZOS_STEPS_PER_CHECK, done // 8), limit))
+        for steps in bursts(graph, stage, deadline):
             alphas, betas = run(steps)
             done = steps.stop
         bracket_least_eigenvalue(alphas, betas, done, threshold, brackets)
@@ -103,4 +109,4 @@ def floor_by_lanczos(
             decided = (floor >= goal).all() or hopeless.any()
         if decided or time.perf_counter() >= deadline:
             break
-    return torch.from_numpy(floor).to(y.dtype).to(y.device)
+    return to_tensor(floor, y)

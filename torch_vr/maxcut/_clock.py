@@ -7,9 +7,9 @@ import time
 import torch
 
 from torch_vr._core.checks import check_number
+from torch_vr.maxcut._backend import RANK_STEP, REPLICAS
 from torch_vr.maxcut._bound import floor_by_lanczos
 from torch_vr.maxcut._graph import as_graph
-from torch_vr.maxcut._path import RANK_STEP, REPLICAS, choose_path
 
 
 def deadline_after(time_limit: float | None) -> float:
@@ -19,7 +19,7 @@ def deadline_after(time_limit: float | None) -> float:
     time_limit = check_number("time_limit", time_limit, above=0)
     started = time.perf_counter()
     _load_kernels()
-    # A first call that compiles is late whatever it does, so it may as well be good.
+    # A first call that compiles misses the limit anyway, so its clock starts after compiling.
     if time.perf_counter() > started + time_limit / 2:
         started = time.perf_counter()
     return started + time_limit
@@ -34,10 +34,12 @@ def part_way(deadline: float, share: float) -> float:
 @functools.cache
 def _load_kernels() -> None:
     """Run each kernel on one edge, so that no stage's share of the time goes on loading one."""
+    from torch_vr.maxcut._kernel_backend import KernelBackend
+
     with torch.device("cpu"):
-        path, generator = choose_path(as_graph(1 - torch.eye(2))), torch.Generator()
-        path.ascend(torch.eye(2, RANK_STEP, dtype=torch.float32)[None], range(1))
-        y = path.graph.degrees
-        floor_by_lanczos(path, y, -y[:, 0], True, math.inf, generator)
+        backend, generator = KernelBackend(as_graph(1 - torch.eye(2))), torch.Generator()
+        backend.ascend(torch.eye(2, RANK_STEP, dtype=torch.float32)[None], range(1))
+        y = backend.graph.degrees
+        floor_by_lanczos(backend, y, -y[:, 0], True, math.inf, generator)
         spins = torch.ones(1, 2, REPLICAS, dtype=torch.int8)
-        path.anneal(spins, spins[..., :1], 1, math.inf, generator)
+        backend.anneal(spins, spins[..., :1], 1, math.inf, generator)

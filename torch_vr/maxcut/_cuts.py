@@ -11,13 +11,8 @@ from torch import Tensor
 from torch_vr._core.checks import check_count
 from torch_vr._core.precision import full_precision
 from torch_vr._core.random import draw_seed, host_generator
-from torch_vr._core.tensors import (
-    check_dtype,
-    check_finite,
-    check_same_device,
-    check_tensor,
-    is_sparse,
-)
+from torch_vr._core.tensors import check_dtype, check_finite, check_same_device, check_tensor
+from torch_vr._numerics.batching import Batching
 from torch_vr.maxcut._graph import Graph, as_graph
 
 HYPERPLANES = 256
@@ -76,14 +71,9 @@ def cut_value(W: Tensor, assignment: Tensor) -> Tensor:
             f"the leading axes of assignment, {tuple(spins.shape[:-1])}, do not broadcast against "
             f"the batch of W, {tuple(graph.batch_shape)}"
         ) from None
-    # The axes along which the graph changes go first; the rest become columns of one product.
-    padded = (1,) * (len(shape) - len(graph.batch_shape)) + graph.batch_shape
-    varying = [axis for axis, length in enumerate(padded) if length > 1]
-    first = list(range(len(varying)))
-    spins = spins.expand(*shape, -1).movedim(varying, first)
-    columns = spins.reshape(graph.count, shape.numel() // graph.count, graph.size).mT
-    cuts = graph.cuts(columns) * graph.scale[:, None]
-    return cuts.reshape(spins.shape[:-1]).movedim(first, varying).to(graph.dtype)
+    batching = Batching(graph.batch_shape, shape, 1)
+    cuts = graph.cuts(batching.fold(spins[..., None]).mT) * graph.scale[:, None]
+    return batching.unfold(cuts[..., None])[..., 0, 0].to(graph.dtype)
 
 
 def round_hyperplanes(
@@ -239,7 +229,7 @@ def _expected_cut(graph: Graph, vectors: Tensor) -> Tensor:
     def weighted_angles(weights: Tensor, cosines: Tensor) -> Tensor:
         return (weights * cosines.clamp(-1, 1).acos()).sum(-1) / (2 * math.pi)
 
-    if not is_sparse(graph.weights):
+    if not graph.matrices.sparse:
         return weighted_angles(graph.weights, vectors @ vectors.mT).sum(1)
     edges, total = graph.weights.to_sparse_coo(), torch.zeros_like(graph.scale)
     width = max(1, _BLOCK // vectors.shape[2])

@@ -8,14 +8,10 @@ import torch
 from torch import Tensor
 
 from torch_vr._core.precision import full_precision, sum_dtype
-from torch_vr._core.tensors import (
-    check_dtype,
-    check_finite,
-    check_tensor,
-    is_sparse,
-    stored_values,
-    to_csr,
-)
+from torch_vr._core.scaling import power_of_two
+from torch_vr._core.tensors import as_finite_real, check_tensor, coalesced, is_sparse, to_csr
+from torch_vr._numerics.matrices import Matrices
+from torch_vr._numerics.stacks import tensor_stack_of
 
 
 def rounding_allowance(dtype: torch.dtype) -> float:
@@ -61,10 +57,9 @@ class Graph:
         """Each vertex's sum of absolute weights."""
         return dataclasses.replace(self, weights=self.weights.abs()).row_sums
 
-    @property
-    def entries(self) -> int:
-        """How many weights a product with one graph reads."""
-        return stored_values(self.weights).numel() // self.count
+    @functools.cached_property
+    def matrices(self) -> Matrices:
+        return tensor_stack_of(self.weights)
 
     def in_dtype(self, dtype: torch.dtype) -> "Graph":
         return dataclasses.replace(self, weights=self.weights.to(dtype), scale=self.scale.to(dtype))
@@ -72,9 +67,7 @@ class Graph:
     def multiply(self, columns: Tensor) -> Tensor:
         """The weights times (graphs, size, k) columns."""
         with full_precision(self.device):
-            if is_sparse(self.weights):
-                return (self.weights @ columns[0])[None]
-            return self.weights @ columns
+            return self.matrices.matmul(columns)
 
     def cuts(self, spins: Tensor) -> Tensor:
         """The scaled cut of each ±1 column of (graphs, size, k) ``spins``."""
@@ -105,19 +98,15 @@ def as_graph(W: Tensor) -> Graph:
         raise ValueError(
             "a sparse W must be one matrix with two sparse axes: batch graphs with .to_dense()"
         )
-    precise = sum_dtype(W)
-    if not (W.is_floating_point() or W.is_complex()):
-        W = W.to(precise)
-    check_dtype("W", W)
-    check_finite("W", W)
+    W = as_finite_real("W", W)
     convert = _sparse_weights if is_sparse(W) else _dense_weights
-    return Graph(*convert(W, precise), W.shape[:-2], W.dtype)
+    return Graph(*convert(W, sum_dtype(W)), W.shape[:-2], W.dtype)
 
 
 def _dense_weights(W: Tensor, precise: torch.dtype) -> tuple[Tensor, Tensor]:
     loops = torch.eye(W.shape[-1], dtype=torch.bool, device=W.device)
     weights = W.reshape(-1, *W.shape[-2:]).masked_fill(loops, 0).to(precise)
-    scale = _power_of_two(weights.abs().amax((1, 2)))
+    scale = power_of_two(weights.abs().amax((1, 2)))
     weights /= scale[:, None, None]
     faults = _differ(weights, weights.mT, W.dtype)
     if not W.is_meta and faults.any():
@@ -131,17 +120,14 @@ def _sparse_weights(W: Tensor, precise: torch.dtype) -> tuple[Tensor, Tensor]:
     keep = (ends[0] != ends[1]) & (weights != 0)
     if not keep.all():
         ends, weights = ends[:, keep], weights[keep]
-    scale = _power_of_two(torch.cat([weights.abs(), weights.new_zeros(1)]).amax(0, keepdim=True))
+    scale = power_of_two(torch.cat([weights.abs(), weights.new_zeros(1)]).amax(0, keepdim=True))
     weights = weights / scale
     mirrored = weights[_mirror_positions(ends, size)]
     faults = _differ(weights, mirrored, W.dtype)
     if faults.any():
         raise _asymmetry_error(ends[:, faults][:, 0].tolist())
     weights.add_(mirrored).div_(2)
-    coo = torch.sparse_coo_tensor(
-        ends, weights, W.shape, device=W.device, is_coalesced=True, check_invariants=False
-    )
-    return to_csr(coo), scale
+    return to_csr(coalesced(ends, weights, W.shape)), scale
 
 
 def _mirror_positions(ends: Tensor, size: int) -> Tensor:
@@ -151,10 +137,6 @@ def _mirror_positions(ends: Tensor, size: int) -> Tensor:
     if not torch.equal(keys, mirrored):
         raise _asymmetry_error(list(divmod(int(keys[~torch.isin(keys, mirrored)][0]), size)))
     return positions
-
-
-def _power_of_two(largest: Tensor) -> Tensor:
-    return torch.where(largest > 0, largest, 1).log2().floor().clamp(max=1023).exp2()
 
 
 def _differ(weights: Tensor, mirrored: Tensor, dtype: torch.dtype) -> Tensor:

@@ -12,8 +12,8 @@ import numpy as np
 from numpy import ndarray
 
 from torch_vr._core.jit import kernel, prefetcher
+from torch_vr.maxcut._backend import PROBES, RANK_STEP, REPLICAS
 from torch_vr.maxcut._lanes import greater, load, signs, store, total, zeros
-from torch_vr.maxcut._path import PROBES, RANK_STEP, REPLICAS
 
 Adjacency = tuple[ndarray, ndarray, ndarray, ndarray]
 NOISE_BITS = 12
@@ -75,7 +75,7 @@ def ascend(adjacency: Adjacency, vectors: ndarray, field: ndarray, momenta: ndar
 
 
 @kernel()
-def lanczos(
+def probe_lanczos(
     adjacency: Adjacency,
     diagonal: ndarray,
     basis: ndarray,
@@ -84,7 +84,7 @@ def lanczos(
     steps: tuple[int, int],
     least_beta: float,
 ) -> None:
-    """Run the Lanczos steps in the range ``steps``; ``basis[k % 2]`` is the k-th block."""
+    """`tridiagonalise` for the range ``steps``; ``basis[k % 2]`` is the k-th block of probes."""
     vertices, starts, neighbours, weights = adjacency
     graphs, size = basis.shape[1:3]
     far = size * PROBES * basis.itemsize > _FAR

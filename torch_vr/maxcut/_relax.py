@@ -12,9 +12,10 @@ from torch_vr._core.checks import check_choice, check_count, check_number
 from torch_vr._core.convergence import ConvergenceWarning
 from torch_vr._core.random import draw_seed, host_generator
 from torch_vr.maxcut import _bound
+from torch_vr.maxcut._backend import LARGE_SIZE, RANK_STEP, Backend, bursts
 from torch_vr.maxcut._clock import deadline_after, part_way
+from torch_vr.maxcut._dispatch import choose_backend
 from torch_vr.maxcut._graph import Graph, as_graph, rounding_allowance
-from torch_vr.maxcut._path import LARGE_SIZE, RANK_STEP, Path, bursts, choose_path
 
 MAX_ITER = 10_000
 _EIGENVALUE_SIZE = 200  # up to it, a dense eigensolver is about as quick as Lanczos
@@ -93,8 +94,8 @@ def relax(
     """
     deadline = deadline_after(time_limit)
     settings = RelaxSettings(tol, rank, bound, max_iter)
-    path = choose_path(as_graph(W))
-    ascent = Ascent(path, settings, host_generator(draw_seed(generator)))
+    backend = choose_backend(as_graph(W))
+    ascent = Ascent(backend, settings, host_generator(draw_seed(generator)))
     ascent.run(deadline)
     ascent.warn_unless_converged()
     return ascent.result()
@@ -119,9 +120,16 @@ class RelaxSettings:
 class Ascent:
     """Stages of sweeps, each half as long again as those before it, with a check after each."""
 
-    def __init__(self, path: Path, settings: RelaxSettings, generator: torch.Generator) -> None:
-        graph = path.graph
-        self.path, self.graph, self.settings, self.generator = path, graph, settings, generator
+    def __init__(
+        self, backend: Backend, settings: RelaxSettings, generator: torch.Generator
+    ) -> None:
+        graph = backend.graph
+        self.backend, self.graph, self.settings, self.generator = (
+            backend,
+            graph,
+            settings,
+            generator,
+        )
         # On a large graph, a tight gap can need a rank in the hundreds.
         self.tol = float(settings.tol or (1e-4 if graph.size <= LARGE_SIZE else 1e-2))
         small = graph.size <= _EIGENVALUE_SIZE
@@ -159,7 +167,7 @@ class Ascent:
         length = min(length, self.settings.max_iter - self.iterations)
         stage = range(self.since_growth, self.since_growth + length)
         for sweeps in bursts(self.graph, stage, deadline):
-            self.path.ascend(self.padded, sweeps)
+            self.backend.ascend(self.padded, sweeps)
             self.iterations += len(sweeps)
             self.since_growth = sweeps.stop
 
@@ -180,7 +188,9 @@ class Ascent:
             allowance = rounding_allowance(y.dtype)
             shift = 4 * self._allowed_gap() / self.graph.degrees.sum(1) - 2 * allowance
             wanted = -torch.where(self._is_open(), shift, 1).clamp(allowance, 1)
-            floor = _bound.floor_by_lanczos(self.path, y, wanted, final, deadline, self.generator)
+            floor = _bound.floor_by_lanczos(
+                self.backend, y, wanted, final, deadline, self.generator
+            )
             self.lanczos_checks += 1
         dual = _bound.dual_point(self.graph, y, floor)
         self.dual = torch.where((dual.sum(1) < self.dual.sum(1))[:, None], dual, self.dual)

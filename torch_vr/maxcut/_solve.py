@@ -9,11 +9,11 @@ from torch import Tensor
 
 from torch_vr._core.checks import check_choice, check_count
 from torch_vr._core.random import draw_seed, host_generator
-from torch_vr._core.tensors import stored_values
+from torch_vr.maxcut._backend import LARGE_SIZE, REPLICAS, Backend
 from torch_vr.maxcut._clock import deadline_after, part_way
 from torch_vr.maxcut._cuts import HYPERPLANES, best_draws, hyperplane_sides
+from torch_vr.maxcut._dispatch import choose_backend
 from torch_vr.maxcut._graph import Graph, as_graph, rounding_allowance
-from torch_vr.maxcut._path import LARGE_SIZE, REPLICAS, Path, choose_path
 from torch_vr.maxcut._relax import MAX_ITER, Ascent, Relaxation, RelaxSettings
 
 
@@ -100,9 +100,9 @@ def solve(
     elif not local_search:
         raise ValueError("sweeps is the length of the local search, which local_search=False skips")
     sweeps = check_count("sweeps", sweeps)
-    path, source = choose_path(graph), host_generator(draw_seed(generator))
+    backend, source = choose_backend(graph), host_generator(draw_seed(generator))
 
-    ascent = Ascent(path, settings, source)
+    ascent = Ascent(backend, settings, source)
     ascent.run(part_way(deadline, 0.5 if local_search else 0.8))
     ascent.warn_unless_converged()
 
@@ -112,7 +112,7 @@ def solve(
     best, cut, upper_bound = spins[..., :1], cuts[:, 0], ascent.dual.sum(1)
     if local_search:
         target = _optimality_threshold(graph, upper_bound)
-        best, cut = _search(path, spins, cut, target, sweeps, deadline, source)
+        best, cut = _search(backend, spins, cut, target, sweeps, deadline, source)
     # A cut that equals the bound must not pass it just because its sum was taken in another order.
     noise = rounding_allowance(cut.dtype) * graph.degrees.sum(1)
     cut = torch.where(cut - noise <= upper_bound, cut.minimum(upper_bound), cut)
@@ -131,19 +131,21 @@ def _default_sweeps(graph: Graph, deadline: float) -> int:
     if math.isfinite(deadline):
         # The clock hurries an anneal that is too long. A small graph gains more from repeats.
         return max(1000, graph.size**2 // 100)
-    return min(max(3 * 10**8 // (graph.entries + graph.size), 500), 10_000, 100 * graph.size)
+    return min(
+        max(3 * 10**8 // (graph.matrices.entry_count + graph.size), 500), 10_000, 100 * graph.size
+    )
 
 
 def _optimality_threshold(graph: Graph, upper_bound: Tensor) -> Tensor:
     """A cut that reaches this is optimal. With whole weights, so is one within 1 of the bound."""
-    weights = stored_values(graph.weights).reshape(graph.count, -1) * graph.scale[:, None]
+    weights = graph.matrices.values.reshape(graph.count, -1) * graph.scale[:, None]
     whole = (weights == weights.round()).all(1)
     rounded_down = (upper_bound * graph.scale).floor() / graph.scale
     return torch.where(whole, rounded_down, upper_bound * (1 - 1e-14))
 
 
 def _search(
-    path: Path,
+    backend: Backend,
     starts: Tensor,
     cut: Tensor,
     target: Tensor,
@@ -156,8 +158,8 @@ def _search(
     starts = starts.repeat(1, 1, math.ceil(REPLICAS / starts.shape[2]))[..., :REPLICAS]
     while not (cut >= target).all():
         started = time.perf_counter()
-        found = path.anneal(starts, best, sweeps, deadline, generator)
-        found_cut = path.graph.cuts(found)[:, 0]
+        found = backend.anneal(starts, best, sweeps, deadline, generator)
+        found_cut = backend.graph.cuts(found)[:, 0]
         best = torch.where((found_cut >= cut)[:, None, None], found, best)
         cut = torch.maximum(found_cut, cut)
         now = time.perf_counter()

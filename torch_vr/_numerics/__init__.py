@@ -1,0 +1,1 @@
+"""The matrices and iterations that all the solvers share. Import its modules directly."""

@@ -1,0 +1,133 @@
+"""Stacks of CPU matrices whose products run in kernels, on torch's thread count.
+
+A product with one vector is bound by memory, and the BLAS inside torch gives it a single thread
+on some processors. Importing this module imports numba.
+"""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torch_vr._core.tensors import to_contiguous_numpy, to_numpy
+from torch_vr._core.threads import between_cuts
+from torch_vr._numerics.kernels import products
+from torch_vr._numerics.matrices import DenseMatrices, SparseMatrices
+
+# Less work than this does not repay waking a thread.
+_ENTRIES_PER_THREAD = 2**19
+# With more vectors a product is bound by arithmetic, where BLAS is the faster.
+_MOST_VECTORS = 4
+
+
+def in_threads(
+    work: Callable[[int, int], Any], items: int, entries: int, power: float = 1.0
+) -> list[Any]:
+    """Run ``work(first, last)`` on shares of ``range(items)``, which read ``entries`` in all.
+
+    The cuts are at equal fractions raised to ``power``: 0.5 gives equal shares of a triangle.
+    """
+    if entries < 2 * _ENTRIES_PER_THREAD:
+        return [work(0, items)]
+    threads = min(entries // _ENTRIES_PER_THREAD, items, torch.get_num_threads())
+    cuts = [round(items * (share / threads) ** power) for share in range(threads + 1)]
+    return between_cuts(work, cuts)
+
+
+def _double_zeros(vectors: np.ndarray, length: int) -> np.ndarray:
+    """Sums down a column are sequential, and would lose too many of single precision's digits."""
+    return np.zeros((*vectors.shape[:2], length), np.result_type(vectors, np.float64))
+
+
+class CompiledDense(DenseMatrices):
+    """Dense matrices on the CPU, read in place whatever their strides."""
+
+    def __init__(self, matrices: Tensor) -> None:
+        super().__init__(matrices)
+        self.array = to_numpy(self.values)
+        _, row_stride, column_stride = self.array.strides
+        self.column_major = row_stride < column_stride and min(self.rows, self.columns) > 1
+        self.stored = self.array.swapaxes(1, 2) if self.column_major else self.array
+
+    def _along_rows(self, vectors: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        count, rows, _ = self.stored.shape
+        out = np.empty((count, vectors.shape[1], rows), vectors.dtype)
+        squares = np.empty((count, 1, rows), vectors.real.dtype)
+        work = functools.partial(products.dense_times, self.stored, vectors, out, squares)
+        in_threads(work, count * rows, self.stored.size * vectors.shape[1])
+        return out, squares
+
+    def _across_rows(self, vectors: np.ndarray) -> np.ndarray:
+        count, rows, columns = self.stored.shape
+
+        def work(first: int, last: int) -> np.ndarray:
+            out = _double_zeros(vectors, columns)
+            products.dense_transposed_times(self.stored, vectors, out, first, last)
+            return out
+
+        shares = in_threads(work, count * rows, self.stored.size * vectors.shape[1])
+        return functools.reduce(np.add, shares).astype(vectors.dtype, copy=False)
+
+    def times(self, vectors: Tensor) -> Tensor:
+        if vectors.shape[1] > _MOST_VECTORS:
+            return super().times(vectors)
+        if self.column_major:
+            return torch.from_numpy(self._across_rows(to_contiguous_numpy(vectors)))
+        return torch.from_numpy(self._along_rows(to_contiguous_numpy(vectors))[0])
+
+    def transposed_times(self, vectors: Tensor) -> Tensor:
+        if vectors.shape[1] > _MOST_VECTORS:
+            return super().transposed_times(vectors)
+        if self.column_major:
+            return torch.from_numpy(self._along_rows(to_contiguous_numpy(vectors))[0])
+        return torch.from_numpy(self._across_rows(to_contiguous_numpy(vectors)))
+
+    def times_and_row_norms(self, vectors: Tensor) -> tuple[Tensor, Tensor]:
+        if vectors.shape[1] > _MOST_VECTORS or self.column_major:
+            return super().times_and_row_norms(vectors)
+        out, squares = self._along_rows(to_contiguous_numpy(vectors))
+        return torch.from_numpy(out), torch.from_numpy(np.sqrt(squares, out=squares))
+
+    def hermitian_times(self, vectors: np.ndarray) -> np.ndarray:
+        """A·v on arrays, for A = Aᴴ."""
+        if vectors.shape[:2] != (1, 1) or (self.column_major and vectors.dtype.kind == "c"):
+            return to_contiguous_numpy(self.times(torch.from_numpy(vectors)))
+
+        def work(first: int, last: int) -> np.ndarray:
+            out = np.zeros_like(vectors)
+            products.hermitian_times(self.stored[0], vectors[0, 0], out[0, 0], first, last)
+            return out
+
+        return functools.reduce(np.add, in_threads(work, self.rows, self.stored.size // 2, 0.5))
+
+
+class CompiledSparse(SparseMatrices):
+    """Sparse matrices on the CPU."""
+
+    def __init__(self, matrices: Tensor) -> None:
+        super().__init__(matrices)
+        # Not `csr_arrays`: widening 32-bit indices would copy them, and slow every product.
+        parts = self.csr.crow_indices(), self.csr.col_indices(), self.csr.values()
+        self.arrays = tuple(map(to_contiguous_numpy, parts))
+        self.small_csr = self.arrays if len(self.arrays[2]) < _ENTRIES_PER_THREAD else None
+
+    def _times(self, vectors: np.ndarray) -> np.ndarray:
+        vectors = np.ascontiguousarray(vectors)
+        out = np.empty((*vectors.shape[:2], self.rows), vectors.dtype)
+        work = functools.partial(products.sparse_times, *self.arrays, vectors, out)
+        in_threads(work, self.count * self.rows, len(self.arrays[2]) * vectors.shape[1])
+        return out
+
+    hermitian_times = _times
+
+    def times(self, vectors: Tensor) -> Tensor:
+        return torch.from_numpy(self._times(to_numpy(vectors)))
+
+    def transposed_times(self, vectors: Tensor) -> Tensor:
+        array = to_contiguous_numpy(vectors)
+        out = _double_zeros(array, self.columns)
+        products.sparse_transposed_times(*self.arrays, array, out)
+        return torch.from_numpy(out.astype(array.dtype, copy=False))

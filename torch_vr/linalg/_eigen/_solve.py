@@ -1,0 +1,282 @@
+"""The public eigensolvers: `power_method`, `spectral_norm` and `hessian_eigenvalues`."""
+
+import warnings
+from collections.abc import Callable, Sequence
+from typing import Any, Literal, Protocol
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torch_vr._core.checks import check_choice, check_count, check_number
+from torch_vr._core.convergence import ConvergenceWarning
+from torch_vr._core.precision import default_tol, full_precision
+from torch_vr._core.random import draw_seed, host_generator
+from torch_vr._numerics.stacks import check_matrix, tensor_stack_of
+from torch_vr.linalg._eigen._implicit import with_gradients
+from torch_vr.linalg._eigen._lanczos import restarted_lanczos
+from torch_vr.linalg._eigen._operators import (
+    FunctionOperator,
+    GramOperator,
+    MatrixOperator,
+    SymmetricOperator,
+)
+from torch_vr.linalg._eigen._ritz import Eigenpairs, orthonormal, read_finite
+from torch_vr.linalg._eigen._subspace import subspace_iteration
+from torch_vr.linalg._results import PowerResult, SpectralNormResult
+
+EigenMethod = Literal["lanczos", "block", "plain"]
+
+
+class HasHessian(Protocol):
+    """What this package needs of a `FiniteSum`."""
+
+    def hessian_operator(self) -> Callable[[Tensor], Tensor]: ...
+
+
+def power_method(
+    A: Tensor | Callable[[Tensor], Tensor] | HasHessian,
+    *,
+    k: int = 1,
+    tol: float | None = None,
+    max_iter: int = 10_000,
+    method: EigenMethod = "lanczos",
+    size: int | Sequence[int] | None = None,
+    dtype: torch.dtype | None = None,
+    device: torch.device | str | None = None,
+    generator: torch.Generator | None = None,
+) -> PowerResult:
+    """The k eigenvalues of largest magnitude of a symmetric matrix, and their eigenvectors.
+
+    From a Gaussian start, the power method repeats v ← Av/‖Av‖. The default keeps the iterates
+    and takes the best vectors in their span (Lanczos), which needs about the square root of the
+    number of products. Gradients reach ``A``, or the tensors that a function uses, by implicit
+    differentiation.
+
+    Args:
+        A: A symmetric or Hermitian matrix of shape (..., n, n), dense or sparse; a function
+            v ↦ Av; or a `FiniteSum`, which stands for its Hessian.
+        k: The number of eigenpairs. A repeated eigenvalue counts as often as it repeats.
+        tol: The bound on ‖Av − λv‖/|λ₁| for every pair. By default 1e-10 in double precision
+            and 1e-5 in single.
+        max_iter: The most products with a block of vectors, the certificate's included.
+        method: "lanczos"; "block", the power method on a few more than k vectors; or "plain",
+            on one vector.
+        size: For a function, the length n of its argument, or its shape (..., n) for a batch.
+        dtype: For a function, its argument's dtype. By default torch's default.
+        device: For a function, its argument's device. By default torch's default. A function's
+            own attributes ``size``, ``dtype`` and ``device`` stand in for these three.
+        generator: The source of the start vectors.
+
+    Raises:
+        ValueError: If ``A`` is not symmetric, not square or not finite.
+
+    Example:
+        >>> A = torch.tensor([[1.0, 2.0, 0.0], [2.0, 1.0, 0.0], [0.0, 0.0, -4.0]])
+        >>> torch_vr.linalg.power_method(A, k=2).eigenvalues
+        tensor([-4.0000,  3.0000])
+        >>> result = torch_vr.linalg.power_method(lambda v: A @ v, size=3)
+        >>> round(result.eigenvalues.item(), 4), bool(result.converged)
+        (-4.0, True)
+
+    Kuczyński and Woźniakowski, "Estimating the largest eigenvalue by the power and Lanczos
+    algorithms with a random start", 1992.
+    """
+    return _eigenpairs(A, _Search(k, tol, max_iter, method, generator), size, dtype, device)
+
+
+def hessian_eigenvalues(
+    problem: HasHessian,
+    *,
+    k: int = 1,
+    tol: float = 1e-3,
+    max_iter: int = 200,
+    generator: torch.Generator | None = None,
+) -> PowerResult:
+    """The k eigenvalues of largest magnitude of a `FiniteSum`'s Hessian: the loss's sharpness.
+
+    This is `power_method` on exact Hessian-vector products, each a pass over the data, with
+    defaults that suit that cost. Eigenvectors are flat, in the order of the parameters.
+
+    Args:
+        problem: The finite sum, at its model's present parameters.
+        k: The number of eigenpairs.
+        tol: The bound on ‖Hv − λv‖/|λ₁|. An isolated eigenvalue's error is about its square.
+        max_iter: The most products with a block of k vectors.
+        generator: The source of the start vectors.
+
+    Example:
+        >>> x, y = torch.tensor([[1.0, 0.0], [0.0, 3.0]]), torch.zeros(2, 1)
+        >>> problem = torch_vr.FiniteSum(
+        ...     torch.nn.Linear(2, 1, bias=False),
+        ...     lambda model, data: (model(data[0]) - data[1]).square().mean(),
+        ...     torch_vr.TensorLoader(x, y, batch_size=2),
+        ... )
+        >>> torch_vr.linalg.hessian_eigenvalues(problem, k=2).eigenvalues.round()
+        tensor([9., 1.])
+
+    Cohen, Kaur, Li, Kolter and Talwalkar, "Gradient descent on neural networks typically occurs
+    at the edge of stability", 2021.
+    """
+    if not hasattr(problem, "hessian_operator"):
+        raise TypeError(f"problem must be a FiniteSum, got {type(problem).__name__}")
+    return _eigenpairs(problem, _Search(k, tol, max_iter, "lanczos", generator))
+
+
+def spectral_norm(
+    A: Tensor,
+    *,
+    tol: float | None = None,
+    max_iter: int = 10_000,
+    generator: torch.Generator | None = None,
+) -> SpectralNormResult:
+    """The largest singular value σ of any matrix, with its singular vectors.
+
+    This is `power_method` on AᴴA or AAᴴ, whichever is smaller, without forming it.
+
+    Args:
+        A: A matrix of shape (..., m, n), dense or sparse.
+        tol: The bound on max(‖Av − σu‖, ‖Aᴴu − σv‖)/σ. By default 1e-10 in double precision
+            and 1e-5 in single.
+        max_iter: The most pairs of products with A and Aᴴ.
+        generator: The source of the start vector.
+
+    Example:
+        >>> A = torch.tensor([[3.0, 0.0, 4.0], [0.0, 1.0, 0.0]])
+        >>> round(torch_vr.linalg.spectral_norm(A).value.item(), 4)
+        5.0
+
+    Golub and Kahan, "Calculating the singular values and pseudo-inverse of a matrix", 1965.
+    """
+    search = _Search(1, tol, max_iter, "lanczos", generator)
+    _check_not_empty(check_matrix("A", A))
+    with full_precision(A.device):
+        gram, batch = GramOperator(A, search.generator), A.shape[:-2]
+    pairs, converged, iterations = search.run(gram, batch, stacklevel=3)
+    with full_precision(A.device):
+        matrices = tensor_stack_of(A) if pairs.vectors.requires_grad else gram.matrices
+        image = gram.half_times(matrices, pairs.vectors)
+    near, far = pairs.vectors.reshape(*batch, gram.size), orthonormal(image)
+    far = far.reshape(*batch, max(A.shape[-2:]))
+    # The inner choice gives the zero matrix the subgradient 0, not the root's infinite slope.
+    positive = pairs.values > 0
+    value = torch.where(positive, pairs.values, 1).sqrt() * positive * gram.scale
+    left, right = (far, near) if gram.tall else (near, far)
+    residual = pairs.residuals.reshape(batch)
+    return SpectralNormResult(value.reshape(batch), left, right, residual, converged, iterations)
+
+
+class _Search:
+    """One call's checked settings."""
+
+    def __init__(
+        self,
+        k: int,
+        tol: float | None,
+        max_iter: int,
+        method: EigenMethod,
+        generator: torch.Generator | None,
+    ) -> None:
+        self.k, self.max_iter = check_count("k", k), check_count("max_iter", max_iter)
+        self.tol = None if tol is None else check_number("tol", tol, at_least=0)
+        check_choice("method", method, ("lanczos", "block", "plain"))
+        if method == "plain" and k > 1:
+            raise ValueError(f'method="plain" finds one eigenpair: for k={k}, use method="block"')
+        self.method, self.generator = method, host_generator(draw_seed(generator))
+
+    def run(
+        self, operator: SymmetricOperator, batch: torch.Size, stacklevel: int
+    ) -> tuple[Eigenpairs, Tensor, Tensor]:
+        """The eigenpairs of the scaled operator, where they converged, and the products used."""
+        if self.k > operator.size:
+            raise ValueError(f"k must be at most the size of A, {operator.size}, got {self.k}")
+        tol = default_tol(operator.dtype) if self.tol is None else self.tol
+        with full_precision(operator.device):
+            pairs, used = self._iterate(operator, tol)
+            pairs = with_gradients(operator, pairs, tol)
+        converged = (read_finite(pairs.residuals) <= tol).all(1).reshape(batch)
+        if not converged.all():
+            message = self._shortfall(pairs.worst(), tol, used)
+            warnings.warn(message, ConvergenceWarning, stacklevel=stacklevel)
+        records = (converged, np.full(batch, used, np.int64))
+        flags, counts = (torch.from_numpy(record).to(operator.device) for record in records)
+        return pairs._replace(vectors=_fix_phase(pairs.vectors)), flags, counts
+
+    def _iterate(self, operator: SymmetricOperator, tol: float) -> tuple[Eigenpairs, int]:
+        if self.method == "lanczos":
+            return restarted_lanczos(operator, self.k, tol, self.max_iter, self.generator)
+        width = 1 if self.method == "plain" else min(self.k + max(self.k, 4), operator.size)
+        return subspace_iteration(operator, self.k, width, tol, self.max_iter, self.generator)
+
+    def _shortfall(self, residual: float, tol: float, used: int) -> str:
+        if used < self.max_iter - 1:
+            advice = "It has stopped falling, as rounding allows no less: raise tol or use float64"
+        elif self.method == "lanczos":
+            advice = "Raise max_iter or tol"
+        else:
+            advice = 'Raise max_iter or tol, or use method="lanczos"'
+        return (
+            f"the power method did not converge: after {used} products the residual is "
+            f"{residual:.2g}, above tol={tol:.2g}. {advice}"
+        )
+
+
+def _fix_phase(vectors: Tensor) -> Tensor:
+    """Make each vector's first large entry positive, so that the start does not show."""
+    # Not simply the largest: symmetry often makes two entries tie, and then rounding would choose.
+    sizes = vectors.detach().abs()
+    first = (sizes > 0.9 * sizes.amax(-1, keepdim=True)).max(-1, keepdim=True).indices
+    pivot = vectors.gather(-1, first)
+    return vectors * pivot.sgn().conj()
+
+
+def _check_not_empty(A: Tensor) -> None:
+    if 0 in A.shape:
+        raise ValueError(f"A must not be empty, got shape {tuple(A.shape)}")
+
+
+def _function(function: Any, size: Any, dtype: Any, device: Any) -> FunctionOperator:
+    if not callable(function):
+        raise TypeError(
+            f"A must be a torch.Tensor, a function or a FiniteSum, got {type(function).__name__}"
+        )
+    size = getattr(function, "size", None) if size is None else size
+    if size is None:
+        raise TypeError("a function needs size=, the length of the vectors that it takes")
+    lengths = size if isinstance(size, Sequence) and size else [size]
+    shape = torch.Size([check_count("size", length) for length in lengths])
+    dtype = dtype or getattr(function, "dtype", torch.get_default_dtype())
+    if not isinstance(dtype, torch.dtype) or not (dtype.is_floating_point or dtype.is_complex):
+        raise TypeError(f"dtype must be a floating-point or complex torch.dtype, got {dtype!r}")
+    if device is None:
+        device = getattr(function, "device", torch.get_default_device())
+    return FunctionOperator(function, shape, dtype, torch.device(device))
+
+
+def _eigenpairs(
+    A: Any, search: _Search, size: Any = None, dtype: Any = None, device: Any = None
+) -> PowerResult:
+    operator: SymmetricOperator
+    if isinstance(A, Tensor):
+        if (size, dtype, device) != (None, None, None):
+            raise TypeError("size, dtype and device describe a function; a matrix has its own")
+        _check_not_empty(check_matrix("A", A))
+        if A.shape[-1] != A.shape[-2]:
+            raise ValueError(
+                f"A must be square, got shape {tuple(A.shape)}. For the spectral norm, the "
+                "largest singular value, use torch_vr.linalg.spectral_norm(A)"
+            )
+        with full_precision(A.device):
+            operator, batch = MatrixOperator(A, search.generator), A.shape[:-2]
+    else:
+        function = A.hessian_operator() if hasattr(A, "hessian_operator") else A
+        operator = _function(function, size, dtype, device)
+        batch = operator.shape[:-1]
+    pairs, converged, iterations = search.run(operator, batch, stacklevel=4)
+    return PowerResult(
+        eigenvalues=(pairs.values * operator.scale).reshape(*batch, search.k),
+        eigenvectors=pairs.vectors.mT.reshape(*batch, operator.size, search.k),
+        residual=pairs.residuals.reshape(*batch, search.k),
+        converged=converged,
+        iterations=iterations,
+    )

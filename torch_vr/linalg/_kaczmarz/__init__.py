@@ -1,0 +1,5 @@
+"""Linear systems and least squares, by projections on rows."""
+
+from torch_vr.linalg._kaczmarz._solve import kaczmarz
+
+__all__ = ["kaczmarz"]

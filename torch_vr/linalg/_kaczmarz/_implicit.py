@@ -1,0 +1,173 @@
+"""x = A⁺b + (I − A⁺A)·x₀ as an autograd function, differentiated implicitly.
+
+The derivative (Golub and Pereyra, 1973) holds where the rank of A does not change. It takes up to
+three more solves, each by this same function, so that higher derivatives follow.
+"""
+
+import warnings
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torch_vr._core.convergence import ConvergenceWarning
+from torch_vr._core.precision import full_precision
+from torch_vr._core.scaling import power_of_two
+from torch_vr._core.tensors import coalesced, is_sparse, tracked_coo
+from torch_vr._numerics.batching import Batching, without_repeats
+from torch_vr._numerics.stacks import stack_of, tensor_stack_of
+from torch_vr.linalg._kaczmarz._stages import KaczmarzSettings, Outcome, Stages
+from torch_vr.linalg._kaczmarz._systems import OutOfRangeError
+
+
+def _solve_folded(A: Tensor, b: Tensor, x0: Tensor | None, settings: KaczmarzSettings) -> Outcome:
+    matrices = stack_of(A)
+    start = b.new_zeros(*b.shape[:2], matrices.columns)
+    shift: Tensor | float = 0.0
+    if x0 is not None:
+        # Nothing is small relative to b = 0: there the unknown is x − x₀, and b becomes −A·x₀.
+        shift = x0 * (b == 0).all(-1, keepdim=True)
+        b, start = b - matrices.times(shift), x0 - shift
+    scale = power_of_two(b.abs().amax(-1, keepdim=True))
+    solver = Stages(matrices, (b / scale).contiguous(), (start / scale).contiguous(), settings)
+    outcome = solver.solve(warm=x0 is not None)
+    return outcome._replace(x=outcome.x * scale + shift)
+
+
+def _scaled_to_one(A: Tensor) -> tuple[Tensor, Tensor]:
+    """A copy whose matrices have largest entries near 1, and their divisors as (matrices, 1, 1)."""
+    if not is_sparse(A):
+        scale = power_of_two(A.abs().amax((-2, -1), keepdim=True))
+        return A / scale, scale.reshape(-1, 1, 1)
+    coo = A.to_sparse_coo().coalesce()
+    places = torch.arange(A.shape[:-2].numel(), device=A.device)
+    sizes = coo.values().abs()
+    owners = places.reshape(A.shape[:-2])[tuple(coo.indices()[:-2])].expand(sizes.shape)
+    scale = power_of_two(sizes.new_zeros(len(places)).scatter_reduce(0, owners, sizes, "amax"))
+    return coalesced(coo.indices(), coo.values() / scale[owners], A.shape), scale[:, None, None]
+
+
+def _solve(A: Tensor, b: Tensor, x0: Tensor | None, settings: KaczmarzSettings) -> Outcome:
+    if A.is_conj():  # resolving it would copy A
+        outcome = _solve(A.conj(), b.conj(), None if x0 is None else x0.conj(), settings)
+        return outcome._replace(x=outcome.x.conj().resolve_conj())
+    b, x0 = b.resolve_conj(), None if x0 is None else x0.resolve_conj()
+    try:
+        return _solve_folded(A, b, x0, settings)
+    except OutOfRangeError:
+        A, scale = _scaled_to_one(A)
+        outcome = _solve_folded(A, b, None if x0 is None else x0 * scale, settings)
+        return outcome._replace(x=outcome.x / scale)
+
+
+class _Solution(torch.autograd.Function):
+    """``entries`` is a dense A, or the values that the sparse ``pattern`` stores."""
+
+    @staticmethod
+    def forward(
+        ctx: Any,
+        entries: Tensor,
+        b: Tensor,
+        x0: Tensor | None,
+        pattern: Tensor | None,
+        outcome: Outcome,
+        settings: KaczmarzSettings,
+    ) -> Tensor:
+        x = outcome.x.clone()
+        ctx.save_for_backward(entries, b, x0, x)
+        ctx.pattern, ctx.inconsistent = pattern, bool(outcome.inconsistent.any())
+        ctx.settings = KaczmarzSettings(settings.tol, settings.seed)
+        return x
+
+    @staticmethod
+    def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor | None, ...]:
+        entries, b, x0, x = ctx.saved_tensors
+        pattern = ctx.pattern
+        A = entries if pattern is None else coalesced(pattern.indices(), entries, pattern.shape)
+        adjoint = A.mH if pattern is None else _sparse_adjoint(A)
+        # A loss scaler looks for overflow in the gradients, so it must pass through, not raise.
+        nan_if_overflow = (gradient.detach() * 0).sum()
+        gradient = torch.where(gradient.isfinite(), gradient, 0)
+        with full_precision(x.device):
+            for_b, unreachable = _solve_for_gradient(adjoint, gradient, ctx.settings)
+            matrices = tensor_stack_of(A)
+            for_x0 = gradient - matrices.adjoint_times(for_b)
+            for_entries = None
+            if ctx.needs_input_grad[0]:
+                # A term that is zero here still has a derivative, which a second pass needs.
+                every = torch.is_grad_enabled()
+                terms = [(-for_b, x)]
+                if ctx.inconsistent or every:
+                    inner_solution = _solve_for_gradient(A, for_b, ctx.settings)[0]
+                    terms.append((b - matrices.times(x), inner_solution))
+                if unreachable or every:
+                    moved = x if x0 is None else x - x0
+                    terms.append((_solve_for_gradient(adjoint, moved, ctx.settings)[0], for_x0))
+                left, right = (torch.cat(factors, 1) for factors in zip(*terms, strict=True))
+                for_entries = _outer(left + nan_if_overflow, right, pattern).reshape(entries.shape)
+        return (
+            for_entries,
+            for_b + nan_if_overflow,
+            None if x0 is None else for_x0 + nan_if_overflow,
+            *[None] * 3,
+        )
+
+
+def _sparse_adjoint(A: Tensor) -> Tensor:
+    flipped = A.mT.coalesce()
+    return coalesced(flipped.indices(), flipped.values().conj().resolve_conj(), flipped.shape)
+
+
+def _outer(left: Tensor, right: Tensor, pattern: Tensor | None) -> Tensor:
+    """Σ left·rightᴴ over the sides, in full or at a sparse pattern's entries."""
+    if pattern is None:
+        return left.mT @ right.conj()
+    *places, row, column = pattern.indices()
+    left, right = (t.mT.reshape(*pattern.shape[:-2], *t.mT.shape[1:]) for t in (left, right))
+    return (left[*places, row] * right[*places, column].conj()).sum(-1)
+
+
+def _tracked_solve(
+    A: Tensor, b: Tensor, x0: Tensor | None, settings: KaczmarzSettings
+) -> tuple[Tensor, Outcome]:
+    with full_precision(b.device):
+        outcome = _solve(A.detach(), b.detach(), None if x0 is None else x0.detach(), settings)
+    if not torch.is_grad_enabled() or not any(
+        t is not None and t.requires_grad for t in (A, b, x0)
+    ):
+        return outcome.x, outcome
+    if not is_sparse(A):
+        return _Solution.apply(A, b, x0, None, outcome, settings), outcome
+    coo = tracked_coo(A)
+    return _Solution.apply(coo.values(), b, x0, coo.detach(), outcome, settings), outcome
+
+
+def _solve_for_gradient(A: Tensor, b: Tensor, settings: KaczmarzSettings) -> tuple[Tensor, bool]:
+    """A⁺b, and whether any b may lie outside the range of A."""
+    x, outcome = _tracked_solve(A, b, None, settings)
+    if not outcome.converged.all():
+        warnings.warn(
+            f"the gradient of kaczmarz is inexact: its own system stopped at a residual of "
+            f"{outcome.residual.max():.2g}, above tol={settings.tol:.2g}. Raise tol, use float64, "
+            "or use torch.linalg.lstsq for a badly conditioned matrix",
+            ConvergenceWarning,
+            stacklevel=1,
+        )
+    return x, bool((outcome.inconsistent | ~outcome.converged).any())
+
+
+def solve_batch(
+    A: Tensor, b: Tensor, x0: Tensor | None, batch: torch.Size, settings: KaczmarzSettings
+) -> Outcome:
+    """Solve for b of shape (..., m, k). The outcome's arrays have the shape (..., k)."""
+    if not is_sparse(A) and not A.requires_grad:
+        A = without_repeats(A)
+    batching = Batching(A.shape[:-2], batch, b.shape[-1])
+    folded_x0 = None if x0 is None else batching.fold(x0)
+    x, outcome = _tracked_solve(A, batching.fold(b), folded_x0, settings)
+
+    def unfolded(record: np.ndarray) -> np.ndarray:
+        return batching.unfold(torch.from_numpy(record[..., None]))[..., 0, :].numpy()
+
+    return Outcome(batching.unfold(x), *map(unfolded, outcome[1:]))

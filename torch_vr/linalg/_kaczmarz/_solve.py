@@ -1,0 +1,191 @@
+"""The public `kaczmarz`: its arguments, its result and what it says when it stops short."""
+
+import warnings
+from typing import Any, Literal
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torch_vr._core.checks import check_choice, check_count, check_number
+from torch_vr._core.convergence import ConvergenceWarning
+from torch_vr._core.precision import default_tol
+from torch_vr._core.random import draw_seed
+from torch_vr._core.tensors import check_finite, check_same_device, check_tensor, is_sparse
+from torch_vr._numerics.stacks import check_matrix
+from torch_vr.linalg._kaczmarz._implicit import solve_batch
+from torch_vr.linalg._kaczmarz._stages import KaczmarzSettings, Outcome
+from torch_vr.linalg._results import KaczmarzResult
+
+
+def kaczmarz(
+    A: Tensor | np.memmap,
+    b: Tensor,
+    *,
+    x0: Tensor | None = None,
+    tol: float | None = None,
+    max_iter: int | None = None,
+    method: Literal["auto", "single", "block", "accelerated"] = "auto",
+    sampling: Literal["cyclic", "uniform", "norm", "greedy"] | None = None,
+    block_size: int | None = None,
+    relaxation: float = 1.0,
+    extended: bool = True,
+    generator: torch.Generator | None = None,
+) -> KaczmarzResult:
+    """Solve Ax = b by projecting on its rows: the least-squares solution nearest ``x0``.
+
+    A step on row a moves x ← x + ω·(bᵢ − a·x)·ā/‖a‖². A tall, well-conditioned system is solved
+    after a number of steps that depends on its columns alone, so most rows are read only once,
+    for the certificate. Gradients reach ``A``, ``b`` and ``x0`` by implicit differentiation.
+
+    Args:
+        A: Shape (..., m, n), dense or sparse, real or complex. A dense one is read in place, so
+            it may be memory-mapped; a ``numpy.memmap`` is taken as it is.
+        b: Shape (m,) or (..., m) for one right-hand side, or (..., m, k) for k of them. As in
+            ``torch.linalg.solve``, a ``b`` of shape ``A.shape[:-1]`` is a batch of vectors.
+        x0: The start, which broadcasts to the shape of x. By default zero: the least norm.
+        tol: The bound on ‖b − Ax‖/‖b‖ or, for an inconsistent system, on ‖Aᴴ(b − Ax)‖/‖Aᴴb‖.
+            By default 1e-10 in double precision and 1e-5 in single.
+        max_iter: The most rows to project on, for each system. By default, 4,000 passes' worth.
+        method: "single" rows; a "block" of rows at a time; "accelerated", conjugate gradients on
+            sweeps over blocks; or "auto", which picks for the input and changes if that stalls.
+        sampling: How "single" and "block" choose rows: "cyclic", "uniform" (the default), in
+            proportion to the squared "norm", or "greedy", the farthest. Giving it, or
+            ``block_size``, turns "auto" into one of these two methods.
+        block_size: The rows in a block.
+        relaxation: The factor ω, between 0 and 2.
+        extended: Whether to project b on the range of A if the rows stall, which gives least
+            squares. Without it the plain iteration runs on to ``tol`` or ``max_iter``.
+        generator: The source of the row choices.
+
+    Example:
+        >>> A, x = torch.randn(2000, 10), torch.arange(10.0)
+        >>> result = torch_vr.linalg.kaczmarz(A, A @ x)
+        >>> torch.allclose(result.x, x, atol=1e-3), bool(result.iterations < 2000)
+        (True, True)
+        >>> noisy = torch_vr.linalg.kaczmarz(A, A @ x + torch.randn(2000))
+        >>> bool(noisy.converged), bool(noisy.inconsistent)
+        (True, True)
+
+    Strohmer and Vershynin, "A randomized Kaczmarz algorithm with exponential convergence", 2009;
+    Zouzias and Freris, "Randomized extended Kaczmarz for solving least squares", 2013.
+    """
+    A = check_matrix("A", _from_memmap(A) if isinstance(A, np.memmap) else A)
+    b, x0, batch, vector = _check_operands(A, b, x0)
+    if not isinstance(extended, bool):
+        raise TypeError(f"extended must be True or False, got {extended!r}")
+    settings = KaczmarzSettings(
+        tol=default_tol(A.dtype) if tol is None else check_number("tol", tol, at_least=0),
+        max_iter=None if max_iter is None else min(check_count("max_iter", max_iter), 2**62),
+        method=_resolve_method(method, sampling, block_size),
+        sampling=sampling or "uniform",
+        block_size=None if block_size is None else int(block_size),
+        relaxation=check_number("relaxation", relaxation, above=0, below=2),
+        extended=extended,
+        seed=draw_seed(generator),
+    )
+    shape = (*batch, b.shape[-1])
+    if 0 in shape:
+        empty = (np.zeros(shape, dtype) for dtype in (float, bool, bool, np.int64))
+        outcome = Outcome(b.new_zeros(*batch, A.shape[-1], b.shape[-1]), *empty)
+    else:
+        outcome = solve_batch(A, b, x0, batch, settings)
+    if not outcome.converged.all():
+        warnings.warn(_shortfall(outcome, settings), ConvergenceWarning, stacklevel=2)
+
+    def tensor(record: np.ndarray, dtype: torch.dtype | None = None) -> Tensor:
+        values = torch.tensor(record[..., 0] if vector else record, dtype=dtype, device="cpu")
+        return values.to(b.device)
+
+    return KaczmarzResult(
+        x=outcome.x[..., 0] if vector else outcome.x,
+        residual=tensor(outcome.residual, A.dtype.to_real()),
+        converged=tensor(outcome.converged),
+        iterations=tensor(outcome.used),
+        inconsistent=tensor(outcome.inconsistent),
+    )
+
+
+def _from_memmap(array: np.memmap) -> Tensor:
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", ".*not writable")  # and it is never written to
+        return torch.from_numpy(array)
+
+
+def _resolve_method(method: str, sampling: str | None, block_size: int | None) -> str:
+    check_choice("method", method, ("auto", "single", "block", "accelerated"))
+    check_choice("sampling", sampling, ("cyclic", "uniform", "norm", "greedy", None))
+    blocks = block_size is not None and check_count("block_size", block_size) > 1
+    if method == "single" and blocks:
+        raise ValueError(f'method="single" takes one row at a time, got block_size={block_size}')
+    if method == "accelerated" and sampling not in (None, "cyclic"):
+        raise ValueError(
+            f'method="accelerated" sweeps in a fixed order: for sampling={sampling!r}, '
+            'use method="single" or "block"'
+        )
+    if method == "auto" and (sampling or block_size):
+        return "block" if blocks else "single"
+    return method
+
+
+def _check_like(name: str, value: Any, A: Tensor) -> Tensor:
+    tensor = check_tensor(name, value)
+    if tensor.dtype != A.dtype:
+        raise TypeError(f"{name} must have the dtype of A, {A.dtype}, got {tensor.dtype}")
+    check_same_device(A=A, **{name: tensor})
+    check_finite(name, tensor)
+    return tensor.to_dense() if is_sparse(tensor) else tensor
+
+
+def _check_operands(
+    A: Tensor, b: Tensor, x0: Tensor | None
+) -> tuple[Tensor, Tensor | None, torch.Size, bool]:
+    """b and x0 as (..., length, k), the shape of the whole batch, and whether b was a vector."""
+    m, n = A.shape[-2:]
+    if 0 in (m, n):
+        raise ValueError(f"A must have rows and columns, got shape {tuple(A.shape)}")
+    b = _check_like("b", b, A)
+    shapes = f"A has shape {tuple(A.shape)} and b has shape {tuple(b.shape)}"
+    vector = b.ndim == 1 or b.shape == A.shape[:-1] or (b.ndim == A.ndim - 1 and b.shape[-2] != m)
+    columns = b[..., None] if vector else b
+    if columns.ndim < 2 or columns.shape[-2] != m:
+        raise ValueError(f"b must have one entry for each of the {m} rows of A, but {shapes}")
+    try:
+        batch = torch.Size(np.broadcast_shapes(A.shape[:-2], columns.shape[:-2]))
+    except ValueError:
+        raise ValueError(f"the batch axes must broadcast, but {shapes}") from None
+    if x0 is None:
+        return columns, None, batch, vector
+    x0 = _check_like("x0", x0, A)
+    wanted = (*batch, n) if vector else (*batch, n, b.shape[-1])
+    # As for b, a single axis is a vector, whatever the number of right-hand sides.
+    start = x0[..., None] if vector or x0.ndim == 1 else x0
+    sizes = zip(start.shape[::-1], (columns.shape[-1], n, *batch[::-1]), strict=False)
+    fits = 2 <= start.ndim <= len(batch) + 2 and start.shape[-2] == n
+    if not (fits and all(size in (1, full) for size, full in sizes)):
+        raise ValueError(f"x0 must broadcast to the shape of x, {wanted}, got {tuple(x0.shape)}")
+    return columns, start, batch, vector
+
+
+def _shortfall(outcome: Outcome, settings: KaczmarzSettings) -> str:
+    failed = ~outcome.converged
+    worst = np.unravel_index(np.where(failed, outcome.residual, -1).argmax(), failed.shape)
+    residual, inconsistent = outcome.residual[worst], outcome.inconsistent[worst]
+    where = f" on {failed.sum()} of {failed.size} systems" if failed.size > 1 else ""
+    kind = "the system is inconsistent, and the normal equations'" if inconsistent else "the"
+    state = f"{kind} relative residual is {residual:.2g}, above tol={settings.tol:.2g}"
+    advice = (
+        "The matrix may be badly conditioned: raise max_iter or tol, scale its columns, or use "
+        "torch.linalg.lstsq (for a sparse one, a sparse QR or preconditioned LSQR)"
+    )
+    if residual <= settings.tol:
+        state = f"{kind} relative residual meets tol, but the rows have not settled on this x"
+    elif residual < 1000 * torch.finfo(outcome.x.dtype).eps:
+        advice = "That is about the limit of rounding: raise tol or use double precision"
+    elif not settings.extended:
+        advice = f"If the system is inconsistent, pass extended=True. {advice}"
+    elif settings.method in ("single", "block"):
+        advice = f'method="auto" may need far fewer rows. {advice}'
+    elif not inconsistent:
+        state += ", and the system may be inconsistent"
+    return f"kaczmarz did not converge{where}: after {outcome.used[worst]:,} rows {state}. {advice}"
