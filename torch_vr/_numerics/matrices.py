@@ -18,7 +18,7 @@ from torch_vr._numerics.vectors import chunks
 Extreme = Literal["amin", "amax"]
 
 
-class Rows(NamedTuple):
+class RowBlock(NamedTuple):
     """Some rows of each matrix, as ``values`` of shape (matrices, choices, rows, width).
 
     Sparse rows keep only the columns that they touch, whose numbers are in ``columns``.
@@ -75,11 +75,11 @@ class Matrices(abc.ABC):
         """One dense row of each matrix, by a (matrices, 1) index, in O(columns)."""
 
     @abc.abstractmethod
-    def take(self, index: Tensor) -> Rows:
+    def take(self, index: Tensor) -> RowBlock:
         """The rows that ``index``, of shape (matrices, choices, rows), names."""
 
     @abc.abstractmethod
-    def band(self, first: int, last: int) -> Rows:
+    def band(self, first: int, last: int) -> RowBlock:
         """A run of consecutive rows."""
 
     @abc.abstractmethod
@@ -161,12 +161,12 @@ class DenseMatrices(Matrices):
     def row(self, index: Tensor) -> Tensor:
         return self.values.gather(1, index[..., None].expand(-1, 1, self.columns))[:, 0]
 
-    def take(self, index: Tensor) -> Rows:
+    def take(self, index: Tensor) -> RowBlock:
         each = torch.arange(self.count, device=index.device)[:, None, None]
-        return Rows(self.values[each, index])
+        return RowBlock(self.values[each, index])
 
-    def band(self, first: int, last: int) -> Rows:
-        return Rows(self.values[:, None, first:last])
+    def band(self, first: int, last: int) -> RowBlock:
+        return RowBlock(self.values[:, None, first:last])
 
     def select(self, kept: Tensor) -> Self:
         if len(kept) == 1:  # a view, however large the matrix
@@ -289,14 +289,14 @@ class SparseMatrices(Matrices):
         values, columns = self._padded_rows(index)
         return values.new_zeros(self.count, self.columns).scatter_add_(1, columns, values)
 
-    def take(self, index: Tensor) -> Rows:
+    def take(self, index: Tensor) -> RowBlock:
         if not len(self.values):  # there is no entry to pad with
-            return Rows(
+            return RowBlock(
                 self.values.new_zeros(*index.shape, 1), torch.zeros_like(index[..., :1, None])
             )
         values, columns = self._padded_rows(index[..., None])
         if index.shape[-1] == 1:
-            return Rows(values, columns)
+            return RowBlock(values, columns)
         # Number the distinct columns by sorting: torch.unique would read back their count.
         ordered, origins = columns.flatten(2).sort()
         ranks = (ordered.diff(prepend=ordered[..., :1]) != 0).cumsum(-1)
@@ -304,9 +304,9 @@ class SparseMatrices(Matrices):
         distinct = ordered.new_zeros(*index.shape[:2], width).scatter_(-1, ranks, ordered)
         renumbered = torch.empty_like(ranks).scatter_(-1, origins, ranks).view_as(columns)
         compact = values.new_zeros(*index.shape, width).scatter_add_(-1, renumbered, values)
-        return Rows(compact, distinct[:, :, None])
+        return RowBlock(compact, distinct[:, :, None])
 
-    def band(self, first: int, last: int) -> Rows:
+    def band(self, first: int, last: int) -> RowBlock:
         index = torch.arange(first, last, device=self.entries.device)
         return self.take(index.expand(self.count, 1, -1))
 

@@ -12,7 +12,7 @@ from torch_vr._numerics.matrices import DenseMatrices, Matrices, SparseMatrices
 _DIFFERENTIABLE = (torch.strided, torch.sparse_coo, torch.sparse_csr)
 
 
-def check_matrix(name: str, value: Any) -> Tensor:
+def check_matrices(name: str, value: Any) -> Tensor:
     """Return ``value``, provided that it is a floating-point matrix or a batch of them."""
     matrix = check_tensor(name, value)
     check_dtype(name, matrix, allow_complex=True)

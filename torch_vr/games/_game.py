@@ -75,7 +75,7 @@ def uniform_strategies(payoffs: Matrices) -> tuple[Tensor, Tensor]:
     return payoffs.values.new_full((count, m), 1 / m), payoffs.values.new_full((count, n), 1 / n)
 
 
-def lines_of(payoffs: Matrices) -> Lines:
+def csr_rows(payoffs: Matrices) -> Lines:
     """All the games' rows as CSR arrays, for a kernel. Dense rows have no column indices."""
     if payoffs.sparse:
         return csr_arrays(payoffs.source)

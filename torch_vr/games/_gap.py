@@ -1,5 +1,6 @@
 """The certificate."""
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -35,13 +36,13 @@ def gap(A: Tensor, row: Tensor, column: Tensor) -> Tensor:
     row = normalised(_checked_strategy("row", row, A.shape[-2]), game.scale)
     column = normalised(_checked_strategy("column", column, A.shape[-1]), game.scale)
     try:
-        torch.broadcast_shapes(A.shape[:-2], row.shape[:-1], column.shape[:-1])
-    except RuntimeError:
+        np.broadcast_shapes(A.shape[:-2], row.shape[:-1], column.shape[:-1])
+    except ValueError:
         shapes = ", ".join(str(tuple(tensor.shape)) for tensor in (A, row, column))
         raise ValueError(f"the leading axes of A, row and column do not match: {shapes}") from None
 
     def products(payoffs: Matrices, strategies: Tensor) -> Tensor:
-        batch = torch.broadcast_shapes(A.shape[:-2], strategies.shape[:-1])
+        batch = torch.Size(np.broadcast_shapes(A.shape[:-2], strategies.shape[:-1]))
         batching = Batching(A.shape[:-2], batch, 1)
         return batching.unfold(payoffs.times(batching.fold(strategies[..., None])))[..., 0]
 

@@ -13,7 +13,7 @@ from torch_vr._core.jit import kernel
 from torch_vr.games._game import Lines
 
 STRATEGY, DUAL, TOTAL = range(3)  # in stochastic mirror descent
-POINT, ANCHOR, AT_ANCHOR, PROJECTED = range(4)  # in primal-dual steps
+ITERATE, ANCHOR, AT_ANCHOR, PROJECTED = range(4)  # in primal-dual steps
 
 
 @kernel(fastmath={"contract"})
@@ -104,10 +104,10 @@ def _reflect(
     player: ndarray, other: ndarray, lines: Lines, first: int, size: float, product: ndarray
 ) -> float:
     """Step against the other's point, project, and reflect in the result. Returns the distance."""
-    point, projected = player[POINT], player[PROJECTED]
+    point, projected = player[ITERATE], player[PROJECTED]
     product[:] = 0
     for action in range(other.shape[1]):
-        change = np.float32(other[POINT, action] - other[ANCHOR, action])
+        change = np.float32(other[ITERATE, action] - other[ANCHOR, action])
         if change != 0:
             _add_line(product, lines, first + action, change)
     for index in range(len(point)):
@@ -139,4 +139,6 @@ def primal_dual_steps(
             lengths[game, 1] = _reflect(column, row, rows, game * m, sizes[game, 1], losses)
             for player in (row, column):
                 for index in range(player.shape[1]):
-                    player[POINT, index] += pull * (player[ANCHOR, index] - player[POINT, index])
+                    player[ITERATE, index] += pull * (
+                        player[ANCHOR, index] - player[ITERATE, index]
+                    )

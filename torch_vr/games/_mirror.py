@@ -14,7 +14,7 @@ from torch_vr._core.dispatch import has_kernels
 from torch_vr._core.random import host_generator, pick
 from torch_vr._numerics.matrices import Matrices
 from torch_vr._numerics.vectors import norms
-from torch_vr.games._game import Checks, lines_of, uniform_strategies
+from torch_vr.games._game import Checks, csr_rows, uniform_strategies
 from torch_vr.geometry import Entropy, Euclidean, Geometry
 from torch_vr.prox import Simplex
 
@@ -135,7 +135,7 @@ def kernel_steps(payoffs: Matrices, step: Tensor, euclidean: bool) -> Advance:
         torch.stack([start, _geometry(euclidean).to_dual(start), torch.zeros_like(start)], dim=1)
         for start in uniform_strategies(payoffs)
     )
-    lines = lines_of(payoffs), lines_of(payoffs.T)
+    lines = csr_rows(payoffs), csr_rows(payoffs.T)
 
     def advance(draws: Tensor) -> tuple[Tensor, Tensor]:
         arrays = (tensor.numpy() for tensor in (row, column, step.flatten(), draws))

@@ -14,7 +14,7 @@ from torch_vr._core.dispatch import has_kernels
 from torch_vr._core.random import host_generator
 from torch_vr._numerics.matrices import Matrices
 from torch_vr._numerics.vectors import norms
-from torch_vr.games._game import Checks, Lines, lines_of, uniform_strategies
+from torch_vr.games._game import Checks, Lines, csr_rows, uniform_strategies
 from torch_vr.linalg import power_method
 from torch_vr.prox import Simplex
 
@@ -112,7 +112,7 @@ class PrimalDual:
 
     @functools.cached_property
     def _lines(self) -> tuple[Lines, Lines]:
-        return lines_of(self.single), lines_of(self.single.T)
+        return csr_rows(self.single), csr_rows(self.single.T)
 
     def kernel_steps(self, sizes: PlayerPair, pulls: Tensor) -> tuple[PlayerPair, PlayerPair]:
         """The same steps, skipping the rows and columns of actions that are not played."""
@@ -125,7 +125,7 @@ class PrimalDual:
         lengths = self.step.new_empty(self.payoffs.count, 2)
         tensors = row, column, torch.cat(sizes, dim=1), pulls, lengths
         _kernels.primal_dual_steps(*self._lines, *(t.contiguous().numpy() for t in tensors))
-        self.point = row[:, _kernels.POINT], column[:, _kernels.POINT]
+        self.point = row[:, _kernels.ITERATE], column[:, _kernels.ITERATE]
         projected = row[:, _kernels.PROJECTED], column[:, _kernels.PROJECTED]
         return projected, (lengths[:, :1], lengths[:, 1:])
 

@@ -13,7 +13,7 @@ from numpy import ndarray
 
 from torch_vr._core.jit import kernel, prefetcher
 from torch_vr.maxcut._backend import PROBES, RANK_STEP, REPLICAS
-from torch_vr.maxcut._lanes import greater, load, signs, store, total, zeros
+from torch_vr.maxcut._lanes import greater, load, put, signs, total, zeros
 
 Adjacency = tuple[ndarray, ndarray, ndarray, ndarray]
 NOISE_BITS = 12
@@ -59,7 +59,7 @@ def ascend(adjacency: Adjacency, vectors: ndarray, field: ndarray, momenta: ndar
                             _fetch_ahead(vectors, neighbours, edge, rank, block + RANK_STEP // 2)
                         at = neighbours[edge] * rank + block
                         part = part - load(vectors, at, RANK_STEP) * weights[edge]
-                    store(field, block, part)
+                    put(field, block, part)
                     squares = squares + part * part
                 length = math.sqrt(total(squares))
                 if length < 1e-15:  # no pull, or so little that its square underflows
@@ -67,11 +67,11 @@ def ascend(adjacency: Adjacency, vectors: ndarray, field: ndarray, momenta: ndar
                 for block in range(0, rank, RANK_STEP):
                     part = load(field, block, RANK_STEP) * (1 + momentum)
                     part = part - load(vectors, own + block, RANK_STEP) * (momentum * length)
-                    store(field, block, part)
+                    put(field, block, part)
                     moved_squares = moved_squares + part * part
                 factor = 1 / math.sqrt(total(moved_squares))
                 for block in range(0, rank, RANK_STEP):
-                    store(vectors, own + block, load(field, block, RANK_STEP) * factor)
+                    put(vectors, own + block, load(field, block, RANK_STEP) * factor)
 
 
 @kernel()
@@ -102,17 +102,17 @@ def probe_lanczos(
                     if far:
                         _fetch_ahead(current, neighbours, edge, PROBES, 0)
                     image = image + load(current, neighbours[edge] * PROBES, PROBES) * weights[edge]
-                store(other, at, image)
+                put(other, at, image)
                 products = products + image * own
             alpha = total(products)
             for vertex in rows:
                 at = vertex * PROBES
                 image = load(other, at, PROBES) - load(current, at, PROBES) * alpha
-                store(other, at, image)
+                put(other, at, image)
                 squares = squares + image * image
             beta = max(math.sqrt(total(squares)), least_beta)
             for vertex in rows:
-                store(other, vertex * PROBES, load(other, vertex * PROBES, PROBES) * (1 / beta))
+                put(other, vertex * PROBES, load(other, vertex * PROBES, PROBES) * (1 / beta))
             alphas[graph, step], betas[graph, step] = alpha, beta
 
 

@@ -62,7 +62,7 @@ def load(_: Any, array: Any, at: Any, count: Any) -> Any:
 
 
 @intrinsic
-def store(_: Any, array: Any, at: Any, lanes: Any) -> Any:
+def put(_: Any, array: Any, at: Any, lanes: Any) -> Any:
     """The inverse of `load`."""
 
     def emit(context: Any, builder: Any, _: Any, arguments: Any) -> None:

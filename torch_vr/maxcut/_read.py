@@ -34,9 +34,9 @@ def read_graph(
 
     Each line is ``i j weight``, or each is ``i j`` for weight 1. Gset and Biq Mac files start with
     a header, ``vertices edges``; those of Matrix Market and DIMACS are understood too. Fields are
-    parted by blanks, commas or semicolons. Comments, blank lines, column names, any line ends, any
-    Unicode encoding, and gzip, bzip2 or xz compression are fine. A fault raises ``ValueError``
-    with its line.
+    separated by whitespace, commas or semicolons. Comments, blank lines, column names, any line
+    ends, any Unicode encoding, and gzip, bzip2 or xz compression are fine. A fault raises
+    ``ValueError`` with its line.
 
     Args:
         path: The file.
@@ -78,7 +78,7 @@ def read_graph(
 
 @dataclasses.dataclass
 class _Rows:
-    """The lines of numbers. The first may be a header, which only the rest can show."""
+    """The lines of numbers. Whether the first is a header depends on the rest."""
 
     path: str
     size_limit: int

@@ -18,7 +18,7 @@ def _square(entry: complex) -> float:
 
 
 @kernel(inline="always")
-def _four(i: int, end: int) -> tuple[int, int, int, int]:
+def _four_rows(i: int, end: int) -> tuple[int, int, int, int]:
     return i, min(i + 1, end - 1), min(i + 2, end - 1), min(i + 3, end - 1)
 
 
@@ -42,7 +42,7 @@ def dense_times(
     for matrix in range(first // m, (last - 1) // m + 1):
         entries, end = A[matrix], min(last - matrix * m, m)
         for i in range(max(first - matrix * m, 0), end, 4):
-            i0, i1, i2, i3 = _four(i, end)
+            i0, i1, i2, i3 = _four_rows(i, end)
             for side in range(vectors.shape[1]):
                 d0 = d1 = d2 = d3 = out.dtype.type(0)
                 s0 = s1 = s2 = s3 = squares.dtype.type(0)
@@ -65,7 +65,7 @@ def dense_transposed_times(
     for matrix in range(first // m, (last - 1) // m + 1):
         entries, end = A[matrix], min(last - matrix * m, m)
         for i in range(max(first - matrix * m, 0), end, 4):
-            i0, i1, i2, i3 = _four(i, end)
+            i0, i1, i2, i3 = _four_rows(i, end)
             for side in range(vectors.shape[1]):
                 f0, f1, f2, f3 = _four_entries(vectors[matrix, side], i, end)
                 for j in range(A.shape[2]):
@@ -77,7 +77,7 @@ def dense_transposed_times(
 def hermitian_times(A: ndarray, vector: ndarray, out: ndarray, first: int, last: int) -> None:
     """Add the rows' share of A·v to ``out``, from the lower triangle: half the memory traffic."""
     for i in range(first, last, 4):
-        i0, i1, i2, i3 = _four(i, last)
+        i0, i1, i2, i3 = _four_rows(i, last)
         f0, f1, f2, f3 = _four_entries(vector, i, last)
         d0 = d1 = d2 = d3 = out.dtype.type(0)
         for j in range(i):

@@ -94,7 +94,7 @@ class _Eigenpairs(torch.autograd.Function):
         return gradient, None, None, None
 
 
-def with_gradients(operator: SymmetricOperator, pairs: Eigenpairs, tol: float) -> Eigenpairs:
+def attach_gradients(operator: SymmetricOperator, pairs: Eigenpairs, tol: float) -> Eigenpairs:
     """The same pairs, joined to autograd if anything that the operator is made of needs it."""
     if not (operator.requires_grad and torch.is_grad_enabled()):
         return pairs

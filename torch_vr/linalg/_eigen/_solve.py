@@ -12,8 +12,8 @@ from torch_vr._core.checks import check_choice, check_count, check_number
 from torch_vr._core.convergence import ConvergenceWarning
 from torch_vr._core.precision import default_tol, full_precision
 from torch_vr._core.random import draw_seed, host_generator
-from torch_vr._numerics.stacks import check_matrix, tensor_stack_of
-from torch_vr.linalg._eigen._implicit import with_gradients
+from torch_vr._numerics.stacks import check_matrices, tensor_stack_of
+from torch_vr.linalg._eigen._implicit import attach_gradients
 from torch_vr.linalg._eigen._lanczos import restarted_lanczos
 from torch_vr.linalg._eigen._operators import (
     FunctionOperator,
@@ -149,7 +149,7 @@ def spectral_norm(
     Golub and Kahan, "Calculating the singular values and pseudo-inverse of a matrix", 1965.
     """
     search = _Search(1, tol, max_iter, "lanczos", generator)
-    _check_not_empty(check_matrix("A", A))
+    _check_not_empty(check_matrices("A", A))
     with full_precision(A.device):
         gram, batch = GramOperator(A, search.generator), A.shape[:-2]
     pairs, converged, iterations = search.run(gram, batch, stacklevel=3)
@@ -193,7 +193,7 @@ class _Search:
         tol = default_tol(operator.dtype) if self.tol is None else self.tol
         with full_precision(operator.device):
             pairs, used = self._iterate(operator, tol)
-            pairs = with_gradients(operator, pairs, tol)
+            pairs = attach_gradients(operator, pairs, tol)
         converged = (read_finite(pairs.residuals) <= tol).all(1).reshape(batch)
         if not converged.all():
             message = self._shortfall(pairs.worst(), tol, used)
@@ -260,7 +260,7 @@ def _eigenpairs(
     if isinstance(A, Tensor):
         if (size, dtype, device) != (None, None, None):
             raise TypeError("size, dtype and device describe a function; a matrix has its own")
-        _check_not_empty(check_matrix("A", A))
+        _check_not_empty(check_matrices("A", A))
         if A.shape[-1] != A.shape[-2]:
             raise ValueError(
                 f"A must be square, got shape {tuple(A.shape)}. For the spectral norm, the "

@@ -5,7 +5,7 @@ from torch import Tensor
 
 from torch_vr._core.dispatch import has_kernels
 from torch_vr._core.precision import sum_dtype
-from torch_vr._numerics.matrices import Rows
+from torch_vr._numerics.matrices import RowBlock
 from torch_vr._numerics.vectors import chunks
 
 # Inverting a Gram matrix of this order still takes only milliseconds.
@@ -50,7 +50,7 @@ def apply_inverse(inverse: Tensor, vectors: Tensor) -> Tensor:
     return (vectors.to(inverse.dtype) @ inverse.mT).to(vectors.dtype)
 
 
-def block_inverse(rows: Rows, weights: Tensor) -> Tensor | None:
+def block_inverse(rows: RowBlock, weights: Tensor) -> Tensor | None:
     """The inverse of the smaller Gram matrix of the normalised rows. One row needs none."""
     values = rows.values
     if values.shape[-2] == 1:
@@ -60,8 +60,8 @@ def block_inverse(rows: Rows, weights: Tensor) -> Tensor | None:
     return invert_gram(gram(values.mT, weights).conj(), values.dtype)[0]
 
 
-def project(
-    rows: Rows, weights: Tensor, inverse: Tensor | None, b: Tensor, x: Tensor, factor: Tensor
+def project_block(
+    rows: RowBlock, weights: Tensor, inverse: Tensor | None, b: Tensor, x: Tensor, factor: Tensor
 ) -> Tensor:
     """x += factor·A⁺(b − Ax) in place, for these rows. Returns the distances to their planes.
 

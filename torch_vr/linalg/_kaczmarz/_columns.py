@@ -68,7 +68,9 @@ class Descent(CGLS):
         self.exhausted |= moving & (differ | (self.squared <= self.floor))
 
 
-def _descend(systems: Systems, descent: Descent, goal: float, orthogonal_tol: float) -> np.ndarray:
+def _run_descent(
+    systems: Systems, descent: Descent, goal: float, orthogonal_tol: float
+) -> np.ndarray:
     """Step until the batch is done or worth narrowing. Returns where the descent has finished.
 
     A small Aᴴz alone does not decide, as a badly conditioned consistent system has one too long
@@ -103,7 +105,7 @@ def project_on_range(
     z, slope = systems.measure_normal()
     while systems.active.any() and not systems.worth_narrowing():
         before, started = systems.normal, systems.active.copy()
-        done = _descend(systems, Descent(columns, systems.x, z, slope), tol / 2, orthogonal_tol)
+        done = _run_descent(systems, Descent(columns, systems.x, z, slope), tol / 2, orthogonal_tol)
         # The descent's z drifts from b − Ay by rounding. Starting again from the true one helps.
         z, slope = systems.measure_normal()
         systems.decided |= done | (started & (systems.plain <= tol))

@@ -17,11 +17,13 @@ from torch_vr._core.scaling import power_of_two
 from torch_vr._core.tensors import coalesced, is_sparse, tracked_coo
 from torch_vr._numerics.batching import Batching, without_repeats
 from torch_vr._numerics.stacks import stack_of, tensor_stack_of
-from torch_vr.linalg._kaczmarz._stages import KaczmarzSettings, Outcome, Stages
+from torch_vr.linalg._kaczmarz._stages import KaczmarzOutcome, KaczmarzSettings, Stages
 from torch_vr.linalg._kaczmarz._systems import OutOfRangeError
 
 
-def _solve_folded(A: Tensor, b: Tensor, x0: Tensor | None, settings: KaczmarzSettings) -> Outcome:
+def _solve_folded(
+    A: Tensor, b: Tensor, x0: Tensor | None, settings: KaczmarzSettings
+) -> KaczmarzOutcome:
     matrices = stack_of(A)
     start = b.new_zeros(*b.shape[:2], matrices.columns)
     shift: Tensor | float = 0.0
@@ -48,7 +50,7 @@ def _scaled_to_one(A: Tensor) -> tuple[Tensor, Tensor]:
     return coalesced(coo.indices(), coo.values() / scale[owners], A.shape), scale[:, None, None]
 
 
-def _solve(A: Tensor, b: Tensor, x0: Tensor | None, settings: KaczmarzSettings) -> Outcome:
+def _solve(A: Tensor, b: Tensor, x0: Tensor | None, settings: KaczmarzSettings) -> KaczmarzOutcome:
     if A.is_conj():  # resolving it would copy A
         outcome = _solve(A.conj(), b.conj(), None if x0 is None else x0.conj(), settings)
         return outcome._replace(x=outcome.x.conj().resolve_conj())
@@ -71,7 +73,7 @@ class _Solution(torch.autograd.Function):
         b: Tensor,
         x0: Tensor | None,
         pattern: Tensor | None,
-        outcome: Outcome,
+        outcome: KaczmarzOutcome,
         settings: KaczmarzSettings,
     ) -> Tensor:
         x = outcome.x.clone()
@@ -130,7 +132,7 @@ def _outer(left: Tensor, right: Tensor, pattern: Tensor | None) -> Tensor:
 
 def _tracked_solve(
     A: Tensor, b: Tensor, x0: Tensor | None, settings: KaczmarzSettings
-) -> tuple[Tensor, Outcome]:
+) -> tuple[Tensor, KaczmarzOutcome]:
     with full_precision(b.device):
         outcome = _solve(A.detach(), b.detach(), None if x0 is None else x0.detach(), settings)
     if not torch.is_grad_enabled() or not any(
@@ -159,7 +161,7 @@ def _solve_for_gradient(A: Tensor, b: Tensor, settings: KaczmarzSettings) -> tup
 
 def solve_batch(
     A: Tensor, b: Tensor, x0: Tensor | None, batch: torch.Size, settings: KaczmarzSettings
-) -> Outcome:
+) -> KaczmarzOutcome:
     """Solve for b of shape (..., m, k). The outcome's arrays have the shape (..., k)."""
     if not is_sparse(A) and not A.requires_grad:
         A = without_repeats(A)
@@ -170,4 +172,4 @@ def solve_batch(
     def unfolded(record: np.ndarray) -> np.ndarray:
         return batching.unfold(torch.from_numpy(record[..., None]))[..., 0, :].numpy()
 
-    return Outcome(batching.unfold(x), *map(unfolded, outcome[1:]))
+    return KaczmarzOutcome(batching.unfold(x), *map(unfolded, outcome[1:]))

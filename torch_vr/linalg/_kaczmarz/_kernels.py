@@ -25,8 +25,9 @@ def _dot_and_square(row: ndarray, vector: ndarray) -> tuple[complex, float]:
 
 @kernel(inline="always")
 def _sparse_dot_and_square(
-    pointers: ndarray, columns: ndarray, values: ndarray, row: int, vector: ndarray, offset: int
+    csr: tuple[ndarray, ...], row: int, vector: ndarray, offset: int
 ) -> tuple[complex, float]:
+    pointers, columns, values = csr
     dot = vector.dtype.type(0)
     square = dot.real
     # Unsigned indices spare the test for a negative one.
@@ -36,9 +37,10 @@ def _sparse_dot_and_square(
     return dot, square
 
 
-@vectorised
-def _project_dense(
-    A: ndarray,
+@kernel(fastmath={"contract"})
+def _row_steps(
+    A: ndarray | None,
+    csr: tuple[ndarray, ...] | None,
     b: ndarray,
     x: ndarray,
     order: ndarray,
@@ -50,66 +52,41 @@ def _project_dense(
 ) -> None:
     """Kaczmarz steps on the rows in ``order``, where −1 asks for the farthest hyperplane.
 
-    ``sums`` gains the squared distances to the hyperplanes met, from x and from the origin.
+    The matrices are the dense ``A`` or the block-diagonal ``csr``. The other is None, and numba
+    drops its branches. ``sums`` gains the squared distances to the hyperplanes met, from x and
+    from the origin.
     """
-    for system in range(first, last):
-        matrix, side = moving[system, 0], moving[system, 1]
-        point, right = x[matrix, side], b[matrix, side]
-        from_point = from_origin = 0.0
-        for i in order[matrix % len(order)]:
-            if i < 0:
-                i, farthest = 0, 0.0
-                for rival in range(A.shape[1]):
-                    dot, square = _dot_and_square(A[matrix, rival], point)
-                    if square > 0 and abs(right[rival] - dot) ** 2 > farthest * square:
-                        i, farthest = rival, abs(right[rival] - dot) ** 2 / square
-            dot, square = _dot_and_square(A[matrix, i], point)
-            if square > 0:
-                from_point += abs(right[i] - dot) ** 2 / square
-                from_origin += abs(right[i]) ** 2 / square
-                step = x.dtype.type(relaxation * (right[i] - dot) / square)
-                for j in range(len(point)):
-                    point[j] += step * A[matrix, i, j].conjugate()
-        sums[0, matrix, side], sums[1, matrix, side] = from_point, from_origin
-
-
-@kernel()
-def _project_sparse(
-    pointers: ndarray,
-    columns: ndarray,
-    values: ndarray,
-    b: ndarray,
-    x: ndarray,
-    order: ndarray,
-    relaxation: float,
-    moving: ndarray,
-    sums: ndarray,
-    first: int,
-    last: int,
-) -> None:
-    """`_project_dense` for a block-diagonal CSR matrix."""
     m, n = b.shape[2], x.shape[2]
     for system in range(first, last):
         matrix, side = moving[system, 0], moving[system, 1]
         point, right = x[matrix, side], b[matrix, side]
-        starts, offset = pointers[matrix * m :], matrix * n
+        top, left = matrix * m, matrix * n
         from_point = from_origin = 0.0
         for i in order[matrix % len(order)]:
             if i < 0:
                 i, farthest = 0, 0.0
                 for rival in range(m):
-                    dot, square = _sparse_dot_and_square(
-                        starts, columns, values, rival, point, offset
-                    )
+                    if A is not None:
+                        dot, square = _dot_and_square(A[matrix, rival], point)
+                    if csr is not None:
+                        dot, square = _sparse_dot_and_square(csr, top + rival, point, left)
                     if square > 0 and abs(right[rival] - dot) ** 2 > farthest * square:
                         i, farthest = rival, abs(right[rival] - dot) ** 2 / square
-            dot, square = _sparse_dot_and_square(starts, columns, values, i, point, offset)
+            if A is not None:
+                dot, square = _dot_and_square(A[matrix, i], point)
+            if csr is not None:
+                dot, square = _sparse_dot_and_square(csr, top + i, point, left)
             if square > 0:
                 from_point += abs(right[i] - dot) ** 2 / square
                 from_origin += abs(right[i]) ** 2 / square
                 step = x.dtype.type(relaxation * (right[i] - dot) / square)
-                for j in range(np.uint64(starts[i]), np.uint64(starts[i + 1])):
-                    point[np.uint64(columns[j] - offset)] += step * values[j].conjugate()
+                if A is not None:
+                    for j in range(n):
+                        point[j] += step * A[matrix, i, j].conjugate()
+                if csr is not None:
+                    pointers, columns, values = csr
+                    for j in range(np.uint64(pointers[top + i]), np.uint64(pointers[top + i + 1])):
+                        point[np.uint64(columns[j] - left)] += step * values[j].conjugate()
         sums[0, matrix, side], sums[1, matrix, side] = from_point, from_origin
 
 
@@ -117,14 +94,11 @@ def project_rows(
     matrices: Matrices, b: Tensor, x: Tensor, order: ndarray, relaxation: float, moving: ndarray
 ) -> ndarray:
     """Move x in place through the rows in ``order``, and return the kernel's two sums."""
-    if isinstance(matrices, CompiledDense):
-        steps = functools.partial(_project_dense, matrices.array)
-    else:
-        assert isinstance(matrices, CompiledSparse)
-        steps = functools.partial(_project_sparse, *matrices.arrays)
+    A = matrices.array if isinstance(matrices, CompiledDense) else None
+    csr = matrices.arrays if isinstance(matrices, CompiledSparse) else None
     places, sums = np.argwhere(moving).copy(), np.zeros((2, *moving.shape))
     work = functools.partial(
-        steps, to_contiguous_numpy(b), x.numpy(), order, relaxation, places, sums
+        _row_steps, A, csr, to_contiguous_numpy(b), x.numpy(), order, relaxation, places, sums
     )
     row_length = 1 + matrices.entry_count // matrices.rows if matrices.sparse else matrices.columns
     in_threads(work, len(places), len(places) * order.shape[1] * row_length)

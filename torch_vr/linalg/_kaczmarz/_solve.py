@@ -12,9 +12,9 @@ from torch_vr._core.convergence import ConvergenceWarning
 from torch_vr._core.precision import default_tol
 from torch_vr._core.random import draw_seed
 from torch_vr._core.tensors import check_finite, check_same_device, check_tensor, is_sparse
-from torch_vr._numerics.stacks import check_matrix
+from torch_vr._numerics.stacks import check_matrices
 from torch_vr.linalg._kaczmarz._implicit import solve_batch
-from torch_vr.linalg._kaczmarz._stages import KaczmarzSettings, Outcome
+from torch_vr.linalg._kaczmarz._stages import KaczmarzOutcome, KaczmarzSettings
 from torch_vr.linalg._results import KaczmarzResult
 
 
@@ -70,7 +70,7 @@ def kaczmarz(
     Strohmer and Vershynin, "A randomized Kaczmarz algorithm with exponential convergence", 2009;
     Zouzias and Freris, "Randomized extended Kaczmarz for solving least squares", 2013.
     """
-    A = check_matrix("A", _from_memmap(A) if isinstance(A, np.memmap) else A)
+    A = check_matrices("A", _from_memmap(A) if isinstance(A, np.memmap) else A)
     b, x0, batch, vector = _check_operands(A, b, x0)
     if not isinstance(extended, bool):
         raise TypeError(f"extended must be True or False, got {extended!r}")
@@ -87,7 +87,7 @@ def kaczmarz(
     shape = (*batch, b.shape[-1])
     if 0 in shape:
         empty = (np.zeros(shape, dtype) for dtype in (float, bool, bool, np.int64))
-        outcome = Outcome(b.new_zeros(*batch, A.shape[-1], b.shape[-1]), *empty)
+        outcome = KaczmarzOutcome(b.new_zeros(*batch, A.shape[-1], b.shape[-1]), *empty)
     else:
         outcome = solve_batch(A, b, x0, batch, settings)
     if not outcome.converged.all():
@@ -167,7 +167,7 @@ def _check_operands(
     return columns, start, batch, vector
 
 
-def _shortfall(outcome: Outcome, settings: KaczmarzSettings) -> str:
+def _shortfall(outcome: KaczmarzOutcome, settings: KaczmarzSettings) -> str:
     failed = ~outcome.converged
     worst = np.unravel_index(np.where(failed, outcome.residual, -1).argmax(), failed.shape)
     residual, inconsistent = outcome.residual[worst], outcome.inconsistent[worst]

@@ -46,7 +46,7 @@ class KaczmarzSettings:
     extended: bool = True
 
 
-class Outcome(NamedTuple):
+class KaczmarzOutcome(NamedTuple):
     """The iterates, and arrays of shape (matrices, sides)."""
 
     x: Tensor
@@ -77,7 +77,7 @@ class Stages:
             return max(200 * min(self.m, self.n), 100_000)
         return max(_DEFAULT_PASSES * self.m, 1_000_000)
 
-    def solve(self, *, warm: bool) -> Outcome:
+    def solve(self, *, warm: bool) -> KaczmarzOutcome:
         systems, tol = self.systems, self.settings.tol
         if warm or not systems.plain.any():
             systems.measure()
@@ -90,7 +90,7 @@ class Stages:
         inconsistent &= systems.normal <= np.maximum(tol, systems.plain / 3)
         residual = np.where(inconsistent, systems.normal, systems.plain)
         converged = (residual <= tol) & finished
-        return Outcome(systems.x, residual, converged, inconsistent, systems.used)
+        return KaczmarzOutcome(systems.x, residual, converged, inconsistent, systems.used)
 
     def _run(
         self, systems: Systems, chosen: np.ndarray, stage: Callable[[Systems], None], *, last: bool

@@ -13,7 +13,7 @@ from torch_vr._core.dispatch import has_kernels
 from torch_vr._core.random import pick
 from torch_vr._core.tensors import to_numpy
 from torch_vr._numerics.vectors import chunks, inner, reciprocal
-from torch_vr.linalg._kaczmarz._blocks import block_inverse, project
+from torch_vr.linalg._kaczmarz._blocks import block_inverse, project_block
 from torch_vr.linalg._kaczmarz._systems import Systems, per_system, ratio
 
 _LONGEST_WINDOW = 2**20
@@ -90,7 +90,7 @@ class Stepper:
         right = b.gather(2, index.expand(-1, sides, -1))
         right, x, factor = (t.unflatten(1, (choices, -1)) for t in (right, x, factor))
         rows = self.systems.matrices.take(index)
-        met = project(rows, weights, block_inverse(rows, weights), right, x, factor)
+        met = project_block(rows, weights, block_inverse(rows, weights), right, x, factor)
         both = torch.stack([met, right * weights])
         return inner(both, both).flatten(2, 3)
 

@@ -14,11 +14,11 @@ from torch import Tensor
 from torch_vr._core.dispatch import has_kernels
 from torch_vr._numerics.conjugate import ConjugateGradients
 from torch_vr._numerics.vectors import divide, inner, norms
-from torch_vr.linalg._kaczmarz._blocks import block_inverse, project
+from torch_vr.linalg._kaczmarz._blocks import block_inverse, project_block
 from torch_vr.linalg._kaczmarz._systems import Systems, per_system
 
 # sweep(b, x) moves x in place.
-Sweep = Callable[[Tensor, Tensor], None]
+Sweep = Callable[[Tensor, Tensor], object]
 
 # Rounding levels, in units of eps: of the curvature, and of a sweep's input and result. The
 # margins are wide because a new round, from the true residual, takes over from there.
@@ -48,7 +48,9 @@ def block_sweep(systems: Systems, block_size: int, relaxation: float) -> Sweep:
     def sweep(b: Tensor, x: Tensor) -> None:
         for span, inverse in blocks:
             rows = matrices.band(span.start, span.stop)
-            project(rows, weights[..., span], inverse, b[:, None, :, span], x[:, None], factor)
+            project_block(
+                rows, weights[..., span], inverse, b[:, None, :, span], x[:, None], factor
+            )
 
     return sweep
 
