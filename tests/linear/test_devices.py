@@ -7,11 +7,12 @@ import torch
 from tests.linear.cases import KINDS, KINKED, PENALTIES, assert_certified, data, fit_case
 from tests.support import ACCELERATORS, device
 from torch_vr import linear
+from torch_vr._core import dispatch
 from torch_vr.linear import _inputs
-from torch_vr.linear._design import Dense, Sparse
-from torch_vr.linear._minibatch import MiniBatch
-from torch_vr.linear._penalty import Penalty
-from torch_vr.linear._problem import Problem
+from torch_vr.linear._model.design import DenseDesign, SparseDesign
+from torch_vr.linear._model.penalty import Penalty
+from torch_vr.linear._model.problem import Problem
+from torch_vr.linear._solvers.stochastic.minibatch import MiniBatch
 
 
 @pytest.mark.parametrize("layout", [torch.Tensor.clone, torch.Tensor.to_sparse])
@@ -21,7 +22,7 @@ from torch_vr.linear._problem import Problem
     + [("multinomial", "saga"), ("targets", "svrg"), ("huber", "sdca")],
 )
 def test_the_tensor_path_is_certified_too(monkeypatch, kind, method, layout):
-    monkeypatch.setattr(_inputs, "make_design", _inputs.tensor_design)
+    monkeypatch.setattr(dispatch, "KERNEL_DEVICES", set())
     for penalty in (PENALTIES["ridge"], PENALTIES["everything"]):
         result = fit_case(kind, layout, method=method, **penalty)
         assert_certified(kind, result, penalty)
@@ -32,7 +33,7 @@ def test_the_tensor_path_is_certified_too(monkeypatch, kind, method, layout):
 @pytest.mark.parametrize("name", ["lazy", *ACCELERATORS])
 @pytest.mark.parametrize(("method", "l1"), [("auto", 0), ("auto", 0.05), ("saga", 0.05)])
 def test_other_devices_take_the_same_steps(monkeypatch, name, method, l1):
-    monkeypatch.setattr(_inputs, "make_design", _inputs.tensor_design)
+    monkeypatch.setattr(dispatch, "KERNEL_DEVICES", set())
     if name == "lazy":  # which would spend most of the test compiling the power iteration
         monkeypatch.setattr(MiniBatch, "_mean_smoothness", lambda self: 1.0)
     X, y, _, _ = data("logistic", 12, 4)
@@ -75,7 +76,7 @@ def test_a_pass_stays_on_its_device(name, sparse):
     X, y, _, _ = data("multinomial")
     host = _inputs.make_problem(X, y, None, "logistic", 1.0, True)[0]
     design = _inputs.tensor_design(X.to_sparse() if sparse else X, True)
-    assert type(design) is (Sparse if sparse else Dense)
+    assert type(design) is (SparseDesign if sparse else DenseDesign)
     penalty = Penalty(0.1, 0.1, 0.1, True, torch.arange(8) // 2, 4)
     solver = MiniBatch(name, np.random.default_rng(0))
     solver.begin(Problem(design, host.loss, penalty, host.weights), None)

@@ -6,7 +6,9 @@ from sklearn.datasets import load_breast_cancer, load_wine
 
 from tests.linear.cases import KINDS, KINKED, data
 from torch_vr import linear
-from torch_vr.linear import _host, _methods, _preconditioners
+from torch_vr.linear._model import compiled
+from torch_vr.linear._solvers import methods
+from torch_vr.linear._solvers.newton import preconditioners, ridge
 
 METHODS = ["auto", "saga", "svrg", "sdca", "cd", "rcd"]
 
@@ -48,8 +50,8 @@ def test_wide_unscaled_ridge_has_its_closed_form(l2):
 @pytest.mark.parametrize("rung", ["_diagonal", "_kronecker", "_in_sample_space", "_whole"])
 @pytest.mark.parametrize("kind", ["logistic", "multinomial"])
 def test_each_preconditioner_reaches_a_stationary_point(monkeypatch, kind, rung):
-    only = [_preconditioners.Preconditioner(getattr(_preconditioners, rung), 0.0)]
-    monkeypatch.setattr("torch_vr.linear._conjugate.ladder", lambda *_, **__: only)
+    only = [preconditioners.Preconditioner(getattr(preconditioners, rung), 0.0)]
+    monkeypatch.setattr(ridge, "ladder", lambda *_, **__: only)
     X, y, _, _ = data(kind, 400)
     X = X * torch.logspace(-1, 1, 8) + 3
     result = linear.fit(X, y, loss="logistic", l2=1e-3, method="newton", tol=1e-12)
@@ -73,7 +75,7 @@ def test_screening_leaves_no_feature_out(kind, layout):
 def test_columns_too_large_to_copy(monkeypatch, layout):
     X, y, _, _ = data("multinomial")
     expected = linear.fit(X, y, loss="logistic", l1=0.03, tol=1e-10).weight
-    monkeypatch.setattr(_host, "COPY_ENTRIES", 0)
+    monkeypatch.setattr(compiled, "COPY_ENTRIES", 0)
     result = linear.fit(layout(X), y, loss="logistic", l1=0.03, tol=1e-10, method="cd")
     torch.testing.assert_close(result.weight, expected, rtol=0, atol=1e-6)
 
@@ -83,7 +85,7 @@ def test_auto_samples_where_it_pays_and_hands_over_where_it_does_not(monkeypatch
     X = X / X.norm(dim=1, keepdim=True)
     first = linear.fit(X, y, loss="logistic", l2=1e-3)
     assert first.method == "sdca" and first.iterations < 20
-    monkeypatch.setattr(_methods, "_sampling_trial", lambda problem: 9)
+    monkeypatch.setattr(methods, "_sampling_trial", lambda problem: 9)
     second = linear.fit(X, y, loss="logistic", l2=1e-5, tol=1e-10)
     assert second.method == "newton" and second.iterations > 8 and second.converged
 
@@ -176,9 +178,9 @@ def test_tall_sparse_logistic_regression(l2, noise, intercept):
 
 
 def test_wide_sparse_ridge_through_the_samples_products(monkeypatch):
-    only = [_preconditioners.Preconditioner(_preconditioners._in_sample_space, 0.0)]
-    monkeypatch.setattr("torch_vr.linear._conjugate.ladder", lambda *_, **__: only)
-    monkeypatch.setattr("torch_vr.linear._conjugate._MOST_ITERATIONS", 1)  # so it must be exact
+    only = [preconditioners.Preconditioner(preconditioners._in_sample_space, 0.0)]
+    monkeypatch.setattr(ridge, "ladder", lambda *_, **__: only)
+    monkeypatch.setattr(ridge, "_MOST_ITERATIONS", 1)  # so it must be exact
     X, y, _, _ = data("squared", 100, 9000)
     options = {"loss": "squared", "l2": 1e-3, "method": "newton", "fit_intercept": False}
     result = linear.fit(X.to_sparse(), y, **options)

@@ -5,13 +5,13 @@ import pytest
 import torch
 
 from tests.linear.cases import data
-from torch_vr.linear._dual_ascent import DualAscent
 from torch_vr.linear._inputs import make_problem
-from torch_vr.linear._penalty import Penalty
-from torch_vr.linear._ridge_passes import _CURVATURE_SHARE
-from torch_vr.linear._sampling import Sampler
-from torch_vr.linear._single_sample import SingleSample
-from torch_vr.linear._sweeper import Sweeper, WorkingSet
+from torch_vr.linear._model.penalty import Penalty
+from torch_vr.linear._solvers.newton.sweeper import Sweeper, WorkingSet
+from torch_vr.linear._solvers.stochastic.dual_ascent import DualAscent
+from torch_vr.linear._solvers.stochastic.ridge_passes import _CURVATURE_SHARE
+from torch_vr.linear._solvers.stochastic.sampling import Sampler
+from torch_vr.linear._solvers.stochastic.single_sample import SingleSample
 
 
 def problem_of(X, y, penalty):

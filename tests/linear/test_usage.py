@@ -13,7 +13,7 @@ from tensorboard.backend.event_processing.event_accumulator import EventAccumula
 from tests.linear.cases import assert_certified, data, fit_case
 from tests.support import ROOT, run_python
 from torch_vr import linear
-from torch_vr.linear._monitor import Monitor
+from torch_vr.linear._solvers.monitor import Monitor
 
 METHODS = ["auto", "saga", "svrg", "sdca", "cd", "rcd"]
 

@@ -14,12 +14,11 @@ from torch_vr._core.convergence import ConvergenceWarning
 from torch_vr._core.random import draw_seed
 from torch_vr._core.tensors import check_finite
 from torch_vr.linear._inputs import make_penalty, make_problem, plain_modes
-from torch_vr.linear._methods import METHODS, Settings
-from torch_vr.linear._monitor import Monitor, monitoring
-from torch_vr.linear._problem import Guess, Point, Problem
-from torch_vr.linear._quadratic import share_moments
+from torch_vr.linear._model.problem import Guess, Point, Problem
 from torch_vr.linear._result import FitResult
-from torch_vr.linear._solve import Outcome, solve
+from torch_vr.linear._solvers.driver import FitOutcome, solve_problem
+from torch_vr.linear._solvers.methods import METHODS, FitSettings, share_moments
+from torch_vr.linear._solvers.monitor import Monitor, monitoring
 from torch_vr.linear._strengths import path_strengths
 
 
@@ -97,7 +96,7 @@ def fit(
     coordinate ascent methods for regularized loss minimization", 2013; Yuan, Ho and Lin, "An
     improved GLMNET for L1-regularized logistic regression", 2012.
     """
-    settings = _settings(method, tol, max_iter, gamma, generator)
+    settings = _fit_settings(method, tol, max_iter, gamma, generator)
     if groups is not None and not group_lasso:
         raise ValueError("groups has no effect while group_lasso is 0: give it a strength")
     with torch.no_grad(), plain_modes(X):
@@ -159,7 +158,7 @@ def path(
     Friedman, Hastie and Tibshirani, "Regularization paths for generalized linear models via
     coordinate descent", 2010.
     """
-    settings = _settings(method, tol, max_iter, gamma, generator)
+    settings = _fit_settings(method, tol, max_iter, gamma, generator)
     check_choice("vary", vary, ("l1", "l2", "group_lasso"))
     if groups is not None and not group_lasso and vary != "group_lasso":
         raise ValueError("groups has no effect while group_lasso is 0: give it a strength")
@@ -169,8 +168,7 @@ def path(
         if getattr(penalty, vary):
             raise ValueError(f"{vary} varies along the path: give its values as strengths")
         values, guess = path_strengths(problem.with_penalty(penalty), vary, strengths)
-        if method in ("auto", "newton"):
-            share_moments(problem, len(values))
+        share_moments(problem, settings, len(values))
         fitter = _Fitter(loss, classes, y.ndim == 1, settings)
         results = {}
         start: Guess | list[Point] | None = guess
@@ -181,11 +179,11 @@ def path(
     return [results[value] for value in values]
 
 
-def _settings(
+def _fit_settings(
     method: str, tol: float, max_iter: int, gamma: float, generator: torch.Generator | None
-) -> Settings:
+) -> FitSettings:
     check_choice("method", method, METHODS)
-    return Settings(
+    return FitSettings(
         method,
         check_number("tol", tol, at_least=0),
         check_count("max_iter", max_iter),
@@ -213,17 +211,17 @@ def _start(earlier: FitResult, problem: Problem) -> Guess:
 
 @dataclasses.dataclass(frozen=True)
 class _Fitter:
-    """Solves, warns and dresses the outcome as a result."""
+    """Solves, warns if the fit stops short, and builds the result."""
 
     loss: str
     classes: Tensor | None
     vector_target: bool
-    settings: Settings
+    settings: FitSettings
 
     def run(
         self, problem: Problem, start: Guess | list[Point] | None, monitor: Monitor
     ) -> tuple[FitResult, list[Point]]:
-        outcome = solve(problem, self.settings, start, monitor)
+        outcome = solve_problem(problem, self.settings, start, monitor)
         penalty, like = problem.penalty, problem.design.values
         converged = outcome.error <= self.settings.tol
         if not converged:
@@ -248,7 +246,7 @@ class _Fitter:
         )
         return result, outcome.points
 
-    def _advice(self, problem: Problem, outcome: Outcome) -> str:
+    def _advice(self, problem: Problem, outcome: FitOutcome) -> str:
         if outcome.iterations >= self.settings.max_iter:
             remedy = "raise max_iter, or go on from this result with warm_start"
         elif problem.design.values.dtype == torch.float32:

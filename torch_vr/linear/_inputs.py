@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from torch_vr._core.checks import check_choice, check_number
+from torch_vr._core.dispatch import has_kernels
 from torch_vr._core.precision import full_precision
 from torch_vr._core.tensors import (
     check_dtype,
@@ -18,16 +19,11 @@ from torch_vr._core.tensors import (
     is_sparse,
     to_csr,
 )
-from torch_vr.linear._design import Dense, Design, Sparse, working_dtype
-from torch_vr.linear._losses import (
-    CLASSIFIERS,
-    REGRESSORS,
-    Loss,
-    classification_loss,
-    regression_loss,
-)
-from torch_vr.linear._penalty import Penalty
-from torch_vr.linear._problem import Problem
+from torch_vr.linear._model.design import DenseDesign, Design, SparseDesign, working_dtype
+from torch_vr.linear._model.losses import CLASSIFIERS, REGRESSORS
+from torch_vr.linear._model.losses.base import Loss
+from torch_vr.linear._model.penalty import Penalty
+from torch_vr.linear._model.problem import Problem
 
 _LARGEST_SQUARE = 1e200
 _BAD_INDICES = "X is not a valid sparse matrix: its indices do not fit its shape"
@@ -52,9 +48,9 @@ def make_problem(
     intercept: bool,
 ) -> tuple[Problem, Tensor | None]:
     """The problem without a penalty, and the classes if it has any."""
-    check_choice("loss", loss, CLASSIFIERS + REGRESSORS)
+    check_choice("loss", loss, (*CLASSIFIERS, *REGRESSORS))
     delta = check_number("delta", delta, above=0)
-    check_matrix(X)
+    check_samples(X)
     if not X.shape[0] or not X.shape[1]:
         raise ValueError(f"X needs at least one sample and one feature, got shape {tuple(X.shape)}")
     y = _per_sample("y", y, X)
@@ -67,7 +63,7 @@ def make_problem(
             f"y must have shape (samples,) or (samples, targets), got {tuple(y.shape)}"
         )
     else:
-        function = regression_loss(loss, y.to(weights.dtype).reshape(len(y), -1), delta)
+        function = REGRESSORS[loss](y.to(weights.dtype).reshape(len(y), -1), delta)
         _check_size("y", function.targets.square().max())
     design = make_design(X.detach(), bool(intercept))
     if design.sparse:
@@ -86,7 +82,7 @@ def _check_size(name: str, square: Tensor) -> None:
         raise ValueError(f"{name} has entries so large that their products overflow: rescale it")
 
 
-def check_matrix(X: Tensor) -> None:
+def check_samples(X: Tensor) -> None:
     check_dtype("X", check_tensor("X", X))
     if X.ndim != 2 or (is_sparse(X) and X.dense_dim()):
         raise ValueError(f"X must be a matrix of samples × features, got shape {tuple(X.shape)}")
@@ -130,7 +126,7 @@ def _classification(loss: str, y: Tensor, weights: Tensor) -> tuple[Loss, Tensor
             f"loss={loss!r} needs one label a sample, but y has shape {tuple(y.shape)}: "
             "convert one-hot rows with y.argmax(1)"
         )
-    # A class whose samples all have weight 0 is as absent as they are.
+    # A class whose samples all have weight 0 is dropped.
     labels, live = y.reshape(-1).cpu(), (weights > 0).cpu().numpy()
     values = (labels.double() if labels.is_floating_point() else labels).numpy()
     distinct = np.unique(values if live.all() else values[live])
@@ -146,20 +142,20 @@ def _classification(loss: str, y: Tensor, weights: Tensor) -> tuple[Loss, Tensor
             f"loss={loss!r} classifies: use 'squared', 'huber' or 'absolute' for regression"
         )
     numbers = torch.from_numpy(np.searchsorted(distinct, values).clip(max=len(classes) - 1))
-    function = classification_loss(loss, numbers.to(y.device), len(classes), weights.dtype)
+    function = CLASSIFIERS[loss](numbers.to(y.device), len(classes), weights.dtype)
     return function, classes.to(y.device)
 
 
 def make_design(X: Tensor, intercept: bool) -> Design:
     """Contiguous dense and canonical CSR tensors are read in place."""
-    if X.device.type != "cpu":
+    if not has_kernels(X.device):
         return tensor_design(X, intercept)
-    from torch_vr.linear._host import HostDense, HostSparse
     from torch_vr.linear._kernels import products
+    from torch_vr.linear._model.compiled import CompiledDense, CompiledSparse
 
     if not is_sparse(X):
-        return HostDense(X.resolve_neg(), intercept)
-    design = HostSparse(*_compressed(X), X.shape[1], intercept)
+        return CompiledDense(X.resolve_neg(), intercept)
+    design = CompiledSparse(*_compressed(X), X.shape[1], intercept)
     state = products.inspect_indices(design.array, X.shape[1])
     if state == products.OUT_OF_RANGE:
         raise ValueError(_BAD_INDICES)
@@ -167,16 +163,16 @@ def make_design(X: Tensor, intercept: bool) -> Design:
         rows = torch.from_numpy(np.repeat(np.arange(len(X)), np.diff(design.starts)))
         entries = torch.stack([rows, design.indices.long()])
         summed = torch.sparse_coo_tensor(entries, design.values, X.shape, check_invariants=False)
-        design = HostSparse(*_compressed(summed), X.shape[1], intercept)
+        design = CompiledSparse(*_compressed(summed), X.shape[1], intercept)
     return design
 
 
 def tensor_design(X: Tensor, intercept: bool) -> Design:
     """The design that needs no kernel."""
     if not is_sparse(X):
-        return Dense(X, intercept)
+        return DenseDesign(X, intercept)
     starts, indices, values = _compressed(X.to_sparse_coo())
-    return Sparse(starts, indices.long(), values, X.shape[1], intercept)
+    return SparseDesign(starts, indices.long(), values, X.shape[1], intercept)
 
 
 def _compressed(X: Tensor) -> tuple[np.ndarray, Tensor, Tensor]:

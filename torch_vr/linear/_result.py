@@ -6,7 +6,7 @@ import torch
 from torch import Tensor, nn
 
 from torch_vr._core.tensors import check_same_device, is_sparse
-from torch_vr.linear._inputs import check_matrix, make_design, plain_modes
+from torch_vr.linear._inputs import check_samples, make_design, plain_modes
 
 
 @dataclass(frozen=True, eq=False)
@@ -60,7 +60,7 @@ class FitResult:
 
         A model of one target that was given as a vector, or of two classes, returns a vector.
         """
-        check_matrix(X)
+        check_samples(X)
         check_same_device(X=X, weight=self.weight)
         if X.shape[1] != self.weight.shape[1]:
             raise ValueError(

@@ -1,16 +1,12 @@
 """The strengths along a regularisation path."""
 
-import dataclasses
 from collections.abc import Iterable, Sequence
 
 import numpy as np
 from torch import Tensor
 
 from torch_vr._core.checks import check_count, check_number
-from torch_vr.linear._losses import Clipped
-from torch_vr.linear._problem import Guess, Problem
-
-_BISECTIONS = 64
+from torch_vr.linear._model.problem import Guess, Problem
 
 
 def path_strengths(
@@ -29,38 +25,11 @@ def path_strengths(
     if vary == "l2":
         top, fall = problem.typical_curvature * problem.spread, 1e-6
     else:
-        guess = _best_intercept(problem)
-        dual = None if guess is None else guess[1]
+        dual = None
+        if problem.design.intercept and (exact := problem.loss.exact_bias(problem.weights)):
+            coef = problem.null_coef()
+            coef[-1], dual = exact
+            guess = coef, dual
         # The margin keeps rounding from letting the first weight in.
-        top, fall = zeroing_strength(problem, vary, dual) * (1 + 1e-9), 1e-2
+        top, fall = problem.zeroing_strength(vary, dual) * (1 + 1e-9), 1e-2
     return ((top or 1.0) * np.geomspace(1, fall, count)).tolist(), guess
-
-
-def zeroing_strength(problem: Problem, vary: str, dual: Tensor | None = None) -> float:
-    """The strength at which ``dual`` lets no weight leave zero.
-
-    By default that is the derivative at `Problem.null_scores`, which for a piecewise loss with an
-    intercept gives only an estimate.
-    """
-    pull = problem.certify(problem.null_coef(), problem.null_scores, dual).pull
-    excess = dataclasses.replace(problem.penalty, group_lasso=0.0).shrink(pull)
-    sizes = excess.abs() if vary == "l1" else problem.penalty.group_norms(excess)
-    return float(sizes.max())
-
-
-def _best_intercept(problem: Problem) -> Guess | None:
-    """The optimum at zero weights and its dual point, unless `Problem.null_coef` is exact."""
-    loss, weights = problem.loss, problem.weights
-    if not problem.design.intercept or not isinstance(loss, Clipped) or loss.quadratic:
-        return None
-    low, high = loss.targets.amin(0), loss.targets.amax(0)
-    for _ in range(_BISECTIONS):
-        middle = (low + high) / 2
-        short = weights @ loss.derivative(middle) < 0
-        low, high = middle.where(short, low), high.where(short, middle)
-    # At a kink the derivative jumps, and the mix of its two sides that sums to zero is the dual.
-    below, above = loss.derivative(low), loss.derivative(high)
-    share = ((weights @ above) / (weights @ (above - below))).nan_to_num(0.0).clamp(0, 1)
-    coef = problem.null_coef()
-    coef[-1] = high
-    return coef, above.lerp(below, share)

@@ -8,13 +8,8 @@ from torch import Tensor
 
 from torch_vr._core.checks import check_number
 from torch_vr._core.slices import check_dim, from_rows, to_rows
+from torch_vr._numerics.shrinkage import group_shrinkage, soft_threshold
 from torch_vr.prox._base import Operator, Step
-
-
-def _soft_threshold(x: Tensor, threshold: Step) -> Tensor:
-    if isinstance(threshold, Tensor):
-        return x - torch.maximum(torch.minimum(x, threshold), -threshold)
-    return x - x.clamp(-threshold, threshold)
 
 
 class _Entrywise(Operator):
@@ -45,7 +40,7 @@ class L1(_Entrywise):
         self._set(strength=check_number("strength", self.strength, at_least=0))
 
     def _apply(self, x: Tensor, step: Step) -> Tensor:
-        return _soft_threshold(x, step * self.strength)
+        return soft_threshold(x, step * self.strength)
 
     def _value(self, x: Tensor) -> Tensor:
         return self.strength * x.abs().sum()
@@ -103,7 +98,7 @@ class ElasticNet(_Entrywise):
         )
 
     def _apply(self, x: Tensor, step: Step) -> Tensor:
-        return _soft_threshold(x, step * self.l1) / (1 + step * self.l2)
+        return soft_threshold(x, step * self.l1) / (1 + step * self.l2)
 
     def _value(self, x: Tensor) -> Tensor:
         return self.l1 * x.abs().sum() + self.l2 / 2 * x.square().sum()
@@ -149,10 +144,7 @@ class GroupLasso(Operator):
 
     def _apply(self, x: Tensor, step: Step) -> Tensor:
         rows = to_rows(x, self.dim)
-        norms, threshold = self._norms(rows), step * self.strength
-        removed = norms <= threshold
-        # In this form a norm that overflowed leaves its group alone, and gives no NaN.
-        scale = (1 - threshold / norms.masked_fill(removed, 1)).masked_fill(removed, 0)
+        scale = group_shrinkage(self._norms(rows), step * self.strength)
         if self.groups is not None:
             scale = scale.index_select(-1, self._like("groups", x))
         return from_rows(rows * scale, x, self.dim)

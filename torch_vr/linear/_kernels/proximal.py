@@ -11,29 +11,21 @@ act at full strength in expectation (Pedregosa, Leblond and Lacoste-Julien, 2017
 import math
 from typing import Any
 
-import numpy as np
 from numba import types
-from numba.extending import overload
 
-from torch_vr.linear._kernels.rows import OPTIONS, Array, entry, helper
-from torch_vr.linear._kernels.steps import KernelLoss, derivative, dual_step
+from torch_vr.linear._kernels.formulas import sample_derivative, sample_dual_step
+from torch_vr.linear._kernels.rows import Array, entry, helper, index_at, inlined, shrink_entry
 
-Model = tuple[Array, Array, Array, Array, Array]
-Penalty = tuple[float, float, float]
+PassModel = tuple[Array, Array, Array, Array, Array]
+PenaltyTerms = tuple[float, float, float]
 Groups = tuple[Array, Array, Array, Array]
 
 
-def _row(X: Any, i: int, centre: Array, buffer: Array) -> tuple[Array | None, Array]:
+def _row(X: Any, i: int, centre: Array, buffer: Array) -> Any:
     """A row's features (None for all of them) and values. Dense rows are centred."""
-    raise TypeError("only kernels can call this")
 
 
-def _feature(features: Array | None, t: int) -> int:
-    """The feature of a row's entry t."""
-    raise TypeError("only kernels can call this")
-
-
-@overload(_row, jit_options=OPTIONS | {"forceinline": True}, strict=False)
+@inlined(_row)
 def _compile_row(X: Any, *_: Any) -> Any:
     def dense(X: Any, i: int, centre: Array, buffer: Array) -> Any:
         for j in range(len(buffer)):
@@ -47,44 +39,38 @@ def _compile_row(X: Any, *_: Any) -> Any:
     return dense if isinstance(X, types.Array) else sparse
 
 
-@overload(_feature, jit_options=OPTIONS | {"forceinline": True}, strict=False)
-def _compile_feature(features: Any, *_: Any) -> Any:
-    if isinstance(features, types.NoneType):
-        return lambda features, t: np.uint64(t)
-    return lambda features, t: features[t]
-
-
-@helper
-def _shrink(value: float, threshold: float, floor: float) -> float:
-    return max(value - min(max(value, -threshold), threshold), floor)
-
-
 @helper
 def _scores(features: Any, x: Array, W: Array, z: Array) -> None:
     for c in range(len(z)):
         total = W[c, W.shape[1] - 1]
         for t in range(len(x)):
-            total += x[t] * W[c, _feature(features, t)]
+            total += x[t] * W[c, index_at(features, t)]
         z[c] = total
 
 
 @helper
 def _shrink_groups(
-    features: Any, count: int, stamp: int, keep: float, model: Model, penalty: Penalty, of: Groups
+    features: Any,
+    count: int,
+    stamp: int,
+    keep: float,
+    model: PassModel,
+    penalty: PenaltyTerms,
+    of: Groups,
 ) -> None:
     """W ← prox(keep·W − steps·mean) on each group that the row touches."""
     W, mean, _, steps, decays = model
     l1, strength, floor = penalty
     labels, starts, members, stamps = of
     for t in range(count):
-        group = labels[_feature(features, t)]
+        group = labels[index_at(features, t)]
         if stamps[group] == stamp:
             continue
         stamps[group] = stamp
         square = 0.0
         for j in members[starts[group] : starts[group + 1]]:
             for c in range(len(W)):
-                W[c, j] = _shrink(keep * W[c, j] - steps[j] * mean[c, j], steps[j] * l1, floor)
+                W[c, j] = shrink_entry(keep * W[c, j] - steps[j] * mean[c, j], steps[j] * l1, floor)
                 square += W[c, j] * W[c, j]
         for j in members[starts[group] : starts[group + 1]]:
             scale = decays[j] * max(1 - steps[j] * strength / (math.sqrt(square) + 1e-300), 0.0)
@@ -96,11 +82,11 @@ def _shrink_groups(
 def gradient_pass(
     X: Any,
     order: Array,
-    loss: KernelLoss,
+    loss: tuple,
     table: Array,
     weights: tuple[Array, Array],
-    model: Model,
-    penalty: Penalty,
+    model: PassModel,
+    penalty: PenaltyTerms,
     groups: Groups,
     centring: tuple[Array, Array],
     work: Array,
@@ -117,20 +103,20 @@ def gradient_pass(
         i = order[position]
         features, x = _row(X, i, centring[0], centring[1])
         _scores(features, x, W, z)
-        derivative(loss, i, z, new)
+        sample_derivative(loss, i, z, new)
         for c in range(len(z)):
             z[c] = new[c] - table[i, c]
             push = weights[1][i] * z[c]
             W[c, bias] = decays[bias] * (W[c, bias] - rates[bias] * (push + mean[c, bias]))
             if strength > 0:
                 for t in range(len(x)):
-                    j = _feature(features, t)
+                    j = index_at(features, t)
                     W[c, j] -= rates[j] * push * x[t]
                 continue
             for t in range(len(x)):
-                j = _feature(features, t)
+                j = index_at(features, t)
                 moved = W[c, j] - rates[j] * push * x[t] - steps[j] * mean[c, j]
-                W[c, j] = decays[j] * _shrink(moved, steps[j] * l1, floor)
+                W[c, j] = decays[j] * shrink_entry(moved, steps[j] * l1, floor)
         if strength > 0:
             _shrink_groups(features, len(x), position, 1.0, model, penalty, groups)
         if store:
@@ -138,25 +124,25 @@ def gradient_pass(
                 table[i, c], push = new[c], weights[0][i] * z[c]
                 mean[c, bias] += push
                 for t in range(len(x)):
-                    mean[c, _feature(features, t)] += push * x[t]
+                    mean[c, index_at(features, t)] += push * x[t]
 
 
 @entry
 def dual_pass(
     X: Any,
     order: Array,
-    loss: KernelLoss,
+    loss: tuple,
     state: tuple[Array, Array],
     weights: tuple[Array, Array],
-    model: Model,
-    penalty: Penalty,
+    model: PassModel,
+    penalty: PenaltyTerms,
     groups: Groups,
     centring: tuple[Array, Array],
     work: Array,
 ) -> tuple[float, float]:
     """Proximal dual ascent: W is always decays·shrink(−mean), and ``steps`` is all ones.
 
-    ``weights`` is each sample's weight and its q. Returns the sums of `dual_step`'s estimates.
+    ``weights`` is each sample's weight and its q. Returns the sums of the steps' estimates.
     """
     W, mean, _, _, decays = model
     l1, strength, floor = penalty
@@ -166,7 +152,7 @@ def dual_pass(
         i = order[position]
         features, x = _row(X, i, centring[0], centring[1])
         _scores(features, x, W, z)
-        terms = dual_step(loss, i, z, weights[1][i], state, change, work)
+        terms = sample_dual_step(loss, i, z, weights[1][i], state, change, work)
         gap, value = gap + weights[0][i] * terms[0], value + weights[0][i] * terms[1]
         for c in range(len(z)):
             push = weights[0][i] * change[c]
@@ -175,9 +161,9 @@ def dual_pass(
             mean[c, bias] += push
             W[c, bias] = -decays[bias] * mean[c, bias]
             for t in range(len(x)):
-                j = _feature(features, t)
+                j = index_at(features, t)
                 mean[c, j] += push * x[t]
-                W[c, j] = decays[j] * _shrink(-mean[c, j], l1, floor)
+                W[c, j] = decays[j] * shrink_entry(-mean[c, j], l1, floor)
         if strength > 0:
             _shrink_groups(features, len(x), position, 0.0, model, penalty, groups)
     return gap, value

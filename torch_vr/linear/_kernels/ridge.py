@@ -5,6 +5,7 @@ sums the factors added so far. ``totals`` holds τ and Wᵀm less the intercept'
 row of ``constants`` holds a sample's q, −weight/l2, mᵀxᵢ and the factor of τ in its score.
 """
 
+from torch_vr.linear._kernels.formulas import prefetch_sample, sample_dual_step
 from torch_vr.linear._kernels.rows import (
     BLOCK,
     Array,
@@ -18,12 +19,11 @@ from torch_vr.linear._kernels.rows import (
     sparse_add,
     sparse_dot,
 )
-from torch_vr.linear._kernels.steps import KernelLoss, dual_step, prefetch_sample
 
 
 @helper
-def _step(
-    loss: KernelLoss,
+def _ridge_step(
+    loss: tuple,
     state: tuple[Array, Array],
     i: int,
     constants: Array,
@@ -36,7 +36,7 @@ def _step(
     q, scale, overlap, lever = constants[i, 0], constants[i, 1], constants[i, 2], constants[i, 3]
     for c in range(len(z)):
         z[c] += lever * totals[0, c] - totals[1, c]
-    gap, value = dual_step(loss, i, z, q, state, factors, work)
+    gap, value = sample_dual_step(loss, i, z, q, state, factors, work)
     for c in range(len(z)):
         factors[c] *= scale
         totals[0, c] += factors[c]
@@ -48,7 +48,7 @@ def _step(
 def sparse_pass(
     X: Compressed,
     order: Array,
-    loss: KernelLoss,
+    loss: tuple,
     state: tuple[Array, Array],
     constants: Array,
     totals: Array,
@@ -67,7 +67,7 @@ def sparse_pass(
         prefetch_sample(loss, state, soon)
         i = order[position]
         sparse_dot(X, i, W, z)
-        terms = _step(loss, state, i, constants, totals, z, factors, work)
+        terms = _ridge_step(loss, state, i, constants, totals, z, factors, work)
         gap, value = gap + terms[0], value + terms[1]
         if len(z) > 1 or factors[0] != 0:
             sparse_add(X, i, factors, W)
@@ -91,8 +91,8 @@ def _overlaps(rows: tuple[Array, ...], W: Array, out: Array) -> None:
 
 
 @helper
-def _four(order: Array, at: int) -> tuple[int, ...]:
-    """A block of samples. Past the end, the last one stands in."""
+def _sample_block(order: Array, at: int) -> tuple[int, ...]:
+    """A block of samples. Past the end, the last one is repeated."""
     last = len(order) - 1
     return (
         order[min(at, last)],
@@ -114,7 +114,7 @@ def _prefetch_part(X: Array, rows: tuple[int, ...], part: int, size: int) -> Non
 def dense_pass(
     X: Array,
     order: Array,
-    loss: KernelLoss,
+    loss: tuple,
     state: tuple[Array, Array],
     constants: Array,
     totals: Array,
@@ -125,11 +125,11 @@ def dense_pass(
     """Four samples share each read and write of W; their overlaps keep the steps sequential."""
     z, factors = work[3 : 3 + BLOCK], work[3 + BLOCK :]
     gap, value, last, k = 0.0, 0.0, len(order) - 1, len(W)
-    # The next rows are announced a little at a time: all at once, the requests would stall.
+    # The next rows are prefetched a little at a time: all at once, the requests would stall.
     pairs = (k + 1) // 2
     size = -(-X.shape[1] // (16 * (2 * pairs + BLOCK))) * 16
     for position in range(0, len(order), BLOCK):
-        now, soon = _four(order, position), _four(order, position + BLOCK)
+        now, soon = _sample_block(order, position), _sample_block(order, position + BLOCK)
         rows = (X[now[0]], X[now[1]], X[now[2]], X[now[3]])
         _overlaps(rows, W, overlaps)
         for pair in range(pairs):
@@ -146,7 +146,7 @@ def dense_pass(
             for earlier in range(r):
                 for c in range(k):
                     z[r, c] += overlaps[r, earlier] * factors[earlier, c]
-            terms = _step(loss, state, now[r], constants, totals, z[r], factors[r], work)
+            terms = _ridge_step(loss, state, now[r], constants, totals, z[r], factors[r], work)
             gap, value = gap + terms[0], value + terms[1]
         for pair in range(pairs):
             _prefetch_part(X, soon, pairs + BLOCK + pair, size)

@@ -1,6 +1,11 @@
 """What every kernel does to rows of the data: inner products, updates and prefetches."""
 
+import functools
+from typing import Any
+
 import numpy as np
+from numba import types
+from numba.extending import overload
 
 from torch_vr._core.jit import kernel, prefetcher
 
@@ -12,6 +17,10 @@ Compressed = tuple[Array, Array, Array]
 OPTIONS = {"fastmath": {"reassoc", "contract", "nsz"}, "_nrt": False}
 entry = kernel(no_cfunc_wrapper=True, **OPTIONS)
 helper = kernel(no_cfunc_wrapper=True, no_cpython_wrapper=True, forceinline=True, **OPTIONS)
+# Registers a function that picks a helper's implementation from its arguments' types.
+inlined = functools.partial(
+    overload, jit_options=OPTIONS | {"forceinline": True, "error_model": "numpy"}, strict=False
+)
 
 BLOCK = 4
 _LINE_BYTES = 64
@@ -21,9 +30,26 @@ prefetch = prefetcher(cache_level=2)
 
 @helper
 def prefetch_span(array: Array, start: int, stop: int) -> None:
-    """Random rows defeat the hardware's prefetcher, so the kernels announce them."""
+    """Random rows defeat the hardware's prefetcher, so the kernels request them ahead."""
     for position in range(np.intp(start), np.intp(stop), _LINE_BYTES // array.itemsize):
         prefetch(array, position)
+
+
+def index_at(indices: Array | None, t: int) -> Any:
+    """The index of a vector's entry t. A dense vector has None for its indices."""
+
+
+@inlined(index_at)
+def _compile_index_at(indices: Any, *_: Any) -> Any:
+    if isinstance(indices, types.NoneType):
+        return lambda indices, t: np.uint64(t)
+    return lambda indices, t: indices[t]
+
+
+@helper
+def shrink_entry(value: float, threshold: float, floor: float) -> float:
+    """Soft thresholding, then the lower bound."""
+    return max(value - min(max(value, -threshold), threshold), floor)
 
 
 @helper

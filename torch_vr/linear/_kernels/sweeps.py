@@ -15,22 +15,18 @@ from typing import Any
 
 import numpy as np
 from numba import types
-from numba.extending import overload
 
-from torch_vr.linear._kernels.proximal import _feature as _sample
-from torch_vr.linear._kernels.proximal import _shrink
-from torch_vr.linear._kernels.rows import OPTIONS, Array, entry, helper
+from torch_vr.linear._kernels.rows import Array, entry, helper, index_at, inlined, shrink_entry
 
-Model = tuple[Array, Array, Array, Array]
+SweepModel = tuple[Array, Array, Array, Array]
 Entries = tuple[Array, Array, Array, Array, Array]
 
 
-def _column(data: Any, j: int, loaded: Any) -> tuple[Array | None, Array]:
+def _column(data: Any, j: int, loaded: Any) -> Any:
     """A column's samples (None for all of them) and values. Dense columns are centred."""
-    raise TypeError("only kernels can call this")
 
 
-@overload(_column, jit_options=OPTIONS | {"forceinline": True}, strict=False)
+@inlined(_column)
 def _compile_column(data: Any, *_: Any) -> Any:
     def dense(data: Any, j: int, loaded: Any) -> Any:
         columns, means, buffer = data
@@ -49,28 +45,28 @@ def _compile_column(data: Any, *_: Any) -> Any:
 
 
 @helper
-def _slope(samples: Any, x: Array, c: int, model: Model) -> float:
+def _slope(samples: Any, x: Array, c: int, model: SweepModel) -> float:
     a, b, r, mixed = model
     total = 0.0
     if len(mixed):
         for t in range(len(x)):
-            i = _sample(samples, t)
+            i = index_at(samples, t)
             total += x[t] * (a[c, i] * r[c, i] - b[c, i] * mixed[i])
     else:
         for t in range(len(x)):
-            i = _sample(samples, t)
+            i = index_at(samples, t)
             total += x[t] * a[c, i] * r[c, i]
     return total
 
 
 @helper
-def _move(samples: Any, x: Array, c: int, change: float, model: Model) -> None:
+def _move(samples: Any, x: Array, c: int, change: float, model: SweepModel) -> None:
     _, b, r, mixed = model
     for t in range(len(x)):
-        r[c, _sample(samples, t)] += change * x[t]
+        r[c, index_at(samples, t)] += change * x[t]
     if len(mixed):
         for t in range(len(x)):
-            i = _sample(samples, t)
+            i = index_at(samples, t)
             mixed[i] += change * x[t] * b[c, i]
 
 
@@ -92,7 +88,7 @@ def _group_norm(pulls: Array, curvatures: Array, l2: float, strength: float) -> 
 
 
 @entry
-def measure(data: Any, entries: Entries, model: Model) -> None:
+def measure(data: Any, entries: Entries, model: SweepModel) -> None:
     """Fill in the coordinates' curvatures."""
     columns, outputs, _, curvatures, _ = entries
     a, b, _, mixed = model
@@ -101,7 +97,7 @@ def measure(data: Any, entries: Entries, model: Model) -> None:
         samples, x = _column(data, columns[e], loaded)
         loaded, c, total = columns[e], outputs[e], 0.0
         for t in range(len(x)):
-            i = _sample(samples, t)
+            i = index_at(samples, t)
             total += (a[c, i] - b[c, i] * b[c, i] if len(mixed) else a[c, i]) * x[t] * x[t]
         curvatures[e] = total
 
@@ -112,7 +108,7 @@ def sweep(
     order: Array,
     starts: Array,
     entries: Entries,
-    model: Model,
+    model: SweepModel,
     penalty: tuple[float, float, float, float],
     pulls: Array,
 ) -> float:
@@ -126,7 +122,7 @@ def sweep(
             samples, x = _column(data, columns[e], loaded)
             loaded = columns[e]
             slope = slopes[e] + _slope(samples, x, outputs[e], model)
-            pulls[e] = _shrink(curvatures[e] * values[e] - slope, l1, floor)
+            pulls[e] = shrink_entry(curvatures[e] * values[e] - slope, l1, floor)
         if strength > 0:
             norm = _group_norm(pulls[start:stop], curvatures[start:stop], l2, strength)
             l2 += strength / norm

@@ -1,0 +1,65 @@
+"""A loss's formulas for one sample, as kernels call them. Kernels compile once per loss class.
+
+Numba's disk cache does not notice an edit to a formula: delete ``_kernels/__pycache__`` after one.
+"""
+
+import functools
+from typing import Any
+
+from numba import types
+
+from torch_vr.linear._kernels.rows import Array, helper, inlined, prefetch
+
+_LOSS_OF_TAG: dict[Any, type] = {}
+
+
+@functools.cache
+def _tag(loss_class: Any) -> Any:
+    """A numba type that stands for the class."""
+    # It holds only a name: the disk cache pickles argument types, and a moved class would break it.
+    tag = types.Opaque(f"{loss_class.__module__}.{loss_class.__qualname__}")
+    _LOSS_OF_TAG[tag] = loss_class
+    for function in loss_class.kernel_helpers:
+        inlined(function)(lambda *_, function=function: function)
+    return tag
+
+
+def kernel_loss(loss: Any) -> tuple[Any, ...]:
+    """A `Loss` as an argument for kernels."""
+    return *loss.kernel_data(), _tag(type(loss))
+
+
+def _from_loss(stub: Any) -> Any:
+    """Compile calls of ``stub`` to the method of the same name in its first argument's class."""
+    inlined(stub)(lambda loss, *_: getattr(_LOSS_OF_TAG[loss[-1].instance_type], stub.__name__))
+    return stub
+
+
+@_from_loss
+def sample_derivative(loss: tuple, i: int, z: Array, out: Array) -> Any:
+    """out ← ∇ℓᵢ(z)."""
+
+
+@_from_loss
+def sample_expansion(loss: tuple, i: int, z: float) -> Any:
+    """ℓᵢ(z) and its first two derivatives, for a single output."""
+
+
+@_from_loss
+def sample_dual_step(
+    loss: tuple, i: int, z: Array, q: float, state: tuple, change: Array, work: Array
+) -> Any:
+    """Move uᵢ to the solution of u = ∇ℓᵢ(z − q·(u − uᵢ)), and write the move to ``change``.
+
+    ``work`` has three rows of scratch space. Returns cheap estimates of the sample's part of the
+    gap before the step, and of its loss (from below), which tell when to compute a certificate.
+    """
+
+
+@helper
+def prefetch_sample(loss: tuple, state: tuple[Array, Array], i: int) -> None:
+    u, kept = state
+    prefetch(loss[0], i * loss[0].shape[1])
+    for c in range(0, u.shape[1] + 7, 8):
+        prefetch(u, i * u.shape[1] + c)
+        prefetch(kept, i * u.shape[1] + c)

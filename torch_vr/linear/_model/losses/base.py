@@ -1,0 +1,107 @@
+"""What the solvers may ask of a loss, a function of the scores z (samples × outputs)."""
+
+import dataclasses
+import math
+from dataclasses import dataclass
+from typing import Any, ClassVar
+
+import torch
+from numpy.typing import NDArray
+from torch import Tensor
+
+KernelLoss = tuple[Any, ...]  # `Loss.kernel_data`, followed by a tag for the class
+DualState = tuple[NDArray, NDArray]  # the dual point, and `Loss.dual_state` of it
+
+
+@dataclass(frozen=True, eq=False)
+class Loss:
+    """A convex loss of each sample's scores.
+
+    A smooth loss defines `smoothness`, `value`, `derivative`, `conjugate`, `curvature`, `null_bias`
+    and ``sample_derivative``. The rest has defaults, or is needed only by a `kinked` loss.
+
+    The ``sample_`` formulas are static methods in plain Python, which are compiled into the
+    kernels; `_kernels.formulas` describes them. Without an optional one, another method is used.
+    """
+
+    targets: Tensor
+    coupled: ClassVar[bool] = False  # the loss depends only on differences between the outputs
+    piecewise_quadratic: ClassVar[bool] = False
+    sample_derivative: ClassVar[Any]
+    sample_dual_step: ClassVar[Any] = None  # optional: enables dual ascent
+    sample_expansion: ClassVar[Any] = None  # optional: enables the fused Newton kernel
+    kernel_helpers: ClassVar[tuple[Any, ...]] = ()  # the functions that those formulas call
+
+    @property
+    def outputs(self) -> int:
+        return self.targets.shape[1]
+
+    @property
+    def smoothness(self) -> float:
+        """A bound on the second derivative, or its typical size if it has none. ∞ means kinks."""
+        raise NotImplementedError
+
+    @property
+    def kinked(self) -> bool:
+        return math.isinf(self.smoothness)
+
+    @property
+    def quadratic(self) -> bool:
+        """Whether the second derivative is constant."""
+        return False
+
+    def value(self, z: Tensor) -> Tensor:
+        """Each sample's loss."""
+        raise NotImplementedError
+
+    def derivative(self, z: Tensor) -> Tensor:
+        raise NotImplementedError
+
+    def conjugate(self, u: Tensor) -> Tensor:
+        """Each sample's ℓ*(u), for u in the domain."""
+        raise NotImplementedError
+
+    def curvature(self, z: Tensor, u: Tensor, damping: float) -> tuple[Tensor, Tensor | None]:
+        """(a, b) such that a sample's Hessian is diag(a) − bbᵀ, given the derivative u.
+
+        ``damping``, up to about 1, adds curvature to samples where the loss is nearly straight.
+        """
+        raise NotImplementedError
+
+    def balance(self, u: Tensor, weights: Tensor) -> Tensor:
+        """A point of the domain near u whose weighted sum is 0, as an intercept's dual demands."""
+        # Shrinking the larger side moves towards 0, which lies in every conjugate's domain.
+        above, below = u.clamp(min=0), u.clamp(max=0)
+        up, down = weights @ above, -(weights @ below)
+        common, tiny = torch.minimum(up, down), torch.finfo(u.dtype).tiny
+        above.mul_(common / up.clamp(min=tiny))
+        return above.addcmul_(below, common / down.clamp(min=tiny))
+
+    def null_bias(self, weights: Tensor) -> Tensor:
+        """The best constant scores, or nearly."""
+        raise NotImplementedError
+
+    def exact_bias(self, weights: Tensor) -> tuple[Tensor, Tensor] | None:
+        """The best constant scores and their dual point, or None if `null_bias` is exact."""
+        return None
+
+    def smoothed(self, smoothing: float, centre: Tensor) -> "Loss":
+        """If `kinked`: the loss whose conjugate has gained smoothing·(u − centre)²/2."""
+        raise NotImplementedError
+
+    def project_dual(self, u: Tensor) -> Tensor:
+        """If `kinked`: the nearest point of the conjugate's domain."""
+        raise NotImplementedError
+
+    def dual_state(self, u: Tensor) -> Tensor:
+        """What ``sample_dual_step`` keeps beside the dual point u, in the same shape."""
+        return u
+
+    def take(self, rows: Tensor | slice, outputs: slice = slice(None)) -> "Loss":
+        """The loss of some samples or, if they are not coupled, of some outputs."""
+        fields = {k: v[rows][:, outputs] for k, v in vars(self).items() if isinstance(v, Tensor)}
+        return dataclasses.replace(self, **fields)
+
+    def kernel_data(self) -> tuple[Any, ...]:
+        """The arrays and numbers that the ``sample_`` formulas read, the targets first."""
+        return (self.targets.contiguous().numpy(),)

@@ -1,0 +1,130 @@
+"""The losses whose derivative is a clipped line: squared, absolute, Huber and the hinges."""
+
+import dataclasses
+import math
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+from numpy.typing import NDArray
+from torch import Tensor
+
+from torch_vr.linear._model.losses.base import DualState, KernelLoss, Loss
+
+_BISECTIONS = 64
+
+
+@dataclass(frozen=True, eq=False)
+class Clipped(Loss):
+    """max of u·(z − target) − smoothing·u²/2 over lower ≤ u ≤ upper."""
+
+    lower: Tensor
+    upper: Tensor
+    smoothing: float
+    unbounded: bool = False
+    piecewise_quadratic = True
+
+    @property
+    def smoothness(self) -> float:
+        return 1 / self.smoothing if self.smoothing else math.inf
+
+    @property
+    def quadratic(self) -> bool:
+        return self.unbounded
+
+    def value(self, z: Tensor) -> Tensor:
+        u = self.derivative(z)
+        return (z - self.targets).sub_(u, alpha=self.smoothing / 2).mul_(u).sum(1)
+
+    def derivative(self, z: Tensor) -> Tensor:
+        residual = z - self.targets
+        free = residual.div_(self.smoothing) if self.smoothing else residual.sign_()
+        return free if self.unbounded else free.clamp(self.lower, self.upper)
+
+    def conjugate(self, u: Tensor) -> Tensor:
+        return self.targets.add(u, alpha=self.smoothing / 2).mul_(u).sum(1)
+
+    def curvature(self, z: Tensor, u: Tensor, damping: float) -> tuple[Tensor, None]:
+        if self.unbounded:
+            return torch.full_like(z, self.smoothness), None
+        beyond = ((z - self.targets) / self.smoothing - u).abs_()
+        # At full damping this is much like reweighted least squares.
+        typical = (2 * u.abs().sum(0) / u.count_nonzero(0).clamp(min=1)).clamp(min=1e-30)
+        added = damping * typical / (typical + beyond)
+        return torch.where(beyond > 0, added, 1.0).div_(self.smoothing), None
+
+    def balance(self, u: Tensor, weights: Tensor) -> Tensor:
+        return u - weights @ u if self.unbounded else super().balance(u, weights)
+
+    def null_bias(self, weights: Tensor) -> Tensor:
+        if self.unbounded:  # measured from one target, so that a constant one is met exactly
+            base = self.targets[weights.argmax()]
+            return base + weights @ (self.targets - base)
+        values, order = self.targets.sort(dim=0)
+        middle = (weights[order].cumsum(0) < 0.5).sum(0, keepdim=True)
+        return values.gather(0, middle)[0]
+
+    def exact_bias(self, weights: Tensor) -> tuple[Tensor, Tensor] | None:
+        if self.unbounded:
+            return None
+        low, high = self.targets.amin(0), self.targets.amax(0)
+        for _ in range(_BISECTIONS):
+            middle = (low + high) / 2
+            short = weights @ self.derivative(middle) < 0
+            low, high = middle.where(short, low), high.where(short, middle)
+        # At a kink the derivative jumps; the dual is the mix of its two sides that sums to zero.
+        below, above = self.derivative(low), self.derivative(high)
+        share = ((weights @ above) / (weights @ (above - below))).nan_to_num(0.0).clamp(0, 1)
+        return high, above.lerp(below, share)
+
+    def smoothed(self, smoothing: float, centre: Tensor) -> "Clipped":
+        targets = self.targets - smoothing * centre
+        return dataclasses.replace(self, targets=targets, smoothing=smoothing)
+
+    def project_dual(self, u: Tensor) -> Tensor:
+        return u.clamp(self.lower, self.upper)
+
+    def kernel_data(self) -> tuple[Any, ...]:
+        arrays = (x.contiguous().numpy() for x in (self.targets, self.lower, self.upper))
+        return *arrays, self.smoothing
+
+    @staticmethod
+    def sample_derivative(loss: KernelLoss, i: int, z: NDArray, out: NDArray) -> None:
+        targets, lower, upper, smoothing, _ = loss
+        for c in range(len(z)):
+            out[c] = min(max((z[c] - targets[i, c]) / smoothing, lower[i, c]), upper[i, c])
+
+    @staticmethod
+    def sample_dual_step(
+        loss: KernelLoss,
+        i: int,
+        z: NDArray,
+        q: float,
+        state: DualState,
+        change: NDArray,
+        work: NDArray,
+    ) -> tuple[float, float]:
+        targets, lower, upper, smoothing, _ = loss
+        u = state[0][i]
+        gap, value = 0.0, 0.0
+        for c in range(len(z)):
+            r, low, high = z[c] - targets[i, c], lower[i, c], upper[i, c]
+            best = min(max(r / (smoothing + 1e-300), low), high)
+            term = best * (r - smoothing / 2 * best)
+            value += term
+            gap += term - u[c] * (r - smoothing / 2 * u[c])
+            new = min(max(u[c] + (r - smoothing * u[c]) / (smoothing + q + 1e-300), low), high)
+            change[c] = new - u[c]
+            u[c] = new
+        return gap, value
+
+
+def residual_loss(targets: Tensor, bound: float, smoothing: float) -> Loss:
+    """A loss of z − target whose slope is at most ``bound`` in size."""
+    lower, upper = (targets.new_full((), x).expand_as(targets) for x in (-bound, bound))
+    return Clipped(targets, lower, upper, smoothing, unbounded=math.isinf(bound))
+
+
+def margin_loss(signs: Tensor, bound: float, smoothing: float) -> Loss:
+    """A loss of max(0, 1 − sign·z) whose slope is at most ``bound`` in size."""
+    return Clipped(signs, (-bound * signs).clamp(max=0), (-bound * signs).clamp(min=0), smoothing)

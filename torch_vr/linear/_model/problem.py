@@ -1,0 +1,210 @@
+"""A fitting problem, and the certificate that tells how far a point is from solving it."""
+
+import dataclasses
+import math
+from dataclasses import dataclass
+from functools import cached_property
+
+import torch
+from torch import Tensor
+
+from torch_vr.linear._model.design import Design
+from torch_vr.linear._model.losses.base import Loss
+from torch_vr.linear._model.penalty import Penalty
+
+_OF_THE_DATA = {"feature_means", "feature_squares", "feature_variances", "second_moments", "spread"}
+Guess = tuple[Tensor, Tensor | None]  # coefficients, and perhaps a dual point
+
+# The `Problem.stiffness` up to which plain dual ascent beats its accelerated form (empirical).
+_MOST_TALL_STIFFNESS = 30
+_MOST_WIDE_STIFFNESS = 1e4
+
+
+@dataclass(frozen=True)
+class Point:
+    """Coefficients with their scores and objective, and a dual point that judges them.
+
+    ``pull`` is −Xᵀ(weights·dual). The dual point proper is ``scale``·``dual``.
+    """
+
+    coef: Tensor
+    scores: Tensor
+    objective: float
+    dual: Tensor
+    pull: Tensor
+    scale: float
+    gap: float
+    error: float  # what is compared with tol
+    gradient: Tensor | None = None  # of the loss term, where a solver has it at hand
+
+
+@dataclass(frozen=True, eq=False)
+class Problem:
+    """Minimise Σ weightsᵢ·lossᵢ(scoresᵢ) + penalty, where the weights add up to 1."""
+
+    design: Design
+    loss: Loss
+    penalty: Penalty
+    weights: Tensor
+
+    def with_loss(self, loss: Loss) -> "Problem":
+        problem = dataclasses.replace(self, loss=loss)
+        vars(problem).update({name: vars(self)[name] for name in _OF_THE_DATA & vars(self).keys()})
+        return problem
+
+    def with_penalty(self, penalty: Penalty) -> "Problem":
+        problem = dataclasses.replace(self, penalty=penalty)
+        vars(problem).update(vars(self), penalty=penalty)  # nothing cached depends on it
+        return problem
+
+    @cached_property
+    def null_bias(self) -> Tensor:
+        if self.design.intercept:
+            return self.loss.null_bias(self.weights)
+        return self.design.zeros(self.loss.outputs)
+
+    @property
+    def null_scores(self) -> Tensor:
+        return self.null_bias.expand(self.design.samples, -1)
+
+    def null_coef(self) -> Tensor:
+        coef = self.design.zeros(self.design.features + 1, self.loss.outputs)
+        coef[-1] = self.null_bias
+        return coef
+
+    @cached_property
+    def null_objective(self) -> float:
+        return float(self.weights @ self.loss.value(self.null_scores))
+
+    @cached_property
+    def feature_means(self) -> Tensor:
+        """What centres the features: zeros without an intercept, which alone can absorb it."""
+        if not self.design.intercept:
+            return self.design.zeros(self.design.features)
+        return self.design.adjoint(self.weights[:, None])[:-1, 0]
+
+    @cached_property
+    def feature_squares(self) -> Tensor:
+        return self.design.adjoint(self.weights[:, None], squared=True)[:-1, 0]
+
+    @cached_property
+    def feature_variances(self) -> Tensor:
+        """Mean squares about `feature_means`. A constant column gets a small positive value."""
+        least = 1e4 * torch.finfo(self.design.dtype).eps * self.feature_squares
+        return torch.maximum(self.feature_squares - self.feature_means.square(), least)
+
+    @cached_property
+    def second_moments(self) -> Tensor:
+        """The weighted XᵀX, with the intercept's column."""
+        return self.design.gram(self.weights, self.design.all_columns())
+
+    @cached_property
+    def typical_curvature(self) -> float:
+        """The smoothness or, with kinks, one over the size of a residual."""
+        if not self.loss.kinked:
+            return self.loss.smoothness
+        return self.loss.outputs / (self.null_objective or 1.0)
+
+    @cached_property
+    def spread(self) -> float:
+        """The mean squared distance of the samples from `feature_means`."""
+        square = float(self.weights @ self.design.squared_norms)
+        return max(square - float(self.feature_means.square().sum()), 1e-6 * square)
+
+    def stiffness(self) -> float:
+        """The condition number over the number of samples: about the passes to gain a digit."""
+        ridge = self.design.samples * self.penalty.l2
+        return self.typical_curvature * self.spread / ridge if ridge else math.inf
+
+    def suits_dual_ascent(self) -> bool:
+        """Whether the ridge is strong enough for plain dual ascent. Wide data need far less."""
+        width = self.design.features / self.design.samples
+        if width >= 2 and self.loss.piecewise_quadratic and self.penalty.smooth:
+            return self.penalty.l2 > 0
+        return self.stiffness() <= (_MOST_WIDE_STIFFNESS if width >= 1 else _MOST_TALL_STIFFNESS)
+
+    def zeroing_strength(self, term: str, dual: Tensor | None = None) -> float:
+        """The strength of the penalty's ``term`` at which ``dual`` lets no weight leave zero.
+
+        By default that is the derivative at `null_scores`, which for a piecewise loss with an
+        intercept gives only an estimate.
+        """
+        pull = self.certify(self.null_coef(), self.null_scores, dual).pull
+        excess = self.penalty.shrink_entries(pull)
+        return float((excess.abs() if term == "l1" else self.penalty.group_norms(excess)).max())
+
+    def gradient(self, u: Tensor) -> Tensor:
+        """The loss term's gradient, given each sample's derivative."""
+        return self.design.adjoint(self.weights[:, None] * u)
+
+    def certify(
+        self, coef: Tensor, scores: Tensor | None = None, dual: Tensor | None = None
+    ) -> Point:
+        """Judge ``coef`` by ``dual``, by default the derivative at its scores."""
+        scores = self.design.forward(coef) if scores is None else scores
+        dual = self.loss.derivative(scores) if dual is None else dual
+        if self.design.intercept:
+            dual = self.loss.balance(dual, self.weights)
+        return self.judge(coef, scores, dual, self.gradient(-dual)[:-1])
+
+    def certify_derivative(
+        self, coef: Tensor, scores: Tensor, derivative: Tensor, gradient: Tensor
+    ) -> Point:
+        """As `certify`, with the work that a primal method has already done."""
+        if self.design.intercept:
+            point = self.certify(coef, scores, derivative)
+        elif not (self.penalty.smooth and self.penalty.l2):
+            point = self.judge(coef, scores, derivative, -gradient[:-1])
+        else:  # the loss's share of the gap is 0, and the ridge's is a square
+            objective, l2 = self.objective(coef, scores), self.penalty.l2
+            slope = gradient[:-1].add(coef[:-1], alpha=l2).reshape(-1)
+            gap = float(slope @ slope) / (2 * l2)
+            error = gap / max(objective, 1e-300) if math.isfinite(objective + gap) else math.inf
+            point = Point(coef, scores, objective, derivative, -gradient[:-1], 1.0, gap, error)
+        return dataclasses.replace(point, gradient=gradient)
+
+    def objective(self, coef: Tensor, scores: Tensor) -> float:
+        return float(self.weights @ self.loss.value(scores) + self.penalty.value(coef[:-1]))
+
+    def judge(self, coef: Tensor, scores: Tensor, dual: Tensor, pull: Tensor) -> Point:
+        """The certificate from a dual point that is already balanced."""
+        objective = self.objective(coef, scores)
+        if self.penalty.has_dual:
+            bound, scale = self._dual_bound(dual, pull)
+            gap = max(objective - bound, 0.0)
+            error = gap / max(abs(objective), 1e-300)
+        else:
+            scale = 1.0
+            gap = error = self._residual(coef, scores, objective, dual, pull)
+        if not math.isfinite(objective + gap):
+            gap = error = math.inf
+        return Point(coef, scores, objective, dual, pull, scale, gap, error)
+
+    def _dual_bound(self, dual: Tensor, pull: Tensor) -> tuple[float, float]:
+        """The better of the dual point as it is and scaled to where the penalty costs nothing."""
+        conjugate, scale = self.penalty.conjugate(pull)
+        bounds = []
+        if scale:
+            bounds.append((-float(self.weights @ self.loss.conjugate(scale * dual)), scale))
+        if self.penalty.l2:
+            bounds.append((-float(self.weights @ self.loss.conjugate(dual)) - conjugate, 1.0))
+        return max(bounds, default=(-math.inf, 0.0))
+
+    @cached_property
+    def _gradient_scales(self) -> Tensor:
+        null = self.weights @ self.loss.derivative(self.null_scores).square().sum(1)
+        return (self.feature_variances * null).sqrt()[:, None]
+
+    def _residual(
+        self, coef: Tensor, scores: Tensor, objective: float, dual: Tensor, pull: Tensor
+    ) -> float:
+        """How far ``dual`` is from a derivative, or from being orthogonal to the features."""
+        if self.null_objective == 0:
+            return float(objective > 0)
+        if self.penalty.nonnegative:
+            pull = torch.where(coef[:-1] > 0, pull, pull.clamp(min=0))
+        slope = torch.where(self._gradient_scales > 0, pull.abs() / self._gradient_scales, 0.0)
+        mismatch = objective + float(
+            self.weights @ (self.loss.conjugate(dual) - (dual * scores).sum(1))
+        )
+        return max(float(slope.max()), mismatch / self.null_objective)

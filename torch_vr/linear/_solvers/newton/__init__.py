@@ -1,0 +1,1 @@
+"""Proximal Newton methods, which differ in how they minimise the quadratic model."""

@@ -1,0 +1,1 @@
+"""Methods that step on random samples: SAGA, SVRG and dual coordinate ascent."""

@@ -1,0 +1,150 @@
+"""Stochastic dual coordinate ascent (Shalev-Shwartz and Zhang, 2013), in kernels.
+
+An intercept would tie the dual variables together by a constraint. It gets a ridge of its own
+instead, around an anchor that follows it, which is the method of multipliers on that constraint.
+"""
+
+import math
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torch_vr.linear._kernels import proximal
+from torch_vr.linear._model.losses.base import DualState
+from torch_vr.linear._model.problem import Point, Problem
+from torch_vr.linear._solvers.base import FitSolver
+from torch_vr.linear._solvers.stochastic.ridge_passes import RidgePasses, intercept_square
+from torch_vr.linear._solvers.stochastic.sampling import (
+    Anchor,
+    Sampler,
+    centre_gradient,
+    centred_squares,
+    feature_metric,
+    passes_left,
+    shift_intercept,
+)
+from torch_vr.linear._solvers.stochastic.single_sample import ProximalPass
+
+_MOST_UNCHECKED_DUAL_PASSES = 25
+_MOST_REVISITS = 20
+# Where weights in float32 are accurate enough (empirical).
+_FLOAT32_LEAST_TOL, _FLOAT32_MOST_STIFFNESS = 1e-7, 100
+
+
+class _ProximalPasses:
+    """Under any penalty, and with an anchor for every weight if the ridge is weak or absent."""
+
+    def __init__(self, problem: Problem, start: Point | None, dual: Tensor) -> None:
+        design, self._problem = problem.design, problem
+        self._centre = design.zeros(design.features) if design.sparse else problem.feature_means
+        pull = design.zeros(design.features + 1)
+        if not problem.suits_dual_ascent():
+            metric = feature_metric(problem, not design.sparse)
+            square = float(problem.weights @ centred_squares(design, self._centre, 1 / metric))
+            pull = metric * (problem.typical_curvature * (square or 1.0) / design.samples)
+        else:
+            pull[-1] = problem.penalty.l2 / (intercept_square(problem) or 1.0)
+        self._decays = torch.cat(
+            [1 / (pull[:-1] + problem.penalty.l2), design.intercept / pull[-1:]]
+        )
+        self.q = problem.weights * centred_squares(design, self._centre, self._decays)
+        self._kernel = ProximalPass(problem, self._centre)
+        coef = shift_intercept(problem.null_coef() if start is None else start.coef, self._centre)
+        self._anchor = Anchor(coef, pull, 0.0 if problem.suits_dual_ascent() else 0.99)
+        gradient = centre_gradient(problem.gradient(dual), self._centre)
+        self._mean = self._kernel.laid_out(gradient + self._anchor.gradient_at_zero())
+        self._coef = self._kernel.laid_out(coef)
+        self._refresh()
+
+    def _refresh(self) -> None:
+        self._coef[:-1] = self._problem.penalty.shrink(-self._mean[:-1])
+        self._coef[-1] = -self._mean[-1]
+        self._coef *= self._decays[:, None]
+
+    def run(self, order: np.ndarray, state: DualState) -> np.ndarray:
+        self._refresh()
+        ones = torch.ones_like(self._decays)
+        model = tuple(x.numpy() for x in (self._coef.T, self._mean.T, ones, ones, self._decays))
+        weights = (self._problem.weights.numpy(), self.q.numpy())
+        return np.sum(self._kernel.run(proximal.dual_pass, order, state, weights, model), axis=0)
+
+    def follow(self) -> None:
+        self._mean += self._anchor.follow(self._coef)
+
+    def coef(self) -> Tensor:
+        return shift_intercept(self._coef, -self._centre)
+
+
+class DualAscent(FitSolver):
+    """On ``trial``, it gives up if it would need more passes than that."""
+
+    name = "sdca"
+
+    def __init__(self, rng: np.random.Generator, tol: float, trial: float = math.inf) -> None:
+        self._rng, self._tol, self._trial = rng, tol, trial
+
+    def begin(self, problem: Problem, start: Point | None) -> None:
+        self._problem, anchored = problem, not problem.suits_dual_ascent()
+        if start is not None and not anchored and start.error > 1:
+            start = None  # its dual point is worse than 0
+        self._dual = problem.design.zeros(problem.design.samples, problem.loss.outputs)
+        if start is not None:
+            self._dual.copy_(start.dual)
+        self._state = (self._dual.numpy(), problem.loss.dual_state(self._dual).numpy())
+        self._passes: RidgePasses | _ProximalPasses
+        if problem.penalty.smooth and not anchored:
+            single = self._tol >= _FLOAT32_LEAST_TOL and not problem.loss.kinked
+            self._passes = RidgePasses(
+                problem, start, single and problem.stiffness() < _FLOAT32_MOST_STIFFNESS
+            )
+        else:
+            self._passes = _ProximalPasses(problem, start, self._dual)
+        importance = 1 + problem.typical_curvature * self._passes.q
+        self._sampler = Sampler(importance, problem.weights, self._rng)
+        self._history: list[tuple[int, float]] = []
+        self._cold = start is None
+        self._objective = 0.0 if start is None else start.objective
+        self._calibration = 1.0  # the true gap over the estimate
+
+    def advance(self, tol: float, limit: int) -> tuple[Point, int]:
+        history, count = self._history, 0
+        while count < min(limit, _MOST_UNCHECKED_DUAL_PASSES) and not self.hopeless:
+            if history:
+                self._passes.follow()
+            estimate, value = self._pass().tolist()
+            count += 1
+            if self._cold and len(history) == 2:
+                self._objective = float(self._problem.penalty.value(self._passes.coef()[:-1]))
+            history.append((len(history) + 1, estimate))
+            if self._cold and len(history) == 1:
+                continue  # from a dual point of 0, the estimate means nothing
+            # The estimate is an average over the pass, and so about half a pass old.
+            fall = min(estimate / (history[-2][1] + 1e-300), 1.0) if history[1:] else 1.0
+            factor = 0.7 * math.sqrt(max(fall, 0.1))
+            goal = tol * (self._objective + value * self._cold) / (self._calibration * factor)
+            if estimate <= goal:
+                break
+            if len(history) >= 8:
+                self.hopeless = len(history) + passes_left(history, goal) > self._trial
+        point = self._problem.certify(self._passes.coef(), dual=self._dual.clone())
+        if not (self._cold and len(history) == 1):
+            gap = point.error * point.objective
+            self._calibration = min(max(gap / (factor * estimate + 1e-300), 1e-3), 1e100)
+        self._objective, self._cold = point.objective, False
+        self.hopeless |= len(history) > self._trial
+        return point, count
+
+    def _pass(self) -> np.ndarray:
+        loss = self._problem.loss
+        if not loss.piecewise_quadratic or loss.quadratic:
+            return self._passes.run(self._sampler.order(), self._state)
+        before = self._dual.clone()
+        sums = self._passes.run(self._sampler.order(), self._state)
+        # Most samples rest at a bound, so another pass's worth of steps goes to the others.
+        moving = (self._dual != before).any(1).nonzero()[:, 0].numpy()
+        revisits = min(len(before) // max(len(moving), 1), _MOST_REVISITS)
+        if revisits > 1 and len(moving):
+            order = self._rng.permuted(np.tile(moving, (revisits, 1)), axis=1)
+            self._passes.run(order.reshape(-1), self._state)
+        return sums
