@@ -1,0 +1,50 @@
+"""Each loss's formulas agree with each other, and a loss needs only the required ones."""
+
+import pytest
+import torch
+
+from tests.linear.cases import KINDS, KINKED, PENALTIES, assert_certified, data, fit_case, losses
+from torch_vr.linear._inputs import make_problem
+from torch_vr.linear._model.losses.logistic import Binary
+
+
+def loss_and_scores(kind):
+    X, y, _, name = data(kind)
+    loss = make_problem(X, y, None, name, 1.0, True)[0].loss
+    return loss, torch.randn(len(X), loss.outputs, dtype=torch.float64)
+
+
+@pytest.mark.parametrize("kind", KINDS + KINKED)
+def test_value_derivative_and_conjugate(kind):
+    loss, z = loss_and_scores(kind)
+    y, u = data(kind)[1], loss.derivative(z)
+    torch.testing.assert_close(loss.value(z), losses(kind, z, y))
+    torch.testing.assert_close(u, torch.func.grad(lambda z: losses(kind, z, y).sum())(z))
+    torch.testing.assert_close(loss.value(z) + loss.conjugate(u), (u * z).sum(1))
+    assert loss.kinked == (kind in KINKED)
+
+
+@pytest.mark.parametrize("kind", KINDS)
+def test_curvature(kind):
+    loss, z = loss_and_scores(kind)
+    v = 1e-7 * torch.randn_like(z)
+    a, b = loss.curvature(z, loss.derivative(z), 0.0)
+    product = a * v if b is None else a * v - b * (b * v).sum(1, keepdim=True)
+    expected = loss.derivative(z + v) - loss.derivative(z)
+    torch.testing.assert_close(product, expected, rtol=0, atol=1e-12)
+
+
+@pytest.mark.parametrize("kind", KINDS)
+def test_the_kernels_derivative(kind):
+    loss, z = loss_and_scores(kind)
+    out = torch.empty_like(z)
+    for i in range(len(z)):
+        loss.sample_derivative((*loss.kernel_data(), None), i, z[i].numpy(), out[i].numpy())
+    torch.testing.assert_close(out, loss.derivative(z))
+
+
+def test_a_loss_without_a_dual_step_is_fitted_by_saga(monkeypatch):
+    monkeypatch.setattr(Binary, "sample_dual_step", None)
+    result = fit_case("logistic", method="sdca", **PENALTIES["ridge"])
+    assert_certified("logistic", result, PENALTIES["ridge"])
+    assert result.method == "saga"
