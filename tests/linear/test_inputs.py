@@ -8,7 +8,7 @@ import torch
 from tests.linear.cases import PENALTIES, data, fit_case, objective
 from torch_vr import linear
 from torch_vr.linear._inputs import make_design
-from torch_vr.linear._kernels import threads
+from torch_vr.linear._model import compiled
 
 pytestmark = pytest.mark.filterwarnings("ignore:Sparse")
 
@@ -136,7 +136,7 @@ def test_no_allocation_comes_near_the_size_of_the_data(method):
 @pytest.mark.parametrize("layout", [torch.Tensor.clone, torch.Tensor.to_sparse])
 def test_threads_share_the_rows(monkeypatch, layout):
     expected = fit_case("multinomial", layout, l2=0.01)
-    monkeypatch.setattr(threads, "_THREAD_NANOSECONDS", 1)
+    monkeypatch.setattr(compiled, "_ENTRIES_PER_NANOSECOND", 2**19)
     monkeypatch.setattr(torch, "get_num_threads", lambda: 3)
     torch.testing.assert_close(fit_case("multinomial", layout, l2=0.01).weight, expected.weight)
 

@@ -117,13 +117,16 @@ class Matrices(abc.ABC):
 
 
 class DenseMatrices(Matrices):
-    """A stack of strided matrices, which it reads in place."""
+    """A stack of strided matrices, which it reads in place.
+
+    A product with more precise vectors converts ``chunk_rows`` rows at a time: by default, few.
+    """
 
     sparse = False
 
-    def __init__(self, matrices: Tensor) -> None:
+    def __init__(self, matrices: Tensor, chunk_rows: int | None = None) -> None:
         super().__init__(matrices)
-        self.values = self.to_dense()
+        self.values, self.chunk_rows = self.to_dense(), chunk_rows
 
     @functools.cached_property
     def _first(self) -> Tensor:
@@ -132,12 +135,13 @@ class DenseMatrices(Matrices):
     def times(self, vectors: Tensor) -> Tensor:
         if vectors.dtype == self.values.dtype:
             return vectors @ self.values.mT
-        return torch.cat([vectors @ part.to(vectors).mT for part in chunks(self.values, 1)], 2)
+        parts = chunks(self.values, 1, self.chunk_rows)
+        return torch.cat([vectors @ part.to(vectors).mT for part in parts], 2)
 
     def transposed_times(self, vectors: Tensor) -> Tensor:
         if vectors.dtype == self.values.dtype:
             return vectors @ self.values
-        parts = list(chunks(self.values, 1))
+        parts = list(chunks(self.values, 1, self.chunk_rows))
         pairs = zip(chunks(vectors, 2, parts[0].shape[1]), parts, strict=True)
         return functools.reduce(torch.add, (left @ part.to(vectors) for left, part in pairs))
 

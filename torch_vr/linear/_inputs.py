@@ -10,7 +10,7 @@ from torch import Tensor
 
 from torch_vr._core.checks import check_choice, check_number
 from torch_vr._core.dispatch import has_kernels
-from torch_vr._core.precision import full_precision
+from torch_vr._core.precision import full_precision, sum_dtype
 from torch_vr._core.tensors import (
     check_dtype,
     check_finite,
@@ -19,7 +19,7 @@ from torch_vr._core.tensors import (
     is_sparse,
     to_csr,
 )
-from torch_vr.linear._model.design import DenseDesign, Design, SparseDesign, working_dtype
+from torch_vr.linear._model.design import DenseDesign, Design, SparseDesign
 from torch_vr.linear._model.losses import CLASSIFIERS, REGRESSORS
 from torch_vr.linear._model.losses.base import Loss
 from torch_vr.linear._model.penalty import Penalty
@@ -105,7 +105,7 @@ def _per_sample(name: str, values: Tensor, X: Tensor) -> Tensor:
 
 
 def _weights(sample_weight: Tensor | None, X: Tensor) -> Tensor:
-    dtype = working_dtype(X.device)
+    dtype = sum_dtype(X)
     if sample_weight is None:
         return torch.full((len(X),), 1 / len(X), dtype=dtype, device=X.device)
     weights = _per_sample("sample_weight", sample_weight, X).to(dtype)
@@ -151,19 +151,18 @@ def make_design(X: Tensor, intercept: bool) -> Design:
     if not has_kernels(X.device):
         return tensor_design(X, intercept)
     from torch_vr.linear._kernels import products
-    from torch_vr.linear._model.compiled import CompiledDense, CompiledSparse
+    from torch_vr.linear._model.compiled import CompiledDenseDesign, CompiledSparseDesign
 
     if not is_sparse(X):
-        return CompiledDense(X.resolve_neg(), intercept)
-    design = CompiledSparse(*_compressed(X), X.shape[1], intercept)
+        return CompiledDenseDesign(X.resolve_neg(), intercept)
+    design = CompiledSparseDesign(*_compressed(X), X.shape[1], intercept)
     state = products.inspect_indices(design.array, X.shape[1])
     if state == products.OUT_OF_RANGE:
         raise ValueError(_BAD_INDICES)
     if state == products.UNSORTED:
-        rows = torch.from_numpy(np.repeat(np.arange(len(X)), np.diff(design.starts)))
-        entries = torch.stack([rows, design.indices.long()])
+        entries = torch.stack([design.entry_rows, design.indices.long()])
         summed = torch.sparse_coo_tensor(entries, design.values, X.shape, check_invariants=False)
-        design = CompiledSparse(*_compressed(summed), X.shape[1], intercept)
+        design = CompiledSparseDesign(*_compressed(summed), X.shape[1], intercept)
     return design
 
 
@@ -180,8 +179,9 @@ def _compressed(X: Tensor) -> tuple[np.ndarray, Tensor, Tensor]:
         X = X.clone()  # outside inference mode, torch refuses to show such a tensor's indices
     # torch's conversions trust the indices, and would write out of bounds.
     if X.layout == torch.sparse_coo:
-        _check_range(X._indices()[0], X.shape[0])
-        _check_range(X._indices()[1], X.shape[1])
+        rows, columns = X._indices()
+        _check_range(rows, X.shape[0])
+        _check_range(columns, X.shape[1])
     elif X.layout == torch.sparse_csc:
         _check_range(X.row_indices(), X.shape[0])
         _check_starts(X.ccol_indices().cpu().numpy(), X.shape[1], len(X.values()))

@@ -26,7 +26,7 @@ def _tag(loss_class: Any) -> Any:
 
 def kernel_loss(loss: Any) -> tuple[Any, ...]:
     """A `Loss` as an argument for kernels."""
-    return *loss.kernel_data(), _tag(type(loss))
+    return *loss.kernel_data(), _tag(loss.__class__)
 
 
 def _from_loss(stub: Any) -> Any:

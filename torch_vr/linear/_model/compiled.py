@@ -1,5 +1,6 @@
 """The data matrix on the CPU, where kernels read it in place. Importing this imports numba."""
 
+from collections.abc import Callable
 from functools import cached_property
 from typing import Any
 
@@ -7,12 +8,18 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torch_vr._numerics.compiled import in_threads
 from torch_vr.linear._kernels import products
 from torch_vr.linear._kernels.rows import BLOCK
-from torch_vr.linear._kernels.threads import over_rows
 from torch_vr.linear._model.design import COPY_ENTRIES, DenseDesign, SparseDesign
 
 _MOST_KERNEL_OUTPUTS = 24  # beyond this, a matrix product is faster
+_ENTRIES_PER_NANOSECOND = 0.437  # converts a design's costs to the entries that `in_threads` counts
+
+
+def over_rows(samples: int, cost: float, work: Callable[[int, int], Any]) -> list[Any]:
+    """``work(start, stop)`` on equal ranges, in as many of torch's threads as ``cost`` repays."""
+    return in_threads(work, samples, int(cost * _ENTRIES_PER_NANOSECOND))
 
 
 def _unsigned(array: np.ndarray) -> np.ndarray:
@@ -26,7 +33,7 @@ def output_major(w: Tensor, dtype: torch.dtype = torch.float64) -> np.ndarray:
     return out.numpy()
 
 
-class CompiledDense(DenseDesign):
+class CompiledDenseDesign(DenseDesign):
     has_kernels = True
 
     def __init__(self, X: Tensor, intercept: bool) -> None:
@@ -73,7 +80,7 @@ class CompiledDense(DenseDesign):
         return (matrix.numpy(), means.numpy(), np.empty(self.samples)), places, means[places]
 
 
-class CompiledSparse(SparseDesign):
+class CompiledSparseDesign(SparseDesign):
     has_kernels = True
 
     def __init__(
@@ -146,36 +153,38 @@ class CompiledSparse(SparseDesign):
         whole = lower + lower.tril(-1).T
         return whole if len(columns) == size else whole[columns][:, columns]
 
-    def select(self, columns: Tensor) -> SparseDesign:
+    def _places(self, columns: Tensor) -> np.ndarray:
+        """Each feature's position in ``columns``, or −1."""
         places = np.full(self.features, -1)
         places[columns.numpy()] = np.arange(len(columns))
+        return places
+
+    def select(self, columns: Tensor) -> SparseDesign:
         starts = np.zeros_like(self.starts)
         starts[-1] = self.column_counts[columns].sum()
         indices, values = (x.new_empty(int(starts[-1])) for x in (self.indices, self.values))
-        piece = CompiledSparse(starts, indices, values, len(columns), self.intercept)
-        products.copy_columns(self.array, places, piece.array)
+        piece = CompiledSparseDesign(starts, indices, values, len(columns), self.intercept)
+        products.copy_columns(self.array, self._places(columns), piece.array)
         return piece
 
     def _transposed(self, chosen: Tensor) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        places = np.full(self.features, -1)
-        places[chosen.numpy()] = np.arange(len(chosen))
         counts = np.concatenate([[0], self.column_counts[chosen].numpy(), [self.samples]])
         starts = np.cumsum(counts)
         rows, values = np.empty(starts[-1], np.uint32), np.empty(starts[-1], self.array[2].dtype)
-        products.transpose(self.array, places, starts.copy(), rows, values)
+        products.transpose(self.array, self._places(chosen), starts.copy(), rows, values)
         rows[starts[-2] :], values[starts[-2] :] = np.arange(self.samples), 1
         return _unsigned(starts), rows, values
 
     @cached_property
-    def _all_columns(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    def _whole_transpose(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         return self._transposed(torch.arange(self.features))
 
     def columns(self, chosen: Tensor, weights: Tensor) -> tuple[Any, Tensor, Tensor]:
         """Data for a coordinate sweep, where the chosen columns are in it, and their centres."""
         centres = self.zeros(len(chosen))
         if len(self.values) <= COPY_ENTRIES or len(chosen) == self.features:
-            return self._all_columns, chosen, centres
+            return self._whole_transpose, chosen, centres
         return self._transposed(chosen), torch.arange(len(chosen)), centres
 
 
-CompiledDesign = CompiledDense | CompiledSparse
+CompiledDesign = CompiledDenseDesign | CompiledSparseDesign

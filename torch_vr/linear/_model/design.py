@@ -13,15 +13,14 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torch_vr._core.precision import sum_dtype
+from torch_vr._numerics.matrices import DenseMatrices
+
 COPY_ENTRIES = 2**23  # the most dense entries that a solver copies
 _SLAB_ENTRIES = {"cpu": 2**19}
 _MAPPED_ENTRIES = 2**19
 _DEVICE_SLAB_ENTRIES = 2**24
 GRAM_ENTRY_COST = 0.04  # rough nanoseconds per sample and entry of a dense Gram matrix
-
-
-def working_dtype(device: torch.device) -> torch.dtype:
-    return torch.float32 if device.type == "mps" else torch.float64
 
 
 def sum_of_grams(pieces: Iterable[Tensor], out: Tensor, sign: float = 1.0) -> Tensor:
@@ -46,7 +45,7 @@ class Design:
         self.samples, self.features = shape
         self.intercept = intercept
         self.device = values.device
-        self.dtype = working_dtype(values.device)
+        self.dtype = sum_dtype(values)
 
     def zeros(self, *shape: int) -> Tensor:
         if self.has_kernels and math.prod(shape) > _MAPPED_ENTRIES:
@@ -140,21 +139,23 @@ class Design:
 class DenseDesign(Design):
     def __init__(self, X: Tensor, intercept: bool) -> None:
         super().__init__(X, (X.shape[0], X.shape[1]), intercept)
+        self._matrix = DenseMatrices(X, chunk_rows=next(self.slabs(self.features)).stop)
 
-    def _pieces(self, squared: bool = False) -> Iterator[tuple[slice, Tensor]]:
-        for slab in self.slabs(self.features):
-            piece = self.values[slab].to(self.dtype)
-            yield slab, piece.square() if squared else piece
+    def _squares(self) -> Iterator[tuple[slice, Tensor]]:
+        return ((s, self.values[s].to(self.dtype).square()) for s in self.slabs(self.features))
 
     def _forward(self, w: Tensor) -> Tensor:
-        return torch.cat([piece @ w for _, piece in self._pieces()])
+        return self._matrix.times(w.T[None])[0].T.contiguous()
 
     def _adjoint(self, r: Tensor, out: Tensor, squared: bool) -> None:
-        for slab, piece in self._pieces(squared):
-            out.addmm_(piece.T, r[slab])
+        if not squared:
+            out += self._matrix.transposed_times(r.T[None])[0].T
+            return
+        for slab, squares in self._squares():
+            out.addmm_(squares.T, r[slab])
 
     def row_squares(self, factors: Tensor) -> Tensor:
-        return torch.cat([piece @ factors for _, piece in self._pieces(squared=True)])
+        return torch.cat([squares @ factors for _, squares in self._squares()])
 
     @cached_property
     def squared_norms(self) -> Tensor:
@@ -184,7 +185,11 @@ class DenseDesign(Design):
 
 
 class SparseDesign(Design):
-    """Compressed rows. The row starts stay on the host, so taking rows reads nothing back."""
+    """Compressed rows. The row starts stay on the CPU, so taking rows reads nothing back.
+
+    `SparseMatrices` would pad a mini-batch to the longest row, and hold a temporary of one number
+    per entry and output.
+    """
 
     sparse = True
 
@@ -195,7 +200,7 @@ class SparseDesign(Design):
         self.starts, self.indices = starts, indices
 
     @cached_property
-    def _rows(self) -> Tensor:
+    def entry_rows(self) -> Tensor:
         rows = np.repeat(np.arange(self.samples), np.diff(self.starts))
         return torch.from_numpy(rows).to(self.device)
 
@@ -209,7 +214,7 @@ class SparseDesign(Design):
         for slab in self.slabs(self.features):
             piece = self.take(np.arange(slab.start, slab.stop))
             dense = self.zeros(self.features, piece.samples)
-            dense[piece.indices.long(), piece._rows] = piece.values.to(self.dtype)
+            dense[piece.indices.long(), piece.entry_rows] = piece.values.to(self.dtype)
             out[:, slab] = self._forward(dense)
         return out
 
@@ -223,14 +228,18 @@ class SparseDesign(Design):
         return out
 
     def _forward(self, w: Tensor) -> Tensor:
-        return self._scatter(self.zeros(self.samples, w.shape[1]), self._rows, w, self.indices, 1)
+        return self._scatter(
+            self.zeros(self.samples, w.shape[1]), self.entry_rows, w, self.indices, 1
+        )
 
     def _adjoint(self, r: Tensor, out: Tensor, squared: bool) -> None:
-        out.add_(self._scatter(torch.zeros_like(out), self.indices, r, self._rows, 1 + squared))
+        out.add_(
+            self._scatter(torch.zeros_like(out), self.indices, r, self.entry_rows, 1 + squared)
+        )
 
     def row_squares(self, factors: Tensor) -> Tensor:
         out = self.zeros(self.samples, 1)
-        return self._scatter(out, self._rows, factors[:, None], self.indices, 2)[:, 0]
+        return self._scatter(out, self.entry_rows, factors[:, None], self.indices, 2)[:, 0]
 
     def take(self, rows: np.ndarray) -> "SparseDesign":
         lengths = self.starts[rows + 1] - self.starts[rows]
@@ -247,6 +256,6 @@ class SparseDesign(Design):
         places = torch.full((self.features + 1,), len(columns), device=self.device)
         places[columns] = torch.arange(len(columns), device=self.device)
         out = self.zeros(len(chosen), len(columns) + 1)  # the spare column takes all the others
-        out[piece._rows, places[piece.indices]] = piece.values.to(self.dtype)
+        out[piece.entry_rows, places[piece.indices]] = piece.values.to(self.dtype)
         out[:, places[-1]] = float(self.intercept)
         return out[:, :-1]

@@ -7,8 +7,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torch_vr._numerics.cholesky import solve_factored
 from torch_vr.linear._model.penalty import Penalty
-from torch_vr.linear._solvers.newton.quadratic import Quadratic, cholesky, solve_factored
+from torch_vr.linear._solvers.newton.quadratic import Quadratic, cholesky
 from torch_vr.linear._solvers.newton.sweeper import Sweeper, WorkingSet
 
 _MOST_ROUNDS = 20

@@ -6,7 +6,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torch_vr.linear._model.compiled import CompiledDesign, CompiledSparse
+from torch_vr.linear._model.compiled import CompiledDesign, CompiledSparseDesign
 from torch_vr.linear._model.design import COPY_ENTRIES
 from torch_vr.linear._solvers.newton.active_set import solve_with_matrix
 from torch_vr.linear._solvers.newton.quadratic import LARGEST_MATRIX, Quadratic, cholesky_cost
@@ -139,7 +139,7 @@ class CoordinateStep:
 
 
 def _sweep_cost(design: CompiledDesign, chosen: WorkingSet) -> float:
-    if isinstance(design, CompiledSparse):
+    if isinstance(design, CompiledSparseDesign):
         return 2.0 * float(design.column_counts[chosen.features].sum()) + _SWEEP_OVERHEAD
     entries = design.samples * len(chosen.features)
     distinct = design.samples * len(chosen.features.unique())

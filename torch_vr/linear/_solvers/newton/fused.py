@@ -11,8 +11,7 @@ import torch
 
 from torch_vr.linear._kernels import newton
 from torch_vr.linear._kernels.formulas import kernel_loss
-from torch_vr.linear._kernels.threads import over_rows
-from torch_vr.linear._model.compiled import CompiledSparse
+from torch_vr.linear._model.compiled import CompiledSparseDesign, over_rows
 from torch_vr.linear._model.problem import Point, Problem
 from torch_vr.linear._solvers.base import FitSolver
 
@@ -37,7 +36,7 @@ class FusedNewton(FitSolver):
 
     def begin(self, problem: Problem, start: Point | None) -> None:
         design = problem.design
-        assert isinstance(design, CompiledSparse)
+        assert isinstance(design, CompiledSparseDesign)
         self._problem, self._design, self._steps = problem, design, 0
         self._samples = (kernel_loss(problem.loss), problem.weights.numpy())
         self._ridge = np.append(np.full(design.features, problem.penalty.l2), 0.0)

@@ -7,12 +7,12 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from torch_vr._numerics.cholesky import solve_factored
 from torch_vr.linear._solvers.newton.quadratic import (
     LARGEST_MATRIX,
     Quadratic,
     cholesky,
     cholesky_cost,
-    solve_factored,
 )
 
 Inverse = Callable[[Tensor], Tensor]

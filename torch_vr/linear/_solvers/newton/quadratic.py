@@ -32,12 +32,6 @@ def cholesky_cost(size: int) -> float:
     return 0.012 * size**3 + 5.0 * size**2
 
 
-def solve_factored(factor: Tensor, right: Tensor) -> Tensor:
-    """As ``torch.cholesky_solve``, which would copy the factor at every call."""
-    half = torch.linalg.solve_triangular(factor, right, upper=False)
-    return torch.linalg.solve_triangular(factor.T, half, upper=True)
-
-
 def keeps_moments(problem: Problem) -> bool:
     """Whether the Hessian is constant, and small enough to store."""
     size = min(_LARGEST_KEPT_MOMENTS, problem.design.samples)

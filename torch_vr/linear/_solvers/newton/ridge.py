@@ -8,6 +8,8 @@ import math
 
 from torch import Tensor
 
+from torch_vr._core.dispatch import has_kernels
+from torch_vr._numerics.conjugate import ConjugateGradients
 from torch_vr.linear._solvers.newton.preconditioners import Inverse, Preconditioner, ladder
 from torch_vr.linear._solvers.newton.quadratic import Quadratic
 
@@ -24,7 +26,7 @@ def _affordable(rung: Preconditioner, model_product_cost: float) -> bool:
     return rung.cost <= _TYPICAL_ITERATIONS * model_product_cost + _NEGLIGIBLE_BUILD
 
 
-def _dot(a: Tensor, b: Tensor) -> Tensor:
+def _flat_dot(a: Tensor, b: Tensor) -> Tensor:
     return a.reshape(-1) @ b.reshape(-1)
 
 
@@ -74,23 +76,18 @@ def _iterate(
     model: Quadratic, inverse: Inverse, x: Tensor, residual: Tensor, accuracy: float, limit: int
 ) -> tuple[int, bool]:
     """Improve x in place until the preconditioned square of the residual falls by ``accuracy``."""
-    period = 1 if x.device.type == "cpu" else _DEVICE_CHECK_PERIOD
+    period = 1 if has_kernels(x.device) else _DEVICE_CHECK_PERIOD
 
     def precondition(r: Tensor) -> Tensor:
         out = inverse(r)
         return out.sub_(out.mean(1, keepdim=True)) if model.b is not None else out
 
-    direction = precondition(residual)
-    size = first = _dot(residual, direction)
+    cg = ConjugateGradients(
+        model.times, x, residual, precondition, dot=_flat_dot, least_curvature=0
+    )
+    goal = accuracy * cg.squared
     for count in range(1, limit + 1):
-        product = model.times(direction)
-        curvature = _dot(direction, product)
-        length = (size / curvature).where(curvature > 0, 0.0)
-        x.addcmul_(direction, length)
-        residual.addcmul_(product, length, value=-1)
-        preconditioned = precondition(residual)
-        previous, size = size, _dot(residual, preconditioned)
-        if count % period == 0 and not (size > accuracy * first) & (length > 0):
+        cg.step()
+        if count % period == 0 and not (cg.squared > goal) & (cg.length > 0):
             return count, True
-        direction = preconditioned.addcmul_(direction, (size / previous).where(previous > 0, 0.0))
     return limit, False

@@ -12,7 +12,7 @@ from torch_vr.linalg import power_method
 from torch_vr.linear._solvers.stochastic.sampling import centre_gradient, shift_intercept
 from torch_vr.linear._solvers.stochastic.variance_reduced import GradientTableSolver
 
-_MOST_BATCHES = 256
+_MOST_STEPS_PER_PASS = 256
 
 
 class MiniBatch(GradientTableSolver):
@@ -20,7 +20,7 @@ class MiniBatch(GradientTableSolver):
         """Batches just large enough that their smoothness is about that of the mean loss."""
         samples, whole = self._problem.design.samples, self._mean_smoothness()
         whole = min(1.1 * whole, largest) or largest
-        self._steps = int(min(max(samples * whole / largest / 2, 1), _MOST_BATCHES, samples))
+        self._steps = int(min(max(samples * whole / largest / 2, 1), _MOST_STEPS_PER_PASS, samples))
         return 0.6 / (whole + largest * self._steps / samples), self._steps
 
     def _mean_smoothness(self) -> float:

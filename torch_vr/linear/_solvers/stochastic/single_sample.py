@@ -8,7 +8,7 @@ from torch import Tensor
 
 from torch_vr.linear._kernels import products, proximal
 from torch_vr.linear._kernels.formulas import kernel_loss
-from torch_vr.linear._model.compiled import CompiledDesign, CompiledSparse
+from torch_vr.linear._model.compiled import CompiledDesign, CompiledSparseDesign
 from torch_vr.linear._model.problem import Problem
 from torch_vr.linear._solvers.stochastic.sampling import in_pieces
 from torch_vr.linear._solvers.stochastic.variance_reduced import GradientTableSolver
@@ -50,7 +50,7 @@ class SingleSample(GradientTableSolver):
     def _prepare(self) -> None:
         self._kernel = ProximalPass(self._problem, self._centre)
         design, touched = self._kernel.design, torch.ones_like(self._rates)
-        if isinstance(design, CompiledSparse):
+        if isinstance(design, CompiledSparseDesign):
             labels, stamps = self._kernel.labels, self._kernel.stamps
             chances = np.zeros(len(stamps))
             products.touch_chances(design.array, labels, self._sampler.chances, stamps, chances)
