@@ -179,7 +179,8 @@ def _compressed(X: Tensor) -> tuple[np.ndarray, Tensor, Tensor]:
         X = X.clone()  # outside inference mode, torch refuses to show such a tensor's indices
     # torch's conversions trust the indices, and would write out of bounds.
     if X.layout == torch.sparse_coo:
-        rows, columns = X._indices()
+        # The public indices() needs a coalesced tensor.
+        rows, columns = X._indices()  # noqa: SLF001
         _check_range(rows, X.shape[0])
         _check_range(columns, X.shape[1])
     elif X.layout == torch.sparse_csc:

@@ -6,22 +6,25 @@ Numba's disk cache does not notice an edit to a formula: delete ``_kernels/__pyc
 import functools
 from typing import Any
 
-from numba import types
+import numpy as np
 
 from torch_vr.linear._kernels.rows import Array, helper, inlined, prefetch
 
-_LOSS_OF_TAG: dict[Any, type] = {}
+_LOSS_CLASSES: dict[str, type] = {}
 
 
 @functools.cache
-def _tag(loss_class: Any) -> Any:
-    """A numba type that stands for the class."""
-    # It holds only a name: the disk cache pickles argument types, and a moved class would break it.
-    tag = types.Opaque(f"{loss_class.__module__}.{loss_class.__qualname__}")
-    _LOSS_OF_TAG[tag] = loss_class
+def _tag(loss_class: Any) -> np.dtype:
+    """A value whose numba type names the class: a dtype with one field of that name.
+
+    Numba types a dtype without calling back into Python. And the disk cache, which pickles
+    argument types, still loads after the class has moved or gone.
+    """
+    name = f"{loss_class.__module__}.{loss_class.__qualname__}"
+    _LOSS_CLASSES[name] = loss_class
     for function in loss_class.kernel_helpers:
         inlined(function)(lambda *_, function=function: function)
-    return tag
+    return np.dtype([(name, "u1")])
 
 
 def kernel_loss(loss: Any) -> tuple[Any, ...]:
@@ -31,7 +34,12 @@ def kernel_loss(loss: Any) -> tuple[Any, ...]:
 
 def _from_loss(stub: Any) -> Any:
     """Compile calls of ``stub`` to the method of the same name in its first argument's class."""
-    inlined(stub)(lambda loss, *_: getattr(_LOSS_OF_TAG[loss[-1].instance_type], stub.__name__))
+
+    @inlined(stub)
+    def choose(loss: Any, *_: Any) -> Any:
+        (name,) = loss[-1].dtype.fields
+        return getattr(_LOSS_CLASSES[name], stub.__name__)
+
     return stub
 
 

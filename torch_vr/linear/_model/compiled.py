@@ -1,4 +1,8 @@
-"""The data matrix on the CPU, where kernels read it in place. Importing this imports numba."""
+"""The data matrix on the CPU, where kernels read it in place. Importing this imports numba.
+
+The products are not those of `_numerics.compiled`, which take the outputs one by one: at ten
+outputs these are 1.4 to 1.8 times as fast.
+"""
 
 from collections.abc import Callable
 from functools import cached_property
