@@ -49,7 +49,7 @@ class ConjugateGradients:
         """One product with M. Only the systems in the mask ``moving`` move: by default, all."""
         image = self.times(self.direction)
         length = self._exact_length(image)
-        self.length = length if moving is None else length.masked_fill_(~moving, 0)
+        self.length = length if moving is None else length.where(moving, 0)
         self.x.addcmul_(self.direction, self.length)
         self._update_residual(image)
         preconditioned = self.precondition(self.residual)
