@@ -7,7 +7,7 @@ import torch.nn.functional as F
 from torch import nn
 
 import torch_vr
-from torch_vr.problem._batches import tensors_of
+from torch_vr._core.nests import tensors_of
 
 
 def squared_error(model, data):

@@ -21,7 +21,7 @@ from torch_vr._core.checks import check_number
 from torch_vr._core.precision import widened
 from torch_vr._core.slices import check_dim, from_rows, to_rows
 from torch_vr._core.spec import Spec
-from torch_vr.prox._base import Operator, Projection
+from torch_vr.prox import Operator, Projection
 
 __all__ = ["Entropy", "Euclidean", "Geometry", "PNorm"]
 

@@ -20,7 +20,6 @@ from torch.nn.parallel import DistributedDataParallel as DDP
 from torch.utils.data import DataLoader, DistributedSampler, TensorDataset
 
 import torch_vr
-from tests.estimators.layers import Net
 from tests.models import (
     build,
     estimate,
@@ -33,6 +32,7 @@ from tests.models import (
     weights,
 )
 from tests.optim.registry import UNBIASED_METHODS
+from tests.optim.table.layers import Net
 
 DATA = regression_data(23)  # shards of 12 and 11
 DATASET = torch_vr.Indexed(TensorDataset(*DATA))

@@ -15,7 +15,6 @@ from torch.utils.checkpoint import checkpoint
 from torch.utils.data import DataLoader, TensorDataset
 
 import torch_vr
-from tests.estimators.layers import Net
 from tests.models import (
     batch_of,
     build,
@@ -32,6 +31,7 @@ from tests.models import (
     weights,
 )
 from tests.optim.registry import METHODS, UNBIASED_METHODS
+from tests.optim.table.layers import Net
 from tests.support import device
 
 pytestmark = pytest.mark.filterwarnings("error:no gradient table", "error::RuntimeWarning")
@@ -346,7 +346,7 @@ def test_a_step_on_a_device_reads_nothing_back(method, where):
         if where == "lazy":
             torch._lazy.mark_step()
     assert "aten::_local_scalar_dense" not in torch._lazy.metrics.counter_names()
-    states = [v for state in optimizers[1].state.values() for v in state.values()]
+    states = [v for state in optimizers[1].state_dict()["state"].values() for v in state.values()]
     assert {value.device.type for value in states if torch.is_tensor(value)} == {where}
     if where == "lazy":
         for indices in draws:

@@ -107,7 +107,7 @@ def test_bfloat16_parameters_have_float32_state_that_survives_loading(method):
     fresh = build(method, narrow, momentum=0.5)
     fresh.load_state_dict(optimizer.state_dict())
     assert_identical(fresh.state_dict(), optimizer.state_dict())
-    state = fresh.state[narrow.model.weight]
+    state = fresh.state_dict()["state"][0]
     kept = [v for key, v in state.items() if torch.is_tensor(v) and key != "snapshot.point"]
     assert {tensor.dtype for tensor in kept} == {torch.float32}
 

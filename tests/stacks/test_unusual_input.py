@@ -10,7 +10,6 @@ from torch import nn
 from torch.utils import data as loading
 
 import torch_vr
-from tests.estimators.layers import Net
 from tests.models import (
     batch_of,
     build,
@@ -27,6 +26,7 @@ from tests.models import (
     weights,
 )
 from tests.optim.registry import METHODS, UNBIASED_METHODS
+from tests.optim.table.layers import Net
 from tests.support import device
 
 DATASET = loading.TensorDataset(*regression_data())

@@ -34,7 +34,7 @@ class EveryLayer(nn.Module):
         self.gain = nn.Parameter(torch.ones(3))
 
     def forward(self, tokens):
-        features = self.norm(self.convolution(self.embedding(tokens))).flatten(1)
+        features = self.norm(self.convolution(self.embedding(tokens)).tanh()).flatten(1)
         return self.head(self.hidden(features).tanh()) * self.gain
 
 

@@ -39,6 +39,6 @@ def autocast_dtype(device: torch.device) -> torch.dtype | None:
 
 def full_precision(device: torch.device) -> contextlib.AbstractContextManager[Any]:
     """Suspend autocast, as ``torch.linalg`` does: half precision cannot meet any useful tol."""
-    if not torch._C._is_any_autocast_enabled() or autocast_dtype(device) is None:
+    if autocast_dtype(device) is None:
         return contextlib.nullcontext()
     return torch.autocast(device.type, enabled=False)

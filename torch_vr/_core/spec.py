@@ -1,12 +1,13 @@
 """Settings objects (proxes, geometries) as plain data that ``weights_only`` loading accepts."""
 
 import dataclasses
-from typing import Any, ClassVar
+from typing import Any
 
 from torch import Tensor
 
 _KIND = "torch_vr.kind"
 _CUSTOM = "custom"
+_CLASSES: dict[str, type] = {}
 
 
 class Spec:
@@ -15,17 +16,15 @@ class Spec:
     The class name and the field names are part of the checkpoint format.
     """
 
-    _kinds: ClassVar[dict[str, type]] = {}
-
     def __init_subclass__(cls) -> None:
         # A user's subclass may not exist where the checkpoint is opened.
         if cls.__module__.startswith("torch_vr."):
-            Spec._kinds[cls.__name__] = cls
+            _CLASSES[cls.__name__] = cls
 
 
 def encode(value: Any) -> Any:
     """Turn a parameter group's setting into plain data; the user's own code becomes a marker."""
-    if Spec._kinds.get(type(value).__name__) is type(value) and dataclasses.is_dataclass(value):
+    if _CLASSES.get(type(value).__name__) is type(value) and dataclasses.is_dataclass(value):
         fields = (field.name for field in dataclasses.fields(value) if field.init)
         return {_KIND: type(value).__name__} | {
             name: encode(getattr(value, name)) for name in fields
@@ -57,9 +56,9 @@ def decode(name: str, saved: Any, current: Any) -> Any:
                 f"build the optimizer with the same {name} before loading"
             )
         return current
-    if kind not in Spec._kinds:
+    if kind not in _CLASSES:
         raise ValueError(f"the checkpoint's {name} is a {kind}, which this torch_vr does not have")
     fields = {key: value for key, value in saved.items() if key != _KIND}
-    return Spec._kinds[kind](
+    return _CLASSES[kind](
         **{key: decode(name, value, getattr(current, key, None)) for key, value in fields.items()}
     )

@@ -7,8 +7,8 @@ import torch
 from torch import Tensor, nn
 from torch.utils.data import DataLoader, Dataset
 
-from torch_vr.problem._batches import data_of, map_tensors
-from torch_vr.problem._isolation import isolated
+from torch_vr._core.nests import map_tensors
+from torch_vr.problem import data_of, isolated
 
 HeldOut = tuple[Tensor, Tensor] | Dataset[Any] | Iterable[Any] | Callable[[Any], Any]
 _BATCH_SIZE = 1024

@@ -21,7 +21,7 @@ from torch_vr.comparison._optimum import Optimum, find_optimum, known_optimum
 from torch_vr.comparison._replay import borrowed
 from torch_vr.comparison._results import Comparison, Run
 from torch_vr.comparison._runner import Runner
-from torch_vr.problem import FiniteSum
+from torch_vr.problem import FiniteSum, evaluator_of
 from torch_vr.prox import Simplex
 
 
@@ -123,7 +123,7 @@ def _check_problem(problem: FiniteSum, prox: Any) -> None:
         raise TypeError(
             f"problem must be a torch_vr.FiniteSum(model, loss_fn, loader), got {problem!r}"
         )
-    if problem._ranks.world > 1:
+    if evaluator_of(problem).ranks.world > 1:
         raise ValueError("a comparison runs in one process: pass distributed=False to FiniteSum")
     if not trainable(problem.model):
         raise ValueError("none of the model's parameters requires a gradient")

@@ -11,12 +11,14 @@ from torch.optim import Optimizer
 from torch_vr._core.checks import check_choice, check_number
 from torch_vr.comparison._spelling import optimizer_class, parse
 from torch_vr.geometry import Entropy, Euclidean, PNorm
-from torch_vr.optim import AcceleratedGradient, MirrorDescent
-from torch_vr.optim._experts import ExpertsOptimizer
-from torch_vr.optim._output import RULES
-from torch_vr.optim._variance_reduced import VarianceReduced
-from torch_vr.prox import Simplex
-from torch_vr.prox._base import Projection
+from torch_vr.optim import (
+    OUTPUT_RULES,
+    AcceleratedGradient,
+    ExpertsOptimizer,
+    MirrorDescent,
+    VarianceReduced,
+)
+from torch_vr.prox import Projection, Simplex
 
 Choice = str | type[Optimizer] | tuple[str | type[Optimizer], Mapping[str, Any]]
 
@@ -133,7 +135,7 @@ def _method(
     if schedule == "StronglyConvex":
         lr = 1 / check_number("weight_decay, the schedule's μ,", weight_decay, above=0)
     if (output := options.pop("output", None)) is not None:
-        check_choice("output", output, RULES)
+        check_choice("output", output, OUTPUT_RULES)
     added_decay = 0.0 if reduced or "weight_decay" in options else weight_decay
     if "weight_decay" in signature.parameters:
         options.setdefault("weight_decay", weight_decay if reduced else 0.0)

@@ -9,12 +9,12 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor, nn
 
+from torch_vr._core.gradients import accumulate, zeros_for
+from torch_vr._core.nests import map_tensors
+from torch_vr._core.torch_internals import foreach
 from torch_vr.comparison._replay import seed_global_streams
-from torch_vr.problem import FiniteSum
-from torch_vr.problem._batches import map_tensors
-from torch_vr.problem._gradients import accumulate, zeros_for
-from torch_vr.problem._isolation import isolated
-from torch_vr.prox._base import Projection
+from torch_vr.problem import FiniteSum, evaluator_of, isolated
+from torch_vr.prox import Projection
 
 
 class Evaluation(NamedTuple):
@@ -50,14 +50,14 @@ def loss_and_gradient(
 
     Equal seeds give equal dropout and augmentation. Buffers move as in training.
     """
-    params = trainable(model)
+    params, evaluator = trainable(model), evaluator_of(problem)
     terms, gradient = [], [zeros_for(param) for param in params]
     seed_global_streams(seed, params[0].device)
     with torch.enable_grad():
-        for batch, count in problem._sweep():
-            data = problem._data(batch)
-            loss = problem._mean_loss(model, map_tensors(_to_double, data) if double else data)
-            accumulate(gradient, problem._gradient(loss, params), count / len(problem))
+        for batch, count in evaluator.sweep():
+            data = evaluator.data(batch)
+            loss = evaluator.mean_loss(model, map_tensors(_to_double, data) if double else data)
+            accumulate(gradient, evaluator.gradient(loss, params), count / len(problem))
             terms.append(float(loss.detach()) * count / len(problem))
     return sum(terms), gradient
 
@@ -93,15 +93,15 @@ class Objective:
 
     def _double_copy(self) -> nn.Module:
         """A float64 copy of the model if the loss can run on one, or else the model."""
-        problem = self.problem
-        with problem._aside():
-            data = problem._data(next(problem._sweep())[0])
-            problem._mean_loss(problem.model, data)  # an error here is not float64's fault
+        problem, evaluator = self.problem, evaluator_of(self.problem)
+        with evaluator.extra_passes():
+            data = evaluator.data(next(evaluator.sweep())[0])
+            evaluator.mean_loss(problem.model, data)  # an error here is not float64's fault
             try:
                 wide = copy.deepcopy(problem.model).double()
                 with isolated(wide):
-                    loss = problem._mean_loss(wide, map_tensors(_to_double, data))
-                if all(grad is None for grad in problem._gradient(loss, trainable(problem.model))):
+                    loss = evaluator.mean_loss(wide, map_tensors(_to_double, data))
+                if all(grad is None for grad in evaluator.gradient(loss, trainable(problem.model))):
                     return wide
                 reason = "loss_fn uses the model from outside, and not only its first argument"
             except (RuntimeError, TypeError) as error:
@@ -131,7 +131,7 @@ class Objective:
                 self.problem, self._model, self._seed, self._double
             )
         points = [param.detach() for param in self.params]
-        gradient = list(torch._foreach_add(loss_gradient, points, alpha=self.weight_decay))
+        gradient = list(foreach.add(loss_gradient, points, alpha=self.weight_decay))
         return loss + self.weight_decay / 2 * squared_norm(points), gradient, loss_gradient
 
     def evaluate(self) -> Evaluation:

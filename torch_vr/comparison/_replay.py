@@ -11,8 +11,7 @@ import numpy as np
 import torch
 from torch import nn
 
-from torch_vr.problem import TensorLoader
-from torch_vr.problem._isolation import isolated
+from torch_vr.problem import TensorLoader, isolated
 
 
 @contextlib.contextmanager
@@ -36,8 +35,8 @@ def borrowed(model: nn.Module) -> Iterator[None]:
 def replayed_batches(loader: Any, device: torch.device, seed: int) -> Iterator[Iterator[Any]]:
     """Give the loader's batches, pass after pass, as a function of ``seed`` alone."""
     if isinstance(loader, TensorLoader):
-        loader = copy.copy(loader)  # it remembers its place in a pass
-        loader._resuming = False
+        loader = copy.copy(loader)  # it remembers its place in a pass, which the copy forgets
+        loader.load_state_dict(loader.state_dict() | {"seed": None})
     parts: list[Any] = [loader, *(getattr(loader, p, None) for p in ("batch_sampler", "sampler"))]
     parts += [getattr(part, "sampler", None) for part in parts[1:]]
     generators = {getattr(part, "generator", None) for part in parts}

@@ -13,8 +13,8 @@ from torch_vr import schedules
 from torch_vr._core.random import host_generator
 from torch_vr.comparison._methods import Method
 from torch_vr.comparison._objective import Objective, loss_and_gradient, squared_norm, trainable
-from torch_vr.optim import AcceleratedGradient, OutputRule
-from torch_vr.optim._variance_reduced import VarianceReduced
+from torch_vr.optim import AcceleratedGradient, OutputRule, VarianceReduced
+from torch_vr.problem import evaluator_of
 
 _VARIANCE_BATCHES = 8
 
@@ -124,7 +124,7 @@ class Trainer:
         self._optimizer.zero_grad()
         loss = self._problem.loss(batch)
         loss.backward()
-        self.gradient_evaluations += self._problem._count(batch)
+        self.gradient_evaluations += evaluator_of(self._problem).count(batch)
         self._complete_gradients()
         return loss
 
@@ -169,9 +169,10 @@ class Trainer:
         if isinstance(self._optimizer, VarianceReduced):
             return self._optimizer.variance(_VARIANCE_BATCHES, generator=generator).estimate
         total = 0.0
-        with problem._aside():
-            for batch in problem._source.draw(_VARIANCE_BATCHES, generator):
-                grads = problem._gradient(problem.loss(batch), self._params)
+        evaluator = evaluator_of(problem)
+        with evaluator.extra_passes():
+            for batch in evaluator.source.draw(_VARIANCE_BATCHES, generator):
+                grads = evaluator.gradient(problem.loss(batch), self._params)
                 pairs = zip(grads, loss_gradient, strict=True)
                 total += squared_norm([mean if g is None else g - mean for g, mean in pairs])
         return total / _VARIANCE_BATCHES

@@ -1,18 +1,26 @@
-"""The optimizers. Import them from `torch_vr`."""
+"""The optimizers.
 
-from torch_vr.optim._accelerated import AcceleratedGradient
-from torch_vr.optim._coordinate import CoordinateDescent
-from torch_vr.optim._experts import Hedge, MultiplicativeWeights
-from torch_vr.optim._katyusha import Katyusha
-from torch_vr.optim._majority import WeightedMajority
-from torch_vr.optim._mirror import MirrorDescent
-from torch_vr.optim._output import OutputRule
-from torch_vr.optim._saga import SAG, SAGA
-from torch_vr.optim._sarah import PAGE, SARAH
-from torch_vr.optim._sgd import SGD
-from torch_vr.optim._svrg import SVRG, LooplessSVRG
+Users import them from `torch_vr`. The names that it does not export are for the comparison, and may
+change.
+"""
+
+from torch_vr._core import pickling as _pickling
+from torch_vr.optim._estimators.variance import Variance
+from torch_vr.optim._gradient.accelerated import AcceleratedGradient
+from torch_vr.optim._gradient.coordinate import CoordinateDescent
+from torch_vr.optim._gradient.sgd import SGD
+from torch_vr.optim._online.experts import ExpertsOptimizer, Hedge, MultiplicativeWeights
+from torch_vr.optim._online.majority import WeightedMajority
+from torch_vr.optim._online.mirror import MirrorDescent
+from torch_vr.optim._output import OUTPUT_RULES, OutputRule
+from torch_vr.optim._reduced.base import VarianceReduced
+from torch_vr.optim._reduced.katyusha import Katyusha
+from torch_vr.optim._reduced.saga import SAG, SAGA
+from torch_vr.optim._reduced.sarah import PAGE, SARAH
+from torch_vr.optim._reduced.svrg import SVRG, LooplessSVRG
 
 __all__ = [
+    "OUTPUT_RULES",
     "PAGE",
     "SAG",
     "SAGA",
@@ -21,11 +29,15 @@ __all__ = [
     "SVRG",
     "AcceleratedGradient",
     "CoordinateDescent",
+    "ExpertsOptimizer",
     "Hedge",
     "Katyusha",
     "LooplessSVRG",
     "MirrorDescent",
     "MultiplicativeWeights",
     "OutputRule",
+    "VarianceReduced",
     "WeightedMajority",
 ]
+
+_pickling.publish(__name__, [Variance])

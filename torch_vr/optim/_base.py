@@ -6,10 +6,11 @@ from typing import Any, TypeVar, cast
 
 import torch
 from torch import Tensor
-from torch.optim.optimizer import ParamsT, _global_optimizer_post_hooks, _global_optimizer_pre_hooks
+from torch.optim.optimizer import ParamsT
 
 from torch_vr._core.checks import check_number
 from torch_vr._core.state import copy_like
+from torch_vr._core.torch_internals import optimizer_hooks, step_is_observed
 from torch_vr.optim import _checkpoint
 from torch_vr.optim._checkpoint import Checkpoint, Group, State
 
@@ -25,14 +26,7 @@ def _hooked_on_demand(step: _Step) -> _Step:
 
     @functools.wraps(step)
     def wrapper(self: torch.optim.Optimizer, *args: Any, **kwargs: Any) -> Any:
-        watched = (
-            self._optimizer_step_pre_hooks
-            or self._optimizer_step_post_hooks
-            or _global_optimizer_pre_hooks
-            or _global_optimizer_post_hooks
-            or torch.autograd._profiler_enabled()
-        )
-        return (hooked if watched else step)(self, *args, **kwargs)
+        return (hooked if step_is_observed(self) else step)(self, *args, **kwargs)
 
     wrapper.hooked = True  # type: ignore[attr-defined]
     return cast(_Step, wrapper)
@@ -97,23 +91,23 @@ class BaseOptimizer(torch.optim.Optimizer):
 
     def state_dict(self) -> dict[str, Any]:
         """Return all state as tensors and plain values, with the format's version."""
-        for pre_hook in self._optimizer_state_dict_pre_hooks.values():
+        for pre_hook in optimizer_hooks(self, "state_dict_pre"):
             pre_hook(self)
         packed = _checkpoint.pack(self, self._export())
-        for post_hook in self._optimizer_state_dict_post_hooks.values():
+        for post_hook in optimizer_hooks(self, "state_dict_post"):
             packed = post_hook(self, packed) or packed
         return packed
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
         """Copy a checkpoint in. One that does not fit raises, and nothing changes."""
         state_dict = dict(state_dict)
-        for pre_hook in self._optimizer_load_state_dict_pre_hooks.values():
+        for pre_hook in optimizer_hooks(self, "load_state_dict_pre"):
             state_dict = pre_hook(self, state_dict) or state_dict
         saved = _checkpoint.unpack(self, state_dict)
         for group in saved.groups:
             self._check_group(group)
         self._import(saved)
-        for post_hook in self._optimizer_load_state_dict_post_hooks.values():
+        for post_hook in optimizer_hooks(self, "load_state_dict_post"):
             post_hook(self)
 
     def _export(self) -> Checkpoint:

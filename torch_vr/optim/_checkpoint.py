@@ -5,6 +5,7 @@ A checkpoint has torch's two keys, ``state`` and ``param_groups``. Everything el
 and refuses state that belongs to no parameter.
 """
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import torch
@@ -25,6 +26,25 @@ class Checkpoint(NamedTuple):
     groups: list[Group]
     states: dict[Tensor, State]
     shared: State
+
+
+class Stateful:
+    """A part of an optimizer that keeps state of its own, outside ``optimizer.state``."""
+
+    def export(self, contents: Checkpoint) -> None:
+        """Add the state to a checkpoint's contents, as tensors and plain values."""
+
+    def adopt(self, saved: Checkpoint) -> Callable[[], None]:
+        """Check and take out what `export` added, and return the function that loads it.
+
+        Nothing changes before that function is called, and it cannot fail.
+        """
+        return lambda: None
+
+
+def take_out(state: State, prefix: str) -> State:
+    """Remove and return the entries whose keys start with ``prefix``."""
+    return {key: state.pop(key) for key in list(state) if key.startswith(prefix)}
 
 
 def _method(optimizer: torch.optim.Optimizer) -> str:
@@ -51,8 +71,8 @@ def pack(optimizer: torch.optim.Optimizer, contents: Checkpoint) -> dict[str, An
 
 def _read_header(optimizer: torch.optim.Optimizer, state_dict: dict[str, Any]) -> dict[str, Any]:
     try:
-        header: dict[str, Any] = state_dict["param_groups"][0][_HEADER]
-        version, method, _ = header["format_version"], header["method"], state_dict["state"]
+        found: dict[str, Any] = state_dict["param_groups"][0][_HEADER]
+        version, method, _ = found["format_version"], found["method"], state_dict["state"]
     except (KeyError, IndexError, TypeError):
         raise ValueError(
             "this is not the state_dict of a torch_vr optimizer: it has no state or format version"
@@ -64,12 +84,12 @@ def _read_header(optimizer: torch.optim.Optimizer, state_dict: dict[str, Any]) -
         )
     if method != _method(optimizer):
         raise ValueError(f"the checkpoint is of {method}, not of {_method(optimizer)}")
-    return header
+    return found
 
 
 def unpack(optimizer: torch.optim.Optimizer, state_dict: dict[str, Any]) -> Checkpoint:
     """Match a ``state_dict`` to the optimizer's parameters, or say why it does not fit."""
-    header = _read_header(optimizer, state_dict)
+    found = _read_header(optimizer, state_dict)
     saved_sizes = [len(group["params"]) for group in state_dict["param_groups"]]
     sizes = [len(group["params"]) for group in optimizer.param_groups]
     if saved_sizes != sizes:
@@ -86,10 +106,26 @@ def unpack(optimizer: torch.optim.Optimizer, state_dict: dict[str, Any]) -> Chec
         groups.append(live | settings)
         for key, param in zip(saved["params"], live["params"], strict=True):
             states[param] = dict(state_dict["state"].get(key, {}))
-    for number, (param, shape) in enumerate(zip(states, header["shapes"], strict=True)):
+    for number, (param, shape) in enumerate(zip(states, found["shapes"], strict=True)):
         if tuple(shape) != param.shape:
             raise ValueError(
                 f"parameter {number} has shape {tuple(param.shape)}, "
                 f"but shape {tuple(shape)} in the checkpoint"
             )
-    return Checkpoint(groups, states, dict(header.get("shared", {})))
+    return Checkpoint(groups, states, dict(found.get("shared", {})))
+
+
+def header(method: str) -> dict[str, Any]:
+    """Return the entries that open the ``state_dict`` of a class that is no optimizer."""
+    return {"format_version": FORMAT_VERSION, "method": method}
+
+
+def check_header(state_dict: Any, method: str) -> None:
+    """Raise unless ``state_dict`` was written by ``method``, in the format that is read here."""
+    if not isinstance(state_dict, dict) or state_dict.get("method") != method:
+        raise ValueError(f"this is not the state_dict of a torch_vr.{method}")
+    if state_dict.get("format_version") != FORMAT_VERSION:
+        raise ValueError(
+            f"the {method} was saved in format version {state_dict.get('format_version')}, "
+            f"not {FORMAT_VERSION}: upgrade torch_vr"
+        )

@@ -13,12 +13,11 @@ from torch_vr._core.checks import check_choice, check_count
 from torch_vr._core.precision import sum_dtype
 from torch_vr._core.random import draw_seed, host_generator
 from torch_vr._core.state import check_fits, copy_like
-from torch_vr.optim._checkpoint import Group, State
-from torch_vr.optim._header import check_header, header
-from torch_vr.optim._lend import lent
+from torch_vr.optim._checkpoint import Group, State, check_header, header
+from torch_vr.optim._parameters import overwritten
 
 _AVERAGES = ("uniform", "lr", "linear", "tail")
-RULES = (*_AVERAGES, "best", "drawn")
+OUTPUT_RULES = (*_AVERAGES, "best", "drawn")
 
 
 class OutputRule:
@@ -72,7 +71,7 @@ class OutputRule:
     ) -> None:
         if not isinstance(optimizer, Optimizer):
             raise TypeError(f"optimizer must be a torch.optim.Optimizer, got {optimizer!r}")
-        check_choice("rule", rule, RULES)
+        check_choice("rule", rule, OUTPUT_RULES)
         if rule == "best" and (skip is not None or after_step):
             raise ValueError("the rule 'best' follows observe(), so skip and after_step are unused")
         self._optimizer, self._rule, self._after_step = optimizer, rule, bool(after_step)
@@ -197,7 +196,7 @@ class OutputRule:
     @contextlib.contextmanager
     def applied(self) -> Iterator[None]:
         """Put the output in the parameters, and restore the live weights however the block ends."""
-        with lent([param for param, _, _ in self._entries()], self.values()):
+        with overwritten([param for param, _, _ in self._entries()], self.values()):
             self._applied += 1
             try:
                 yield

@@ -1,14 +1,14 @@
-"""Batches that know their samples' indices, and walks over a batch of any structure."""
+"""Batches that know their samples' indices."""
 
-import copy
-import dataclasses
 import functools
-from collections.abc import Callable, Iterator, MutableMapping
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 from torch.utils.data import Dataset, IterableDataset
+
+from torch_vr._core.nests import tensors_of
 
 
 class IndexedBatch(NamedTuple):
@@ -68,43 +68,6 @@ class Indexed(Dataset[IndexedBatch]):
 def _collate(collate_fn: Callable[[list[Any]], Any], samples: list[IndexedBatch]) -> IndexedBatch:
     indices = torch.tensor([sample.indices for sample in samples], device="cpu")
     return IndexedBatch(indices, collate_fn([sample.data for sample in samples]))
-
-
-def map_tensors(function: Callable[[Tensor], Any], data: Any) -> Any:
-    """Rebuild the containers of ``data`` with ``function`` applied to each tensor."""
-    if isinstance(data, Tensor):
-        return function(data)
-    if isinstance(data, tuple | list):
-        items = [map_tensors(function, item) for item in data]
-        return data._make(items) if hasattr(data, "_make") else type(data)(items)
-    if isinstance(data, MutableMapping):
-        rebuilt = copy.copy(data)
-        for key, value in data.items():
-            rebuilt[key] = map_tensors(function, value)
-        return rebuilt
-    if dataclasses.is_dataclass(data) and not isinstance(data, type):
-        record = copy.copy(data)
-        for field in dataclasses.fields(data):
-            object.__setattr__(record, field.name, map_tensors(function, getattr(data, field.name)))
-        return record
-    return data
-
-
-def tensors_of(data: Any) -> list[Tensor]:
-    """Return the tensors of ``data``, in the order that `map_tensors` visits them."""
-    found: list[Tensor] = []
-
-    def note(tensor: Tensor) -> Tensor:
-        found.append(tensor)
-        return tensor
-
-    map_tensors(note, data)
-    return found
-
-
-def with_tensors(data: Any, tensors: Iterator[Tensor]) -> Any:
-    """Invert `tensors_of`."""
-    return map_tensors(lambda _: next(tensors), data)
 
 
 def data_of(batch: Any) -> Any:

@@ -1,19 +1,17 @@
 """Hessian products of a finite sum."""
 
 from collections.abc import Callable
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import torch
 from torch import Tensor
 from torch.nn.attention import SDPBackend, sdpa_kernel
 
+from torch_vr._core.gradients import custom_functions
+from torch_vr._core.nests import map_tensors
 from torch_vr._core.precision import state_dtype
-from torch_vr.problem._batches import map_tensors
-from torch_vr.problem._gradients import custom_functions
+from torch_vr.problem._evaluator import Evaluator
 from torch_vr.problem._isolation import isolated, uncompiled, values_replaced
-
-if TYPE_CHECKING:
-    from torch_vr.problem._finite_sum import FiniteSum
 
 
 class Hessian:
@@ -23,41 +21,46 @@ class Hessian:
     custom ``autograd.Function``, they are central differences of the gradient.
     """
 
-    def __init__(self, problem: "FiniteSum", params: list[Tensor]) -> None:
+    def __init__(self, evaluator: Evaluator, params: list[Tensor]) -> None:
         if not params:
             raise ValueError("there is no trainable parameter to differentiate by")
-        self._problem, self._params = problem, params
+        self.evaluator, self.params = evaluator, params
         self.size = sum(param.numel() for param in params)
         self.dtype, self.device = state_dtype(params[0]), params[0].device
         self._exact = True
 
     def __call__(self, vector: Tensor) -> Tensor:
-        problem = self._problem
-        with problem._aside():
+        evaluator = self.evaluator
+        with evaluator.extra_passes():
             vector, total = vector.clone(), torch.zeros_like(vector)  # not inference tensors
-            for batch, count in problem._sweep():
-                product = self._of_batch(batch, None)(vector)
-                total.add_(product, alpha=count / problem._samples_on_all_ranks)
-        problem._ranks.sum_([total])
+            for batch, count in evaluator.sweep():
+                product = self.of_batch(batch, None)(vector)
+                total.add_(product, alpha=count / evaluator.total_samples)
+        evaluator.ranks.sum_([total])
         return total
 
-    def _flatten(self, parts: Any) -> Tensor:
-        pairs = zip(parts, self._params, strict=True)
+    def flatten(self, parts: Any) -> Tensor:
+        """Join one tensor for each parameter into a vector; None stands for zeros."""
+        pairs = zip(parts, self.params, strict=True)
         dense = (torch.zeros_like(p) if part is None else part.to_dense() for part, p in pairs)
         return torch.cat([part.reshape(-1).to(self.device, self.dtype) for part in dense])
 
-    def _split(self, vector: Tensor) -> list[Tensor]:
-        parts = vector.split([param.numel() for param in self._params])
-        return [part.view(p.shape).to(p) for part, p in zip(parts, self._params, strict=True)]
+    def split(self, vector: Tensor) -> list[Tensor]:
+        """Invert `flatten`."""
+        parts = vector.split([param.numel() for param in self.params])
+        return [part.view(p.shape).to(p) for part, p in zip(parts, self.params, strict=True)]
 
-    def _of_batch(self, batch: Any, weights: Tensor | None) -> Callable[[Tensor], Tensor]:
-        problem = self._problem
+    def of_batch(self, batch: Any, weights: Tensor | None) -> Callable[[Tensor], Tensor]:
+        """Return the product with the Hessian of one batch's loss."""
+        evaluator = self.evaluator
 
         def loss() -> Tensor:
-            data = map_tensors(torch.clone, problem._data(batch))  # the loss may change it in place
+            data = map_tensors(
+                torch.clone, evaluator.data(batch)
+            )  # the loss may change it in place
             # Fused attention and cuDNN's RNNs have no second derivative.
             with uncompiled(), sdpa_kernel(SDPBackend.MATH), torch.backends.cudnn.flags(False):
-                return problem._mean_loss(problem._local_model, data, weights)
+                return evaluator.mean_loss(evaluator.local_model, data, weights)
 
         def product(vector: Tensor) -> Tensor:
             if self._exact:
@@ -72,25 +75,25 @@ class Hessian:
         return product
 
     def _by_double_backward(self, loss: Callable[[], Tensor], vector: Tensor) -> Tensor:
-        with isolated(self._problem.model), torch.enable_grad():
+        with isolated(self.evaluator.model), torch.enable_grad():
             value = loss()
             if custom_functions(value):
                 raise NotImplementedError("a custom backward may drop its second derivative unseen")
-            grads = torch.autograd.grad(value, self._params, create_graph=True, allow_unused=True)
-            slope = self._flatten(grads) @ vector
+            grads = torch.autograd.grad(value, self.params, create_graph=True, allow_unused=True)
+            slope = self.flatten(grads) @ vector
             if not slope.requires_grad:
                 return torch.zeros_like(vector)
-            return self._flatten(torch.autograd.grad(slope, self._params, allow_unused=True))
+            return self.flatten(torch.autograd.grad(slope, self.params, allow_unused=True))
 
     def _by_differences(self, loss: Callable[[], Tensor], vector: Tensor) -> Tensor:
-        point = self._flatten([param.detach() for param in self._params])
-        radius = torch.finfo(self._params[0].dtype).eps ** (1 / 3) * (1 + point.norm())
+        point = self.flatten([param.detach() for param in self.params])
+        radius = torch.finfo(self.params[0].dtype).eps ** (1 / 3) * (1 + point.norm())
         step = radius / vector.norm().clamp_min(torch.finfo(self.dtype).tiny ** 0.5)
 
         def gradient_at(moved: Tensor) -> Tensor:
-            replaced = values_replaced(self._params, self._split(moved))
-            with replaced, isolated(self._problem.model), torch.enable_grad():
-                return self._flatten(self._problem._gradient(loss(), self._params))
+            replaced = values_replaced(self.params, self.split(moved))
+            with replaced, isolated(self.evaluator.model), torch.enable_grad():
+                return self.flatten(self.evaluator.gradient(loss(), self.params))
 
         return (gradient_at(point + step * vector) - gradient_at(point - step * vector)) / (
             2 * step

@@ -10,6 +10,8 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
+from torch_vr._core.torch_internals import foreach, own_buffers
+
 _HOST_STREAM = ("cpu", "meta", "lazy")
 _has_accelerator = functools.cache(torch.accelerator.is_available)
 
@@ -27,7 +29,7 @@ def isolated(model: nn.Module, foreign_streams: bool = True) -> Iterator[None]:
     Saving Python's and NumPy's streams costs more than a small model's forward pass, so a caller
     who knows that they go unused can pass ``foreign_streams=False``.
     """
-    holders = [(m._buffers, dict(m._buffers.items())) for m in model.modules() if m._buffers]
+    holders = [(own, dict(own.items())) for own in map(own_buffers, model.modules()) if own]
     devices = {p.device for p in model.parameters()} if _has_accelerator() else ()
     backends = [(torch.get_device_module(d), d) for d in devices if d.type not in _HOST_STREAM]
     device_states = [backend.get_rng_state(device) for backend, device in backends]
@@ -70,7 +72,7 @@ def values_replaced(params: Sequence[Tensor], values: Sequence[Tensor]) -> Itera
 
     def put(tensors: Sequence[Tensor]) -> None:
         if not rebind:
-            return torch._foreach_copy_(live, list(tensors))
+            return foreach.copy_(live, list(tensors))
         for param, tensor in zip(params, tensors, strict=True):
             param.data = tensor
 

@@ -3,15 +3,16 @@
 import sys
 from typing import Any
 
-import torch
 import torch.distributed as dist
 from torch import Tensor, nn
 from torch.nn.parallel import DistributedDataParallel
 
+from torch_vr._core.torch_internals import foreach, without_compile
+
 
 def find_ddp(model: nn.Module) -> DistributedDataParallel | None:
     """Return the model's DDP wrapper, also from under ``torch.compile``."""
-    inner = getattr(model, "_orig_mod", model)
+    inner = without_compile(model)
     return inner if isinstance(inner, DistributedDataParallel) else None
 
 
@@ -68,7 +69,7 @@ class Ranks:
         """Replace each tensor by its mean over the ranks."""
         if self.world > 1:
             self.sum_(tensors)
-            torch._foreach_div_(tensors, self.world)
+            foreach.div_(tensors, self.world)
 
     def gather(self, value: Any) -> list[Any]:
         """Return every rank's plain Python value."""

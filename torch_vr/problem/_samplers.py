@@ -21,6 +21,12 @@ def fixed_batches(indices: Tensor, count: int) -> list[Tensor]:
     return list(scramble(indices).tensor_split(count))
 
 
+def shard_of(sampler: DistributedSampler[int]) -> Tensor:
+    """Return the samples that a `ShardSampler` keeps on its rank."""
+    samples = len(sampler.dataset)  # type: ignore[arg-type]
+    return torch.arange(sampler.rank, samples, sampler.num_replicas, device="cpu")
+
+
 class ShardSampler(DistributedSampler[int]):
     """A ``DistributedSampler`` that keeps each sample on one rank for good.
 
@@ -55,10 +61,9 @@ class ShardSampler(DistributedSampler[int]):
         super().__init__(dataset, num_replicas, rank, shuffle, draw_seed(generator))  # type: ignore[arg-type]
         if len(dataset) < self.num_replicas:
             raise ValueError(f"{len(dataset)} samples cannot fill {self.num_replicas} shards")
-        self._shard = torch.arange(self.rank, len(dataset), self.num_replicas, device="cpu")
 
     def __iter__(self) -> Iterator[int]:
-        order = self._shard
+        order = shard_of(self)
         if self.shuffle:
             generator = host_generator(self.seed + self.epoch * self.num_replicas + self.rank)
             order = order[torch.randperm(len(order), generator=generator, device="cpu")]
@@ -92,7 +97,7 @@ class FixedBatchSampler(Sampler[list[int]]):
         indices = (
             torch.arange(len(samples), device="cpu")
             if self.sampler is None
-            else self.sampler._shard
+            else shard_of(self.sampler)
         )
         count = math.ceil(len(samples) / batch_size)
         if not 0 < count <= len(indices):
@@ -106,3 +111,8 @@ class FixedBatchSampler(Sampler[list[int]]):
         generator = host_generator(draw_seed(self.generator))
         for number in torch.randperm(len(self), generator=generator, device="cpu").tolist():
             yield self._batches[number].tolist()
+
+
+def batches_of(sampler: FixedBatchSampler) -> list[Tensor]:
+    """Return the sampler's batches, in an order that never changes."""
+    return sampler._batches  # noqa: SLF001

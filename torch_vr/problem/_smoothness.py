@@ -3,19 +3,18 @@
 import math
 import warnings
 from collections.abc import Iterator
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import torch
 from torch import Tensor
 
 from torch_vr._core.convergence import ConvergenceWarning
+from torch_vr._core.nests import map_tensors
 from torch_vr._core.random import host_generator
-from torch_vr.problem._batches import map_tensors
+from torch_vr._core.torch_internals import foreach
+from torch_vr.problem._evaluator import Evaluator
 from torch_vr.problem._hessian import Hessian
 from torch_vr.problem._isolation import isolated, uncompiled, values_replaced
-
-if TYPE_CHECKING:
-    from torch_vr.problem._finite_sum import FiniteSum
 
 # The search for the sharpest batch stops at this many batches, or parameters × samples.
 _MOST_BATCHES, _MOST_WORK, _LEAST_BATCHES = 1024, 1e9, 4
@@ -28,7 +27,7 @@ def _top_eigenvalue(hessian: Hessian, batch: Any) -> float:
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", ConvergenceWarning)  # a few percent is close enough
         result = power_method(
-            hessian._of_batch(batch, hessian._problem._weights(batch)),
+            hessian.of_batch(batch, hessian.evaluator.weights(batch)),
             size=hessian.size,
             dtype=hessian.dtype,
             device=hessian.device,
@@ -46,7 +45,7 @@ def _sharpest(hessian: Hessian, batches: Iterator[Any]) -> float:
     )
     most, sharpest = -1.0, None
     for batch in batches:
-        response = float(hessian._of_batch(batch, hessian._problem._weights(batch))(probe).norm())
+        response = float(hessian.of_batch(batch, hessian.evaluator.weights(batch))(probe).norm())
         if math.isfinite(response) and response > most:
             most, sharpest = response, batch
     return math.nan if sharpest is None else _top_eigenvalue(hessian, sharpest)
@@ -54,22 +53,22 @@ def _sharpest(hessian: Hessian, batches: Iterator[Any]) -> float:
 
 def _descend(hessian: Hessian, batch: Any, smoothness: float, gain: float) -> float:
     """Step by 1/L, doubling L until the loss falls by ``gain``·‖g‖²/L, and return that L."""
-    problem, params = hessian._problem, hessian._params
+    evaluator, params = hessian.evaluator, hessian.params
 
     def loss() -> Tensor:
-        with isolated(problem.model), uncompiled():  # the same dropout at every point
-            return problem._batch_loss(problem._local_model, map_tensors(torch.clone, batch))
+        with isolated(evaluator.model), uncompiled():  # the same dropout at every point
+            return evaluator.batch_loss(evaluator.local_model, map_tensors(torch.clone, batch))
 
     start = loss()
-    gradient = hessian._flatten(problem._gradient(start, params))
+    gradient = hessian.flatten(evaluator.gradient(start, params))
     value, slope = float(start.detach()), float(gradient.norm()) ** 2
     if not (0 < slope < math.inf and math.isfinite(value)):
         return smoothness
-    point, live = hessian._flatten([p.detach() for p in params]), [p.data for p in params]
+    point, live = hessian.flatten([p.detach() for p in params]), [p.data for p in params]
     rounding = 16 * torch.finfo(params[0].dtype).eps * abs(value)
     smoothness = smoothness or slope / (2 * abs(value) or 1)
     for _ in range(_MOST_DOUBLINGS):
-        torch._foreach_copy_(live, hessian._split(point - gradient / smoothness))
+        foreach.copy_(live, hessian.split(point - gradient / smoothness))
         if float(loss().detach()) <= value - gain * slope / smoothness + rounding:
             break
         smoothness *= 2
@@ -78,7 +77,7 @@ def _descend(hessian: Hessian, batch: Any, smoothness: float, gain: float) -> fl
 
 def _after_trial_steps(hessian: Hessian, smoothness: float) -> float:
     """Correct a curvature that does not hold a step away, as where a softmax is saturated."""
-    params, source = hessian._params, hessian._problem._source
+    params, source = hessian.params, hessian.evaluator.source
     with values_replaced(params, [param.detach().clone() for param in params]):
         trials = source.draw(_TRIAL_STEPS, host_generator(1))
         if smoothness and all(_descend(hessian, b, smoothness, 0) == smoothness for b in trials):
@@ -90,14 +89,14 @@ def _after_trial_steps(hessian: Hessian, smoothness: float) -> float:
         return max(stepped, curvature) if smoothness or curvature else 0.0
 
 
-def batch_smoothness(problem: "FiniteSum", params: list[Tensor]) -> float:
+def batch_smoothness(evaluator: Evaluator, params: list[Tensor]) -> float:
     """Return the top Hessian eigenvalue of the sharpest batch found on this rank."""
     if any(param.is_meta for param in params):
         raise ValueError("meta parameters have no values to measure smoothness on: pass lr")
-    source, hessian = problem._source, Hessian(problem, params)
+    source, hessian = evaluator.source, Hessian(evaluator, params)
     affordable = int(_MOST_WORK / (hessian.size * source.batch_size))
     count = max(_LEAST_BATCHES, min(source.batches, _MOST_BATCHES, affordable))
-    with problem._aside():
+    with evaluator.extra_passes():
         smoothness = _sharpest(hessian, source.draw(count, host_generator(0)))
         if 2 * source.last_batch <= source.batch_size:
             # A short last batch is sharper, but it is only one of a pass's steps.

@@ -11,9 +11,16 @@ import torch
 from torch import Tensor
 from torch.utils import data as torch_data
 
-from torch_vr.problem._batches import Indexed, IndexedBatch, count_samples, map_tensors
-from torch_vr.problem._samplers import FixedBatchSampler, ShardSampler
-from torch_vr.problem._tensor_loader import TensorLoader, draw_by_importance
+from torch_vr._core.nests import map_tensors
+from torch_vr.problem._batches import Indexed, IndexedBatch, count_samples
+from torch_vr.problem._samplers import (
+    FixedBatchSampler,
+    ShardSampler,
+    batches_of,
+    fixed_batches,
+    shard_of,
+)
+from torch_vr.problem._tensor_loader import TensorLoader, draw_by_importance, gather_batch
 
 Counted = tuple[Any, int]
 
@@ -47,8 +54,8 @@ class Source:
         self.replicas = 1
         self.last_batch = self.batch_size
 
-    def _note_last_batch(self, samples_a_pass: int) -> None:
-        rest = samples_a_pass - (self.batches - 1) * self.batch_size
+    def _note_last_batch(self, samples_per_pass: int) -> None:
+        rest = samples_per_pass - (self.batches - 1) * self.batch_size
         self.last_batch = max(1, min(self.batch_size, rest))
 
     def sweep(self, indices: Tensor, size: int) -> Iterator[Counted]:
@@ -93,12 +100,12 @@ class _TensorSource(Source):
         self.probabilities = loader.importance
         self.order = "uniform" if loader.sampling == "uniform" else "shuffle"
         if loader.sampling == "batches":
-            self.partition = loader._fixed_batches()
+            self.partition = fixed_batches(self.members, len(loader))
         elif loader.sampling == "shuffle":
             self._note_last_batch(len(self.members))
 
     def fetch(self, chunks: list[Tensor], in_bulk: bool = False) -> Iterator[Any]:
-        return map(self._loader._fetch, chunks)
+        return (gather_batch(self._loader.tensors, indices) for indices in chunks)
 
 
 def _fetch_options(loader: torch_data.DataLoader[Any]) -> dict[str, Any]:
@@ -122,7 +129,7 @@ class _DatasetSource(Source):
         batcher = getattr(batcher, "batch_sampler", batcher)
         self._read_sampler(getattr(batcher, "sampler", None))
         if isinstance(batcher, FixedBatchSampler):
-            self.order, self.partition, self.last_batch = "shuffle", batcher._batches, batch_size
+            self.order, self.partition, self.last_batch = "shuffle", batches_of(batcher), batch_size
         elif isinstance(batcher, Sequence) or (self.order == "fixed" and self.replicas == 1):
             self.order, self.partition = (
                 "fixed",
@@ -162,13 +169,13 @@ class _DatasetSource(Source):
             self.order = "shuffle" if sampler.shuffle else "fixed"
             self.replicas = sampler.num_replicas
             if isinstance(sampler, ShardSampler):
-                self.owned = sampler._shard
+                self.owned = shard_of(sampler)
         elif isinstance(sampler, Sized) and len(sampler) < len(self.members):
             warnings.warn(
                 f"the sampler yields {len(sampler)} of the data set's {len(self.members)} samples "
                 "a pass, but the objective is the mean over all of them: if the rest is held out, "
                 "give the loader a torch.utils.data.Subset",
-                stacklevel=5,
+                stacklevel=6,
             )
         if hasattr(sampler, "__len__"):
             self._note_last_batch(len(sampler))

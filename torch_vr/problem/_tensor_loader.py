@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from torch_vr._core.checks import check_choice, check_count
-from torch_vr._core.random import draw_seed, host_generator
+from torch_vr._core.random import draw_seed, host_generator, pick
 from torch_vr.problem._batches import IndexedBatch
 from torch_vr.problem._samplers import fixed_batches
 
@@ -27,9 +27,15 @@ def as_probabilities(scores: Any, samples: int) -> Tensor:
 
 
 def draw_by_importance(probabilities: Tensor, count: int, generator: torch.Generator) -> Tensor:
-    """Draw with replacement; ``torch.multinomial`` stops at 2²⁴ categories."""
+    """Draw with replacement."""
     draws = torch.rand(count, generator=generator, dtype=torch.float64, device="cpu")
-    return torch.searchsorted(probabilities.cumsum(0), draws).clamp_(max=len(probabilities) - 1)
+    return pick(probabilities.cumsum(0), draws)
+
+
+def gather_batch(tensors: tuple[Tensor, ...], indices: Tensor) -> IndexedBatch:
+    """Return the batch of those samples."""
+    data = [t.index_select(0, indices.to(t.device, non_blocking=True)) for t in tensors]
+    return IndexedBatch(indices, tuple(data))
 
 
 class TensorLoader:
@@ -90,13 +96,10 @@ class TensorLoader:
         batches = len(self.tensors[0]) / self.batch_size
         return math.floor(batches) if self.drop_last else math.ceil(batches)
 
-    def _fixed_batches(self) -> list[Tensor]:
-        return fixed_batches(torch.arange(len(self.tensors[0]), device="cpu"), len(self))
-
     def _plan(self, generator: torch.Generator) -> list[Tensor]:
         samples, draws = len(self.tensors[0]), len(self) * self.batch_size
         if self.sampling == "batches":
-            batches = self._fixed_batches()
+            batches = fixed_batches(torch.arange(samples, device="cpu"), len(self))
             return [
                 batches[i]
                 for i in torch.randperm(len(self), generator=generator, device="cpu").tolist()
@@ -109,10 +112,6 @@ class TensorLoader:
             order = torch.randperm(samples, generator=generator, device="cpu")
         return list(order.split(self.batch_size))[: len(self)]
 
-    def _fetch(self, indices: Tensor) -> IndexedBatch:
-        data = [t.index_select(0, indices.to(t.device, non_blocking=True)) for t in self.tensors]
-        return IndexedBatch(indices, tuple(data))
-
     def __iter__(self) -> Iterator[IndexedBatch]:
         if not self._resuming or self._seed is None:
             self._seed, self._position = draw_seed(self.generator), 0
@@ -120,7 +119,7 @@ class TensorLoader:
         seed, start = self._seed, self._position
         for position, indices in enumerate(self._plan(host_generator(seed))[start:], start + 1):
             self._seed, self._position = seed, position
-            yield self._fetch(indices)
+            yield gather_batch(self.tensors, indices)
         self._seed, self._position = None, 0
 
     def state_dict(self) -> dict[str, Any]:

@@ -99,6 +99,21 @@ class Projection(Operator):
         return x.abs().amax()
 
 
+def on_entries(
+    prox: Any, x: Tensor, select: Callable[[Tensor], Tensor]
+) -> Callable[[Tensor, Step], Tensor] | None:
+    """The prox on ``select(x)`` alone, if it is known to act entry by entry.
+
+    Such a prox also takes a tensor with a step for each entry.
+    """
+    return prox._on_block(x, select) if isinstance(prox, Operator) else None  # noqa: SLF001
+
+
+def tied_entries(prox: Operator, shape: torch.Size) -> Tensor:
+    """A label for each entry, the same for those that the prox ties together."""
+    return prox._ties(shape)  # noqa: SLF001
+
+
 def constant(name: str, value: Any, *, infinite: bool = False) -> Tensor:
     """A private floating-point copy of ``value`` on the host."""
     try:

@@ -1,0 +1,101 @@
+"""Torch's private API still does what the library relies on."""
+
+import pytest
+import torch
+from torch import nn
+from torch.optim.optimizer import (
+    register_optimizer_step_post_hook,
+    register_optimizer_step_pre_hook,
+)
+from torch.utils.checkpoint import checkpoint
+from torch.utils.data import DataLoader
+
+from torch_vr._core import torch_internals as internals
+
+
+@pytest.mark.parametrize("name", internals.FOREACH)
+def test_foreach_acts_as_on_each_tensor(name):
+    operands = 1 if name in ("norm", "zero_", "sqrt_") else 3 if name.startswith("addc") else 2
+    lists = [[torch.rand(3), torch.rand(2, 2)] for _ in range(operands)]
+    expected = [getattr(a.clone(), name)(*rest) for a, *rest in zip(*lists, strict=True)]
+    returned = getattr(internals.foreach, name)(*lists)
+    torch.testing.assert_close(lists[0] if name.endswith("_") else list(returned), expected)
+
+
+def test_a_function_can_be_kept_from_the_compiler():
+    inner = internals.never_compiled(lambda x: x + torch.compiler.is_compiling())
+    outer = torch.compile(lambda x: inner(x) + 2 * torch.compiler.is_compiling(), backend="eager")
+    assert outer(torch.zeros(())) == 2
+
+
+def test_hooks_and_the_profiler_observe_a_step():
+    optimizer = torch.optim.SGD([torch.zeros(1)])
+    for register in (
+        optimizer.register_step_pre_hook,
+        optimizer.register_step_post_hook,
+        register_optimizer_step_pre_hook,
+        register_optimizer_step_post_hook,
+        lambda _: torch.autograd.profiler.profile(),
+    ):
+        assert not internals.step_is_observed(optimizer)
+        with register(print):
+            assert internals.step_is_observed(optimizer)
+
+
+def test_an_optimizers_hooks_are_found():
+    optimizer = torch.optim.SGD([torch.zeros(1)])
+    optimizer.register_load_state_dict_post_hook(print)
+    assert internals.optimizer_hooks(optimizer, "load_state_dict_post") == [print]
+
+
+def test_a_callback_runs_when_backward_is_over():
+    x, seen = torch.ones((), requires_grad=True), []
+    x.register_hook(lambda _: internals.after_backward(lambda: seen.append(x.grad)))
+    (3 * x).backward()
+    assert seen == [3]
+
+
+def test_writes_are_counted():
+    x = torch.ones(2)
+    assert internals.write_count(x) < internals.write_count(x.add_(1))
+
+
+def test_views_are_told_apart():
+    x = torch.ones(2)
+    assert internals.is_view(x[:1]) and not internals.is_view(x)
+
+
+def test_checkpointing_is_noticed():
+    def hooked(x):
+        return x * internals.saved_tensors_are_hooked()
+
+    x = torch.ones((), requires_grad=True)
+    assert (hooked(x), checkpoint(hooked, x, use_reentrant=False)) == (0, 1)
+
+
+def test_a_modules_dictionaries_are_the_live_ones():
+    norm = nn.BatchNorm1d(2)
+    internals.own_parameters(norm)["bias"] = internals.own_buffers(norm)["running_var"] = None
+    assert norm.bias is norm.running_var is None
+
+
+def test_each_way_of_compiling_is_recognised():
+    plain, in_place, by_method = (nn.Linear(1, 1) for _ in range(3))
+    wrapped, function = torch.compile(plain), torch.compile(lambda x: x)
+    in_place.compile()
+    by_method.forward = torch.compile(by_method.forward)
+    assert all(map(internals.is_compiled, (wrapped, function, in_place, by_method)))
+    assert not internals.is_compiled(plain)
+    assert internals.without_compile(wrapped) is plain
+
+
+def test_no_ddp_forward_is_running():
+    assert internals.inside_ddp_forward() is False  # Lightning's ranks test the other answer
+
+
+def test_a_copy_of_a_loader_has_workers_of_its_own():
+    loader = DataLoader(range(4), num_workers=1, persistent_workers=True)
+    running = iter(loader)
+    next(running)
+    assert len(list(internals.without_workers(loader))) == 4
+    assert len(list(running)) == 3

@@ -1,0 +1,90 @@
+"""Every use of torch's private API. Each has a test that fails if torch changes it."""
+
+import copy
+from collections.abc import Callable
+from types import SimpleNamespace
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+from torch.optim.optimizer import _global_optimizer_post_hooks, _global_optimizer_pre_hooks
+
+# Operations on lists of tensors, each in one launch.
+FOREACH = ("add", "add_", "copy_", "div_", "mul_", "norm", "sub", "sub_", "zero_")
+foreach = SimpleNamespace(**{name: getattr(torch, f"_foreach_{name}") for name in FOREACH})
+
+# ``torch.compiler.disable``, without importing the compiler until the function is first called.
+never_compiled = torch._disable_dynamo
+
+
+def step_is_observed(optimizer: torch.optim.Optimizer) -> bool:
+    """Whether a step hook or the profiler would notice the optimizer's step."""
+    return bool(
+        optimizer._optimizer_step_pre_hooks
+        or optimizer._optimizer_step_post_hooks
+        or _global_optimizer_pre_hooks
+        or _global_optimizer_post_hooks
+        or torch.autograd._profiler_enabled()
+    )
+
+
+def optimizer_hooks(optimizer: torch.optim.Optimizer, event: str) -> list[Callable[..., Any]]:
+    """The hooks that ``register_<event>_hook`` added."""
+    return list(getattr(optimizer, f"_optimizer_{event}_hooks").values())
+
+
+def after_backward(callback: Callable[[], None]) -> None:
+    """From inside a backward pass, have ``callback`` run when the pass is over."""
+    torch.autograd.Variable._execution_engine.queue_callback(callback)
+
+
+def write_count(tensor: Tensor) -> int:
+    """A number that grows whenever the tensor is changed in place."""
+    return tensor._version
+
+
+def is_view(tensor: Tensor) -> bool:
+    """Whether autograd treats the tensor as a view of another."""
+    return tensor._is_view()
+
+
+def saved_tensors_are_hooked() -> bool:
+    """Whether activation checkpointing, or the like, now decides what backward gets to keep."""
+    return bool(torch._C._autograd._top_saved_tensors_default_hooks(False))
+
+
+def own_parameters(module: nn.Module) -> dict[str, Any]:
+    """The dictionary in which the module keeps its parameters."""
+    return module._parameters
+
+
+def own_buffers(module: nn.Module) -> dict[str, Tensor | None]:
+    """The dictionary in which the module keeps its buffers."""
+    return module._buffers
+
+
+def without_compile(module: nn.Module) -> nn.Module:
+    """The module that ``torch.compile`` wrapped, or else the module itself."""
+    return getattr(module, "_orig_mod", module)
+
+
+def is_compiled(function: Any) -> bool:
+    """Whether calling this function or module runs ``torch.compile``."""
+    if isinstance(function, nn.Module) and (
+        without_compile(function) is not function or function._compiled_call_impl
+    ):
+        return True
+    return hasattr(getattr(function, "forward", function), "_torchdynamo_orig_callable")
+
+
+def inside_ddp_forward() -> bool:
+    """Whether the caller runs within the forward pass of a ``DistributedDataParallel``."""
+    return nn.parallel.DistributedDataParallel._get_active_ddp_module() is not None
+
+
+def without_workers(loader: Any) -> Any:
+    """The loader, or a shallow copy of it that does not share its persistent workers."""
+    if isinstance(loader, torch.utils.data.DataLoader) and loader._iterator is not None:
+        loader = copy.copy(loader)
+        loader._iterator = None
+    return loader

@@ -1,0 +1,36 @@
+"""The contract between an optimizer and its estimator."""
+
+from collections.abc import Mapping
+from typing import Any
+
+from torch import Tensor
+
+from torch_vr.optim._checkpoint import State, Stateful
+from torch_vr.optim._estimators.estimate import Estimate, Pending
+from torch_vr.problem import Evaluator
+
+
+class Estimator(Stateful):
+    """Turns batches into gradient estimates."""
+
+    def __init__(self, evaluator: Evaluator) -> None:
+        self.evaluator, self.pending = evaluator, Pending(evaluator)
+
+    @property
+    def params(self) -> list[Tensor]:
+        """The optimizer's trainable parameters."""
+        return self.pending.params
+
+    def track(self, params: list[Tensor]) -> None:
+        """Make the state fit these parameters, keeping what still applies."""
+        self.pending.params = params
+
+    def prepare(self, steps: int, states: Mapping[Tensor, State]) -> None:
+        """Do any full pass that is due, given the optimizer's step count and its ``state``."""
+
+    def begin(self, batch: Any) -> Estimate:
+        """Start on a batch, without changing the state."""
+        raise NotImplementedError
+
+    def commit(self) -> None:
+        """Learn from the pending estimates: the step is really being taken."""

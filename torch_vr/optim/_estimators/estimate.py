@@ -1,0 +1,156 @@
+"""One batch's gradient estimate, and how its correction rides on the loss."""
+
+import contextlib
+from collections.abc import Sequence
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from torch_vr._core.gradients import leaves
+from torch_vr._core.precision import full_precision
+from torch_vr._core.torch_internals import after_backward
+from torch_vr.optim._estimators.guards import rescaled
+from torch_vr.problem import Evaluator
+
+Grads = list[Tensor | None]
+
+
+class Pending:
+    """The estimates whose backward has run since the last step.
+
+    Attributes:
+        params: The optimizer's trainable parameters.
+        gradient_evaluations: The per-sample gradients that training has taken.
+    """
+
+    def __init__(self, evaluator: Evaluator) -> None:
+        self.evaluator = evaluator
+        self.params: list[Tensor] = []
+        self.estimates: list[Any] = []
+        self.gradient_evaluations = 0
+        self._hook: torch.utils.hooks.RemovableHandle | None = None
+
+    def add(self, estimate: "Estimate") -> None:
+        """Note that an estimate's backward has begun."""
+        if self._hook is not None:
+            self._drop_abandoned()
+            self._remove_hook()
+        if estimate not in self.estimates:
+            self.estimates.append(estimate)
+        self.gradient_evaluations += estimate.cost
+        after_backward(self._add_hook)
+
+    def _add_hook(self) -> None:
+        """Notice any later backward, so that its plain gradient is not taken for an estimate."""
+        if self._hook is None:
+            self._hook = self.params[-1].register_hook(self._drop_abandoned)
+
+    def _remove_hook(self) -> None:
+        if self._hook is not None:
+            self._hook.remove()
+            self._hook = None
+
+    @torch.utils.hooks.unserializable_hook
+    def _drop_abandoned(self, _: Tensor | None = None) -> None:
+        """Forget the estimates if ``model.zero_grad()`` has thrown their gradients away."""
+        grads = (param.grad for param in self.params)
+        if not self.evaluator.grads_set_aside and all(
+            grad is None or (grad.is_cpu and not grad.to_dense().any().tolist()) for grad in grads
+        ):
+            self.estimates.clear()
+
+    def discard(self) -> None:
+        """Forget the estimates, and free them even if the caller keeps their losses."""
+        for estimate in self.estimates:
+            estimate.release()
+        self.estimates.clear()
+        self._remove_hook()
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"estimates": [], "_hook": None}
+
+
+class Estimate:
+    """``weight`` × a batch's plain gradient + a correction.
+
+    Its estimator begins it, the caller runs the forward pass within `watching`, and `attach` puts
+    the correction on the loss.
+
+    Attributes:
+        params: The parameters that `correction` speaks of.
+        cost: The per-sample gradients that the estimate takes.
+        keeps_gradient: Whether `keep` wants the batch's plain gradient, apart from whatever else
+            the caller adds to the loss. The estimate then runs the model's backward itself.
+    """
+
+    keeps_gradient = released = False
+
+    def __init__(self, pending: Pending, params: list[Tensor], cost: int) -> None:
+        self.pending, self.evaluator, self.params = pending, pending.evaluator, params
+        self.weight, self.cost = self.evaluator.rank_weight, cost
+        self._graph: tuple[Tensor, list[Tensor]] | None = None
+
+    def watching(self, model: nn.Module) -> contextlib.AbstractContextManager[Any]:
+        """Return the context in which the model's forward pass has to run."""
+        return contextlib.nullcontext()
+
+    def correction(self, scale: Tensor) -> Grads:
+        """Return new tensors with ``scale`` × the correction; None stands for zero."""
+        raise NotImplementedError
+
+    def keep(self, grads: Grads, scale: Tensor) -> None:
+        """Receive ``scale`` × ``weight`` × the plain gradient; see ``keeps_gradient``."""
+
+    def release(self) -> None:
+        """Drop the tensors that the estimate holds."""
+        self.__dict__ = {"released": True}
+
+    def attach(self, loss: Tensor, anchors: Sequence[Tensor] = ()) -> Tensor:
+        """Return a tensor with the loss's value and the estimate as its gradient.
+
+        Backward will also pass through ``anchors``.
+        """
+        if not loss.requires_grad:
+            raise RuntimeError("the loss does not depend on any trainable parameter")
+        if not self.keeps_gradient:
+            return _Attach.apply(loss, self, len(anchors), *self.params, *anchors)
+        # The model's parameters are named too, since a reentrant checkpoint hides its own.
+        reached = list(dict.fromkeys(self.params + self.evaluator.trainable() + leaves(loss)))
+        self._graph = loss, reached
+        return _Attach.apply(loss.detach(), self, 0, *reached)
+
+    def backward(self, scale: Tensor) -> tuple[Tensor | None, Grads]:
+        """Return the gradients for the loss and for the parameters."""
+        if self.released:
+            raise RuntimeError(
+                "this loss has been used by an earlier step() or zero_grad(): "
+                "call optimizer.loss(batch) again"
+            )
+        self.pending.add(self)
+        weighted = rescaled(scale, self.weight)
+        with full_precision(scale.device):
+            corrections = self.correction(scale)
+        if self._graph is None:
+            return weighted, corrections
+        grads = self.evaluator.gradient(*self._graph, weighted)
+        self.keep(grads[: len(self.params)], scale)
+        for number, correction in enumerate(corrections):
+            if correction is not None:
+                grad = grads[number]
+                grads[number] = correction if grad is None else correction.add_(grad)
+        return None, grads
+
+
+class _Attach(torch.autograd.Function):
+    @staticmethod
+    def forward(
+        ctx: Any, loss: Tensor, estimate: Estimate, anchors: int, *inputs: Tensor
+    ) -> Tensor:
+        ctx.estimate, ctx.anchors = estimate, anchors
+        return loss.clone()
+
+    @staticmethod
+    def backward(ctx: Any, scale: Tensor) -> tuple[Tensor | None, ...]:
+        for_loss, for_params = ctx.estimate.backward(scale)
+        return for_loss, None, None, *for_params, *[None] * ctx.anchors

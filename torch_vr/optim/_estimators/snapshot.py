@@ -1,0 +1,244 @@
+"""The snapshot estimate ∇f_B(x) + α·(∇f(w) − ∇f_B(w))."""
+
+import warnings
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torch_vr._core.checks import check_number
+from torch_vr._core.gradients import zeros_for
+from torch_vr._core.nests import map_tensors, tensors_of
+from torch_vr._core.state import copy_like
+from torch_vr._core.torch_internals import foreach, write_count
+from torch_vr.optim._checkpoint import Checkpoint, State, take_out
+from torch_vr.optim._estimators.base import Estimator
+from torch_vr.optim._estimators.estimate import Estimate, Grads
+from torch_vr.optim._estimators.guards import all_finite, chosen, rescaled, scale_
+from torch_vr.optim._estimators.rounds import Rounds
+from torch_vr.problem import Evaluator, foreign_random_state, isolated, values_replaced
+
+Coefficient = float | Callable[[int], float]
+LIVE = "live"
+
+
+class Snapshot(Estimator):
+    """Keeps a point w and ∇f(w).
+
+    The point covers the model's other trainable parameters too: if another optimizer moved them,
+    ∇f_B(w) would no longer average to ∇f(w).
+
+    Args:
+        taken_at: The key in ``optimizer.state`` of the point at which a round's end takes the
+            snapshot; by default the parameters themselves.
+
+    Attributes:
+        coefficient: α for the coming step.
+        reached: The parameters on which the loss depends, once a snapshot has been taken.
+    """
+
+    def __init__(
+        self,
+        evaluator: Evaluator,
+        rounds: Rounds,
+        coefficient: Coefficient = 1.0,
+        taken_at: str = LIVE,
+    ) -> None:
+        super().__init__(evaluator)
+        self.rounds, self._taken_at, self._schedule = rounds, taken_at, coefficient
+        self.coefficient = self._coefficient_at(0)
+        self.points: dict[Tensor, Tensor] = {}
+        self.gradients: dict[Tensor, Tensor] = {}
+        self.reached: list[Tensor] = []
+        self._others: list[Tensor] = []
+        self._due, self._taken = LIVE, False  # where the next snapshot is due, if one is
+        self._failed = self._at_snapshot = False
+        self._unused: tuple[str, bool] | None = None  # a snapshot's request and mode, until a step
+        # Replaying a loss that uses Python's or NumPy's streams, or changes its data in place,
+        # takes extra care. The first batch after each refresh tells whether this one does.
+        self._checking, self._has_side_effects = True, False
+
+    def _coefficient_at(self, step: int) -> float:
+        value = self._schedule(step) if callable(self._schedule) else self._schedule
+        return check_number("coefficient", value, at_least=0)
+
+    def track(self, params: list[Tensor]) -> None:
+        mine = set(params)
+        others = [param for param in self.evaluator.trainable() if param not in mine]
+        if mine != set(self.params) or set(others) != set(self._others):
+            self._due, self._taken = LIVE, False
+        points, gradients = self.points, self.gradients
+        self.points = {
+            p: p.detach().clone().copy_(points.get(p, p.detach())) for p in params + others
+        }
+        self.gradients = {param: zeros_for(param) for param in params}
+        for param in mine & gradients.keys():
+            self.gradients[param].copy_(gradients[param])
+        self._others = others
+        super().track(params)
+
+    def prepare(self, steps: int, states: Mapping[Tensor, State]) -> None:
+        if callable(self._schedule):
+            self.coefficient = self._coefficient_at(steps)
+        training = self.evaluator.model.training
+        if self._unused is not None and self._unused[1] != training and not self._due:
+            self._due = self._unused[0]  # it was an evaluation that set off the last refresh
+        if (key := self._due) and self.coefficient:
+            at = {param: state[key] for param, state in states.items() if key in state}
+            self._at_snapshot = self.refresh(at) and key == LIVE
+            self._unused = key, training
+
+    def commit(self) -> None:
+        self._unused = None
+        self.rounds.count(len(self.pending.estimates))
+        if self.rounds.ended:
+            self._due = self._taken_at
+
+    def refresh(self, at: Mapping[Tensor, Tensor]) -> bool:
+        """Take a snapshot, at the live values of the parameters that ``at`` does not name.
+
+        One that is not finite never replaces a good one.
+        """
+        evaluator = self.evaluator
+        if set(evaluator.trainable()) - set(self.params) != set(self._others):
+            self.track(self.params)
+        points = [at.get(param, param).detach().to(param) for param in self.points]
+        with values_replaced(list(self.points), points):
+            gradient, reached = evaluator.full_gradient(self.params)
+        reached = [any(flags) for flags in zip(*evaluator.ranks.gather(reached), strict=True)]
+        if not any(reached):
+            raise ValueError("the problem's loss depends on none of the optimizer's parameters")
+        self.pending.gradient_evaluations += len(evaluator.rank_samples())
+        finite = all_finite(points + gradient)
+        if finite is False:
+            self._report_failure()
+            return False
+        self.store(points, gradient, finite if self._taken else True)
+        self.reached = [param for param, flag in zip(self.params, reached, strict=True) if flag]
+        self._due, self._taken, self._failed, self._checking = "", True, False, True
+        return True
+
+    def store(self, points: list[Tensor], gradient: list[Tensor], finite: bool | Tensor) -> None:
+        """Make these the snapshot if they are ``finite``."""
+        stored, old = list(self.points.values()), list(self.gradients.values())
+        foreach.copy_(stored, list(chosen(finite, points, stored)))
+        # Replaced and not overwritten: a loss whose backward is still to come holds the old one.
+        self.gradients = dict(zip(self.params, chosen(finite, gradient, old), strict=True))
+
+    def _report_failure(self) -> None:
+        cause = "the full gradient is not finite, because of a sample or of the parameters"
+        if self._taken:
+            self._due = ""
+            warnings.warn(f"{cause}: the previous snapshot stays", RuntimeWarning, stacklevel=2)
+        elif self._failed:
+            raise FloatingPointError(f"no snapshot can be taken: {cause}")
+        else:
+            self._failed = True
+            warnings.warn(f"{cause}: the next batch tries again", RuntimeWarning, stacklevel=2)
+
+    def begin(self, batch: Any) -> "SnapshotEstimate":
+        return SnapshotEstimate(self, batch)
+
+    def corrected(self) -> list[Tensor]:
+        """Return the parameters that get a correction in the coming step."""
+        return self.reached if self._taken and self.coefficient else []
+
+    def replay(self, batch: Any, params: list[Tensor]) -> tuple[Tensor, Grads]:
+        """Return the batch's loss and gradient at the snapshot, with the draws that come next."""
+        evaluator, careful = self.evaluator, self._checking or self._has_side_effects
+        data = map_tensors(torch.clone if careful else lambda t: t, evaluator.data(batch))
+        weights = evaluator.weights(batch)
+        replaced = values_replaced(list(self.points), list(self.points.values()))
+        with replaced, isolated(evaluator.model, foreign_streams=careful):
+            watched = tensors_of(data) if self._checking else None
+            before = watched is not None and _traces(watched)
+            loss = evaluator.mean_loss(evaluator.local_model, data, weights)
+            if watched is not None:
+                self._checking = False
+                self._has_side_effects |= _traces(watched) != before
+            return loss.detach(), evaluator.gradient(loss, params)
+
+    def check_repeatable(self, at_snapshot: Tensor, live: Tensor) -> None:
+        """Right after a refresh the two passes must agree; only host values are looked at."""
+        fresh, self._at_snapshot = self._at_snapshot, False
+        if not (fresh and live.is_cpu):
+            return
+        tolerance = max(1e-4, 4 * torch.finfo(live.dtype).eps)
+        if not torch.isclose(live, at_snapshot, tolerance, tolerance**2, equal_nan=True).tolist():
+            warnings.warn(
+                "the loss gave two values for the same batch, parameters and global random "
+                "streams, so its own noise (a private generator, say) is not reduced",
+                RuntimeWarning,
+                stacklevel=2,
+            )
+
+    def _saved_form(self) -> tuple[dict[Tensor, State], State]:
+        reached = set(self.reached)
+        states = {
+            p: {_POINT: self.points[p], _GRADIENT: self.gradients[p], _REACHED: p in reached}
+            for p in self.params
+        }
+        others = {f"{_OTHER}{number}": self.points[p] for number, p in enumerate(self._others)}
+        return states, {_DUE: self._due, _TAKEN: self._taken} | others
+
+    def export(self, contents: Checkpoint) -> None:
+        states, shared = self._saved_form()
+        for param, state in states.items():
+            contents.states[param] |= state
+        contents.shared.update(shared)
+        self.rounds.export(contents)
+
+    def adopt(self, saved: Checkpoint) -> Callable[[], None]:
+        found = {param: take_out(state, "snapshot.") for param, state in saved.states.items()}
+        templates, shared_template = self._saved_form()
+        states = {p: copy_like(found[p], templates[p], p.device) for p in self.params}
+        shared = copy_like(take_out(saved.shared, "snapshot."), shared_template, None)
+        # A snapshot of more parameters than now train would be put together from two points.
+        whole = len(shared) == len(shared_template) and all(p in states for p in found if found[p])
+        load_rounds = self.rounds.adopt(saved)
+
+        def load() -> None:
+            load_rounds()
+            self.points = {param: state[_POINT] for param, state in states.items()}
+            self.points |= {p: shared[f"{_OTHER}{n}"] for n, p in enumerate(self._others)}
+            self.gradients = {param: state[_GRADIENT] for param, state in states.items()}
+            self.reached = [param for param, state in states.items() if state[_REACHED]]
+            self._due, self._taken = (shared[_DUE], shared[_TAKEN]) if whole else (LIVE, False)
+            self._checking, self._unused = True, None
+
+        return load
+
+
+_POINT, _GRADIENT, _REACHED = "snapshot.point", "snapshot.gradient", "snapshot.reached"
+_DUE, _TAKEN, _OTHER = "snapshot.due", "snapshot.taken", "snapshot.other."
+
+
+def _traces(data: list[Tensor]) -> Any:
+    return foreign_random_state(), [write_count(tensor) for tensor in data]
+
+
+class SnapshotEstimate(Estimate):
+    """Evaluates the snapshot first, so that the live pass is the last to touch the model."""
+
+    def __init__(self, snapshot: Snapshot, batch: Any) -> None:
+        super().__init__(snapshot.pending, snapshot.corrected(), snapshot.evaluator.count(batch))
+        self._snapshot, self._coefficient = snapshot, snapshot.coefficient
+        if self.params:
+            self._snapshot_loss, grads = snapshot.replay(batch, self.params)
+            self._full = [snapshot.gradients[param] for param in self.params]
+            pairs = zip(grads, self._full, strict=True)
+            self._grads = [torch.zeros_like(full) if g is None else g for g, full in pairs]
+            self.cost *= 2
+
+    def control(self) -> Sequence[Tensor]:
+        """Return ∇f(w) − ∇f_B(w) in new tensors."""
+        return foreach.add(self._full, self._grads, alpha=-self.weight) if self.params else []
+
+    def attach(self, loss: Tensor, anchors: Sequence[Tensor] = ()) -> Tensor:
+        if self.params:
+            self._snapshot.check_repeatable(self._snapshot_loss, loss)
+        return super().attach(loss, anchors)
+
+    def correction(self, scale: Tensor) -> Grads:
+        return scale_(self.control(), rescaled(scale, self._coefficient))

@@ -1,0 +1,219 @@
+"""Which store each parameter gets, and how large the table will be."""
+
+import collections
+import math
+from collections.abc import Iterable
+from dataclasses import dataclass, field
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torch_vr._core.checks import check_choice, check_number
+from torch_vr._core.precision import state_dtype
+from torch_vr._core.torch_internals import is_compiled
+from torch_vr.optim._estimators.table.probe import Probe, zeros_disturbed
+from torch_vr.optim._estimators.table.samples import Axes, SampleGradients
+from torch_vr.optim._estimators.table.stores import (
+    Column,
+    DenseStore,
+    FactorStore,
+    Site,
+    Store,
+    params_of,
+)
+from torch_vr.optim._estimators.table.trace import Call, Key
+from torch_vr.problem import Evaluator, uncompiled
+
+
+@dataclass
+class Options:
+    """The table's arguments, under the names that `torch_vr.SAGA` documents."""
+
+    table_rows: str = "sample"
+    table_start: str = "sgd"
+    table_params: Iterable[Tensor] | None = None
+    table_dtype: torch.dtype | None = None
+    table_device: Any = None
+    table_max_bytes: float | None = None
+    fixed_inputs: bool = False
+
+    def __post_init__(self) -> None:
+        check_choice("table_rows", self.table_rows, ("sample", "batch"))
+        check_choice("table_start", self.table_start, ("sgd", "zero", "full"))
+        floats = (None, torch.bfloat16, torch.float16, torch.float32, torch.float64)
+        check_choice("table_dtype", self.table_dtype, floats)
+        if self.table_max_bytes is not None:
+            check_number("table_max_bytes", self.table_max_bytes, at_least=0)
+        if self.table_device is not None:
+            self.table_device = torch.device(self.table_device)
+        if self.table_params is not None:
+            alone = isinstance(self.table_params, Tensor)
+            self.table_params = [self.table_params] if alone else list(self.table_params)  # type: ignore[list-item]
+            if not all(isinstance(param, Tensor) for param in self.table_params):
+                raise TypeError("table_params must hold parameters, such as head.parameters()")
+        if self.fixed_inputs and self.table_rows == "batch":
+            raise ValueError('fixed_inputs has no meaning with table_rows="batch"')
+
+    def dtype(self, store: Store, column: Column) -> torch.dtype:
+        """Return the dtype in which a column is stored."""
+        natural = state_dtype(store.params[0])
+        return column.integer or (natural if natural.is_complex else self.table_dtype or natural)
+
+    def device(self, store: Store) -> torch.device:
+        """Return the device on which a store sits."""
+        return self.table_device or store.params[0].device
+
+
+@dataclass
+class Plan:
+    """A table's layout.
+
+    Attributes:
+        rows: How many rows it has.
+        known: The parameters by which calls are recognised.
+        left_out: Why each parameter that should have a table has none.
+        compiled: Whether ``torch.compile`` would hide a layer that has a table.
+    """
+
+    rows: int
+    stores: list[Store] = field(default_factory=list)
+    sites: dict[Key, Site] = field(default_factory=dict)
+    known: set[Tensor] = field(default_factory=set)
+    data_axes: Axes | None = None
+    fallback: SampleGradients | None = None
+    fallback_stores: list[DenseStore] = field(default_factory=list)
+    left_out: dict[Tensor, str] = field(default_factory=dict)
+    compiled: bool = False
+
+    def size(self, options: Options, store: Store, column: Column) -> int:
+        """Return a column's bytes."""
+        return self.rows * math.prod(column.shape) * options.dtype(store, column).itemsize
+
+    def total_size(self, options: Options) -> int:
+        """Return the bytes of all rows."""
+        return sum(self.size(options, s, column) for s in self.stores for column in s.columns)
+
+
+def make_plan(evaluator: Evaluator, params: list[Tensor], options: Options, whole: bool) -> Plan:
+    """Lay out a table for ``params``. With ``whole``, rows must hold the entire gradient."""
+    source = evaluator.source
+    if not source.indexed:
+        raise TypeError(
+            "a gradient table needs each batch's sample indices: use "
+            "DataLoader(torch_vr.Indexed(dataset)), with Indexed outside any Subset or split, "
+            "or torch_vr.TensorLoader"
+        )
+    if options.table_params is not None:
+        chosen = set(options.table_params)
+        params = [param for param in params if param in chosen]
+    if not params:
+        raise ValueError("no trainable parameter of the optimizer is among table_params")
+    with evaluator.extra_passes(), uncompiled(), zeros_disturbed(params):
+        if options.table_rows == "batch":
+            plan = _by_batch(evaluator, params)
+        else:
+            plan = _by_sample(evaluator, params, options, whole)
+    if not plan.stores:
+        reasons = "; ".join(sorted(set(plan.left_out.values())))
+        raise ValueError(f"none of the optimizer's parameters can have a table: {reasons}")
+    tabled = set(params_of(plan.stores))
+    modules = (m for m in evaluator.model.modules() if not tabled.isdisjoint(m.parameters()))
+    plan.compiled = any(map(is_compiled, (evaluator.loss_fn, *modules)))
+    return plan
+
+
+_KERNEL_DTYPES = (torch.float32, torch.float64)
+UNUSED = "the loss did not use it on the trial batches"
+_UNSPLIT = 'the loss cannot run on single samples; table_rows="batch" would cover it'
+
+
+def _by_batch(evaluator: Evaluator, params: list[Tensor]) -> Plan:
+    partition = evaluator.source.partition
+    if partition is None:
+        raise ValueError(
+            'table_rows="batch" needs batches that never change: use '
+            'TensorLoader(..., sampling="batches") or torch_vr.FixedBatchSampler'
+        )
+    reached = set()
+    for batch in evaluator.source.draw(2, torch.Generator().manual_seed(0)):
+        grads = evaluator.gradient(evaluator.batch_loss(evaluator.local_model, batch), params)
+        reached |= {param for param, grad in zip(params, grads, strict=True) if grad is not None}
+    return Plan(
+        len(partition),
+        stores=[DenseStore(param) for param in params if param in reached],
+        left_out={param: UNUSED for param in params if param not in reached},
+    )
+
+
+def _by_sample(evaluator: Evaluator, params: list[Tensor], options: Options, whole: bool) -> Plan:
+    probe = Probe(evaluator, params)
+    reached, covered = probe.reached(), probe.covered(allow_penalties=not whole)
+    fixed = probe.fixed_inputs() if options.fixed_inputs else set()
+    if options.fixed_inputs and not fixed:
+        raise ValueError(
+            "fixed_inputs=True, but no layer with a table gets the same input for a sample every "
+            "time: augmentation, dropout, batch statistics or trainable layers come before it"
+        )
+    plan = Plan(len(evaluator.source.owned), known=set(params), data_axes=probe.data_axes)
+    _add_sites(plan, probe, [param for param in params if param in covered], fixed)
+    rest = [param for param in params if param in reached and param not in covered]
+    plan.fallback = probe.fallback(rest)
+    if plan.fallback is not None:
+        plan.fallback_stores = [DenseStore(param) for param in rest]
+        plan.stores += plan.fallback_stores
+    tabled = {param for store in plan.stores for param in store.params}
+    plan.left_out = {p: _UNSPLIT if p in reached else UNUSED for p in params if p not in tabled}
+    return plan
+
+
+def _factors(probe: Probe, key: Key, roles: dict[str, Tensor], fixed: bool) -> FactorStore | None:
+    """Return the store for a call's factors, if they have one shape up to positions."""
+    seen = [(trace.calls[key], trace.samples) for trace in probe.traces if key in trace.calls]
+    call, number = seen[0][0], key[1]
+
+    def features(call: Call) -> tuple[Any, Any]:
+        return tuple(call.output_shape[len(call.leading) :]), tuple(
+            call.inputs.shape[len(call.leading) :]
+        )
+
+    steady = all(features(other) == features(call) for other, _ in seen)
+    if not (steady and call.rule.factors and "weight" in roles):
+        return None
+    positions = {other.leading.numel() // samples for other, samples in seen}
+    grads, inputs = ((max(positions), *shape) for shape in features(call))
+    real = call.inputs.is_floating_point() or call.inputs.is_complex()
+    columns = [
+        Column(f"grads.{number}", grads),
+        Column(f"inputs.{number}", inputs, None if real else call.inputs.dtype),
+    ]
+    return FactorStore(call.rule, list(roles.values()), columns, fixed and len(positions) == 1)
+
+
+def _add_sites(plan: Plan, probe: Probe, covered: list[Tensor], fixed: set[Key]) -> None:
+    """Give each layer the smaller of its factors and its dense rows."""
+    calls = probe.traces[0].calls | probe.traces[1].calls
+    dense: dict[Tensor, DenseStore] = {}
+    tabled = set(covered)
+    for first in dict.fromkeys(param for param, _ in calls):
+        layer = {key: call for key, call in calls.items() if key[0] is first and key in probe.axes}
+        roles = {
+            key: {name: param for name, param in call.params.items() if param in tabled}
+            for key, call in layer.items()
+        }
+        stores = {key: _factors(probe, key, roles[key], key in fixed) for key in layer}
+        as_rows = sum(p.numel() for p in {p for role in roles.values() for p in role.values()})
+        as_factors = sum(math.prod(c.shape) for s in stores.values() if s for c in s.columns)
+        factored = all(stores.values()) and as_factors < as_rows
+        for key, store in stores.items():
+            if store is not None and factored:
+                plan.sites[key] = Site(probe.axes[key], store, {})
+                plan.stores.append(store)
+            else:
+                rows = {name: dense.setdefault(p, DenseStore(p)) for name, p in roles[key].items()}
+                plan.sites[key] = Site(probe.axes[key], None, rows)
+    plan.stores += dense.values()
+    uses = collections.Counter(param for store in plan.stores for param in store.params)
+    for each in plan.stores:
+        if isinstance(each, FactorStore) and len(each.input_shape) == 2:
+            each.fusable = all(uses[p] == 1 and p.dtype in _KERNEL_DTYPES for p in each.params)

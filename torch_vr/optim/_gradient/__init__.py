@@ -1,0 +1,1 @@
+"""Optimizers that step on a plain ``.grad``: SGD, acceleration and coordinate descent."""

@@ -1,0 +1,204 @@
+"""Coordinate descent, block coordinate descent and alternating minimisation."""
+
+from collections.abc import Callable, Sequence
+from typing import Any, Literal
+
+import torch
+from torch import Tensor
+from torch.optim.optimizer import ParamsT
+
+from torch_vr._core.checks import check_choice, check_number
+from torch_vr._core.random import draw_seed
+from torch_vr.optim._base import BaseOptimizer
+from torch_vr.optim._checkpoint import Checkpoint, Group
+from torch_vr.optim._gradient.blocks import Index, Layout, Partition, plain_blocks, plain_constants
+from torch_vr.optim._gradient.orders import RandomOrder, greedy_step
+
+_RANDOM_ORDERS = ("shuffled", "uniform", "importance")
+_ORDERS = ("cyclic", *_RANDOM_ORDERS, "greedy")
+
+
+class CoordinateDescent(BaseOptimizer):
+    """Each step moves one coordinate or block i: xᵢ ← prox(xᵢ − (lr/Lᵢ)·∂ᵢf, lr/Lᵢ).
+
+    Blocks are numbered through all parameters, in order. The derivative comes from ``.grad``,
+    which costs a whole backward pass and gives frozen parameters no turn, or from ``partial``. With
+    ``solvers`` a step minimises over its block exactly. Your functions run without gradient
+    tracking, and ``index`` refers to the flattened parameter: an int for a coordinate, a slice for
+    a run, or else a tensor.
+
+    Args:
+        params: Parameters or parameter groups.
+        lr: The step, as a multiple of 1/Lᵢ, below 2; without ``lipschitz``, the step itself.
+            With ``solvers``, the share of the way to the block's minimiser.
+        order: "cyclic"; "shuffled", anew for each pass; "uniform" draws; "importance", which draws
+            in proportion to Lᵢ^gamma; or "greedy", the largest ‖∂ᵢf‖²/Lᵢ (with a prox, the largest
+            Lᵢ‖move‖²), which needs ``.grad``.
+        gamma: The power of the "importance" order, by default 1.
+        blocks: A size, for runs of that many entries (the default is 1); "tensors", for one block
+            a parameter (the default with ``solvers``); or lists of indices.
+        lipschitz: Lᵢ, the smoothness along each block, weight decay included: one number, or one
+            for each block of the group.
+        weight_decay: Adds (weight_decay/2)‖x‖² to the objective.
+        prox: A penalty or set that separates over the blocks. Your own gets one block at a time.
+        partial: ``partial(param, index)`` returns ∂f along the block.
+        on_move: ``on_move(param, index, change)`` is called after a block has moved, to keep a
+            residual up to date.
+        solvers: One function for each block, with no arguments, that returns the block's minimiser.
+        generator: The source of a random order's seed.
+
+    Example:
+        >>> Q, b = torch.tensor([[2.0, 1.0], [1.0, 3.0]]), torch.tensor([4.0, 7.0])
+        >>> x = torch.zeros(2)
+        >>> optimizer = torch_vr.CoordinateDescent(
+        ...     [x], lipschitz=Q.diagonal(), partial=lambda x, i: Q[i] @ x - b[i]
+        ... )
+        >>> for _ in range(30):
+        ...     optimizer.step()
+        >>> x.round(decimals=4)
+        tensor([1., 2.])
+
+    Reference:
+        Nesterov, "Efficiency of coordinate descent methods on huge-scale optimization problems",
+        2012.
+    """
+
+    def __init__(
+        self,
+        params: ParamsT,
+        lr: float = 1.0,
+        *,
+        order: Literal["cyclic", "shuffled", "uniform", "importance", "greedy"] = "cyclic",
+        gamma: float | None = None,
+        blocks: int | Literal["tensors"] | Sequence[Sequence[int] | Tensor] | None = None,
+        lipschitz: float | Sequence[float] | Tensor | None = None,
+        weight_decay: float = 0,
+        prox: Callable[[Tensor, float], Tensor] | None = None,
+        partial: Callable[[Tensor, Index], Tensor | float] | None = None,
+        on_move: Callable[[Tensor, Index, Tensor], Any] | None = None,
+        solvers: Sequence[Callable[[], Tensor | float]] | None = None,
+        generator: torch.Generator | None = None,
+    ) -> None:
+        check_choice("order", order, _ORDERS)
+        if gamma is not None and order != "importance":
+            raise ValueError(f"gamma belongs to order='importance', not to order={order!r}")
+        self._partial, self._on_move, self._solvers = partial, on_move, solvers
+        self._check_functions(order)
+        self._layout: Layout | None = None
+        self._random_order: RandomOrder | None = None
+        if blocks is None:
+            blocks = 1 if solvers is None else "tensors"
+        shared = {
+            "order": order,
+            "gamma": 1.0 if gamma is None else check_number("gamma", gamma),
+            "seed": draw_seed(generator) if order in _RANDOM_ORDERS else 0,
+            "steps": 0,
+        }
+        settings = {"blocks": blocks, "lipschitz": lipschitz, "weight_decay": weight_decay}
+        super().__init__(params, {"lr": lr, "prox": prox} | settings, shared)
+        self._current_layout()
+
+    def _check_functions(self, order: str) -> None:
+        for name, function in (("partial", self._partial), ("on_move", self._on_move)):
+            if function is not None and not callable(function):
+                raise TypeError(f"{name} must be a function, got {function!r}")
+        solvers = self._solvers
+        if solvers is not None:
+            if not isinstance(solvers, Sequence) or not all(map(callable, solvers)):
+                raise TypeError(f"solvers must be a list of functions, got {solvers!r}")
+            if self._partial is not None:
+                raise ValueError("solvers take the place of partial: pass only one of them")
+        if order == "greedy" and any(
+            f is not None for f in (self._partial, self._on_move, solvers)
+        ):
+            raise ValueError(
+                "order='greedy' compares all of .grad, so it takes no partial, on_move or solvers"
+            )
+
+    def _check_group(self, group: Group) -> None:
+        super()._check_group(group)
+        if group.get("order", self._shared["order"]) != self._shared["order"]:
+            raise ValueError("order holds for all groups: pass it to the constructor")
+        group["blocks"] = plain_blocks(group["blocks"], group["params"])
+        group["lipschitz"] = plain_constants(group["lipschitz"])
+        if group["lipschitz"] is not None or self._solvers is not None:
+            check_number("lr", group["lr"], below=2)
+        if group["lipschitz"] is None and self._shared["order"] == "importance":
+            raise ValueError("order='importance' draws by the blocks' constants: pass lipschitz")
+        if self._solvers is not None and (group["prox"] is not None or group["weight_decay"]):
+            raise ValueError("solvers minimise the whole objective: put the penalty inside them")
+        Layout([group])  # the constants and the prox must fit the blocks
+
+    def _import(self, saved: Checkpoint) -> None:
+        self._check_functions(saved.shared.get("order", "cyclic"))
+        super()._import(saved)
+        self._layout = None
+
+    def _current_layout(self) -> Layout:
+        if self._layout is None or not self._layout.describes(self.param_groups):
+            for group in self.param_groups:
+                self._check_group(group)
+            layout = Layout(self.param_groups)
+            if layout.count == 0:
+                raise ValueError("the parameters are empty: there is no coordinate to move")
+            if self._solvers is not None and len(self._solvers) != layout.count:
+                raise ValueError(
+                    f"there are {len(self._solvers)} solvers for {layout.count} blocks"
+                )
+            self._layout = layout
+        return self._layout
+
+    def _next_block(self, layout: Layout) -> int:
+        order, steps = self._shared["order"], int(self._shared["steps"])
+        if order == "cyclic":
+            return steps % layout.count
+        if self._random_order is None or self._random_order.constants is not layout.constants:
+            gamma, seed = self._shared["gamma"], self._shared["seed"]
+            self._random_order = RandomOrder(order, layout.constants, gamma, seed)
+        return self._random_order(steps)
+
+    def _step(self) -> None:
+        layout = self._current_layout()
+        if self._partial is None and self._solvers is None:
+            layout = layout.unfrozen()
+        if self._shared["order"] == "greedy":
+            greedy_step(layout)
+        elif layout.count:
+            self._move(layout, self._next_block(layout))
+        self._shared["steps"] += 1
+
+    def _move(self, layout: Layout, number: int) -> None:
+        part, index = layout.locate(number)
+        old = part.param.reshape(-1)[index].clone()
+        if self._solvers is not None:
+            new = _as_block(f"solver {number}", self._solvers[number](), old)
+            if part.group["lr"] != 1:
+                new = old.lerp(new, part.group["lr"])
+        elif self._partial is not None or part.param.grad is not None:
+            step = part.group["lr"] / layout.constants[number].item()
+            new = part.prox(old.sub(self._derivative(part, index, old), alpha=step), index, step)
+        else:
+            return
+        part.write(index, new)
+        if self._on_move is not None:
+            self._on_move(part.param, index, new - old)
+
+    def _derivative(self, part: Partition, index: Index, block: Tensor) -> Tensor:
+        if self._partial is not None:
+            derivative = _as_block("partial", self._partial(part.param, index), block)
+        else:
+            assert part.param.grad is not None
+            derivative = part.param.grad.to_dense().reshape(-1)[index]
+        decay = part.group["weight_decay"]
+        return derivative.add(block, alpha=decay) if decay else derivative
+
+
+def _as_block(source: str, returned: Tensor | float, block: Tensor) -> Tensor:
+    if returned is None:
+        raise ValueError(f"{source} must return the block's values, but it returned None")
+    values = torch.as_tensor(returned, dtype=block.dtype, device=block.device)
+    if values.numel() != block.numel():
+        raise ValueError(
+            f"{source} returned shape {tuple(values.shape)} for a block of {block.numel()} entries"
+        )
+    return values.reshape(block.shape)

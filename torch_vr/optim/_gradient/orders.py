@@ -1,0 +1,85 @@
+"""Which block coordinate descent takes next."""
+
+import torch
+from torch import Tensor
+
+from torch_vr._core.precision import state_dtype
+from torch_vr._core.random import host_generator, pick
+from torch_vr.optim._gradient.blocks import Layout, Partition
+from torch_vr.prox import on_entries
+
+_DRAWS_AT_ONCE = 1024
+
+
+class RandomOrder:
+    """The block of any step, as a function of the seed, so that a checkpoint needs only a count."""
+
+    def __init__(self, order: str, constants: Tensor, gamma: float, seed: int) -> None:
+        self.constants = constants
+        self._shuffled, self._seed, self._blocks = order == "shuffled", seed, len(constants)
+        self._period = self._blocks if self._shuffled else _DRAWS_AT_ONCE
+        power = gamma if order == "importance" else 0
+        self._edges = (power * constants.log()).softmax(0).cumsum(0)
+        self._round, self._draws = -1, [0]
+
+    def __call__(self, step: int) -> int:
+        wanted, position = divmod(step, self._period)
+        if wanted != self._round:
+            self._round, self._draws = wanted, self._draw(host_generator(self._seed + wanted))
+        return self._draws[position]
+
+    def _draw(self, stream: torch.Generator) -> list[int]:
+        if self._shuffled:
+            return torch.randperm(self._blocks, generator=stream, device="cpu").tolist()
+        uniform = torch.rand(self._period, generator=stream, dtype=torch.float64, device="cpu")
+        return pick(self._edges, uniform).tolist()
+
+
+def _placed_constants(part: Partition, constants: Tensor) -> Tensor:
+    dtype = state_dtype(part.param).to_real()
+    return part.placed(("constants", dtype), lambda: constants.to(dtype))
+
+
+def _full_derivative(part: Partition) -> Tensor:
+    """The flattened ``.grad``, with weight decay."""
+    assert part.param.grad is not None
+    grad, decay = part.param.grad.to_dense(), part.group["weight_decay"]
+    return (grad.add(part.param, alpha=decay) if decay else grad).reshape(-1)
+
+
+def _all_block_steps(part: Partition, constants: Tensor, labels: Tensor) -> Tensor:
+    """The flattened parameter, with every block where its own step would take it."""
+    group, flat = part.group, part.param.reshape(-1)
+    steps = group["lr"] / _placed_constants(part, constants)[labels]
+    ends = flat - steps * _full_derivative(part)
+    prox = group["prox"]
+    if prox is None:
+        return ends
+    if entrywise := on_entries(prox, part.param, torch.flatten):
+        return entrywise(ends, steps)
+    for block, constant in enumerate(constants.tolist()):
+        index = part.index(block)
+        ends[index] = part.prox(ends[index].clone(), index, group["lr"] / constant)
+    return ends
+
+
+def greedy_step(layout: Layout) -> None:
+    """Move the block with the largest Lᵢ‖move‖², found and applied on the device."""
+    candidates, scores = [], []
+    for part, start in zip(layout.partitions, layout.starts, strict=False):
+        if part.param.grad is None or part.count == 0:
+            continue
+        constants = layout.constants[start : start + part.count]
+        labels = part.placed("labels", part.labels)
+        ends = _all_block_steps(part, constants, labels)
+        squares = (ends - part.param.reshape(-1)).abs().square()
+        lengths = squares.new_zeros(part.count).index_add(0, labels, squares)
+        scores.append(lengths * _placed_constants(part, constants))
+        candidates.append((part, labels, ends.to(part.param.dtype)))
+    if not candidates:
+        return
+    winner = torch.cat([score.to(scores[0].device) for score in scores]).argmax()
+    for part, labels, ends in candidates:
+        chosen = (labels == winner.to(labels.device)).view(part.param.shape)
+        part.param.copy_(torch.where(chosen, ends.view(part.param.shape), part.param))
+        winner = winner - part.count

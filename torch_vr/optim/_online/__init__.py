@@ -1,0 +1,1 @@
+"""Mirror descent, and learning from the advice of experts."""

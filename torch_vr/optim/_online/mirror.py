@@ -1,0 +1,76 @@
+"""Mirror descent."""
+
+from torch.optim.optimizer import ParamsT
+
+from torch_vr.geometry import Entropy, Geometry
+from torch_vr.optim._checkpoint import Group
+from torch_vr.optim._online.dual import DualOptimizer
+from torch_vr.optim._updates.chain import with_gradients
+
+
+class MirrorDescent(DualOptimizer):
+    """Mirror descent: gradient steps in the geometry that suits the set.
+
+    A step is x ← argmin ⟨lr·g, u⟩ + D(u, x) over the set, where D is the geometry's Bregman
+    divergence. With entropy that is x ← x·exp(−lr·g), normalised. The dual point is kept between
+    steps in at least float32, so a weight that underflows in the parameter can come back.
+
+    The class serves as ``base=`` of the variance-reduced optimizers. Changes that you make to a
+    parameter between steps are followed, unless they are made in place through ``.data``.
+
+    Args:
+        params: Parameters or parameter groups. They must start in the geometry's set.
+        lr: The step size; `torch_vr.schedules.mirror_step` gives the textbook one.
+        geometry: One of `torch_vr.geometry`. The default is entropy, with each slice along the
+            last axis on a simplex.
+        weight_decay: Adds (weight_decay/2)‖x‖² to the objective.
+
+    Example:
+        >>> x = torch.full((2,), 0.5, requires_grad=True)
+        >>> optimizer = torch_vr.MirrorDescent([x], lr=1.0)
+        >>> (x @ torch.tensor([1.0, 3.0]).log()).backward()
+        >>> optimizer.step()
+        >>> x.detach()
+        tensor([0.7500, 0.2500])
+
+    Reference:
+        Nemirovski and Yudin, "Problem complexity and method efficiency in optimization", 1983.
+    """
+
+    def __init__(
+        self,
+        params: ParamsT,
+        lr: float,
+        *,
+        geometry: Geometry | None = None,
+        weight_decay: float = 0,
+    ) -> None:
+        geometry = Entropy() if geometry is None else geometry
+        super().__init__(params, {"lr": lr, "geometry": geometry, "weight_decay": weight_decay})
+
+    def _geometry(self, group: Group) -> Geometry:
+        geometry = group["geometry"]
+        if not isinstance(geometry, Geometry):
+            raise TypeError(
+                "geometry must be an instance of torch_vr.geometry.Geometry, such as Entropy(), "
+                f"Euclidean() or PNorm(1.5), got {geometry!r}"
+            )
+        return geometry
+
+    def _check_group(self, group: Group) -> None:
+        super()._check_group(group)
+        self._check_start(group)
+
+    def _step(self) -> None:
+        work = [(p, group) for group in self.param_groups for p in with_gradients(group)]
+        for param, group in work:
+            self._follow(param, self._geometry(group))
+        for param, group in work:
+            geometry, dual = group["geometry"], self.state[param]["dual"]
+            if type(geometry) is not Entropy:  # the user's code may raise half way
+                dual = dual.clone()
+            assert param.grad is not None
+            dual.sub_(param.grad.to_dense(), alpha=group["lr"])
+            if group["weight_decay"]:
+                dual.sub_(param, alpha=group["lr"] * group["weight_decay"])
+            self._settle(param, dual, geometry)

@@ -1,0 +1,74 @@
+"""An update is a chain of parts, which work in turn on the same moves."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+from torch import Tensor
+from torch.optim import Optimizer
+
+from torch_vr.optim._checkpoint import Group, State, Stateful
+
+
+@dataclass(slots=True)
+class Move:
+    """The step in the making, for those parameters of one group that have a gradient.
+
+    Attributes:
+        points: What is moved. They start as the parameters themselves.
+        directions: What it is moved against. They start as ``.grad``, which no part may change.
+        lr: The step size, which is also that of the prox.
+    """
+
+    group: Group
+    params: list[Tensor]
+    points: list[Tensor]
+    directions: list[Tensor]
+    lr: float
+
+
+class Part(Stateful):
+    """One link of the chain. A part's per-parameter state may sit in ``optimizer.state``."""
+
+    def defaults(self) -> Group:
+        """Return the settings that it adds to the parameter groups."""
+        return {}
+
+    def check(self, group: Group) -> None:
+        """Raise if one of its settings is bad."""
+
+    def init_state(self, param: Tensor, group: Group) -> State:
+        """Return a parameter's fresh entries in ``optimizer.state``."""
+        return {}
+
+    def bind(self, optimizer: Optimizer) -> None:
+        """Take note of the optimizer's groups, once they are complete and whenever one is added."""
+
+    def apply(self, moves: list[Move], optimizer: Optimizer) -> None:
+        """Do its share of a step."""
+        raise NotImplementedError
+
+
+def run_chain(parts: list[Part], optimizer: Optimizer) -> None:
+    """Update every parameter that has a gradient."""
+    moves = [
+        Move(group, params, params, [p.grad for p in params], group["lr"])  # type: ignore[misc]
+        for group in optimizer.param_groups
+        if (params := with_gradients(group))
+    ]
+    for part in parts:
+        part.apply(moves, optimizer)
+
+
+def with_gradients(group: Group) -> list[Tensor]:
+    """Return the group's parameters that have a gradient."""
+    return [param for param in group["params"] if param.grad is not None]
+
+
+def follow_device(params: list[Tensor], states: Mapping[Tensor, State]) -> list[State]:
+    """Return the parameters' states, moved along if the model has changed device."""
+    found = [states[param] for param in params]
+    for param, state in zip(params, found, strict=True):
+        for key, value in state.items():
+            if isinstance(value, Tensor) and value.device != param.device:
+                state[key] = value.to(param.device)
+    return found
