@@ -4,8 +4,7 @@ import sys
 import pytest
 import scipy.sparse.linalg
 import torch
-from hypothesis import given
-from hypothesis import strategies as st
+from hypothesis import given, strategies as st
 from torch.testing import assert_close
 
 import torch_vr

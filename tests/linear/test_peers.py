@@ -3,8 +3,7 @@
 import numpy as np
 import pytest
 import torch
-from sklearn import linear_model as models
-from sklearn import svm
+from sklearn import linear_model as models, svm
 from sklearn.datasets import load_svmlight_file
 
 from tests.linear.cases import data, fit_case

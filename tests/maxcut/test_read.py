@@ -7,8 +7,7 @@ import numpy as np
 import pytest
 import scipy.io
 import torch
-from hypothesis import given, settings
-from hypothesis import strategies as st
+from hypothesis import given, settings, strategies as st
 
 from tests.maxcut.graphs import small_graphs
 from tests.support import data_file

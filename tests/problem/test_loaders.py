@@ -1,7 +1,6 @@
 import pytest
 import torch
-from hypothesis import given
-from hypothesis import strategies as st
+from hypothesis import given, strategies as st
 from torch.utils.data import DataLoader
 
 from torch_vr import FixedBatchSampler, Indexed, IndexedBatch, ShardSampler, TensorLoader

@@ -9,8 +9,7 @@ import pickle
 import numpy as np
 import pytest
 import torch
-from hypothesis import given
-from hypothesis import strategies as st
+from hypothesis import given, strategies as st
 
 import torch_vr
 from tests.support import ACCELERATORS, device

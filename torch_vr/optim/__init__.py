@@ -1,6 +1,6 @@
 """The optimizers.
 
-Users import them from `torch_vr`. The names that it does not export are for the comparison, and may
+Users import them from `torch_vr`. The names outside ``__all__`` are for the comparison, and may
 change.
 """
 
@@ -9,18 +9,21 @@ from torch_vr.optim._estimators.variance import Variance
 from torch_vr.optim._gradient.accelerated import AcceleratedGradient
 from torch_vr.optim._gradient.coordinate import CoordinateDescent
 from torch_vr.optim._gradient.sgd import SGD
-from torch_vr.optim._online.experts import ExpertsOptimizer, Hedge, MultiplicativeWeights
+from torch_vr.optim._online.experts import (
+    ExpertsOptimizer as ExpertsOptimizer,
+    Hedge,
+    MultiplicativeWeights,
+)
 from torch_vr.optim._online.majority import WeightedMajority
 from torch_vr.optim._online.mirror import MirrorDescent
-from torch_vr.optim._output import OUTPUT_RULES, OutputRule
-from torch_vr.optim._reduced.base import VarianceReduced
+from torch_vr.optim._output import OUTPUT_RULES as OUTPUT_RULES, OutputRule
+from torch_vr.optim._reduced.base import VarianceReduced as VarianceReduced
 from torch_vr.optim._reduced.katyusha import Katyusha
 from torch_vr.optim._reduced.saga import SAG, SAGA
 from torch_vr.optim._reduced.sarah import PAGE, SARAH
 from torch_vr.optim._reduced.svrg import SVRG, LooplessSVRG
 
 __all__ = [
-    "OUTPUT_RULES",
     "PAGE",
     "SAG",
     "SAGA",
@@ -29,14 +32,12 @@ __all__ = [
     "SVRG",
     "AcceleratedGradient",
     "CoordinateDescent",
-    "ExpertsOptimizer",
     "Hedge",
     "Katyusha",
     "LooplessSVRG",
     "MirrorDescent",
     "MultiplicativeWeights",
     "OutputRule",
-    "VarianceReduced",
     "WeightedMajority",
 ]
 

@@ -1,40 +1,37 @@
 """Finite sums, their batches and their samplers.
 
-Users import these from `torch_vr`. The names that it does not export are for the optimizers and the
+Users import these from `torch_vr`. The names outside ``__all__`` are for the optimizers and the
 comparison, and may change.
 """
 
-from torch_vr.problem._batches import Indexed, IndexedBatch, data_of, indices_of
-from torch_vr.problem._evaluator import Evaluator
-from torch_vr.problem._finite_sum import FiniteSum, evaluator_of
-from torch_vr.problem._isolation import (
-    foreign_random_state,
-    isolated,
-    samples_independent,
-    uncompiled,
-    values_replaced,
+from torch_vr.problem._batches import (
+    Indexed,
+    IndexedBatch,
+    data_of as data_of,
+    indices_of as indices_of,
 )
-from torch_vr.problem._ranks import Ranks, find_ddp, refuse_sharded
+from torch_vr.problem._evaluator import Evaluator as Evaluator
+from torch_vr.problem._finite_sum import FiniteSum, evaluator_of as evaluator_of
+from torch_vr.problem._isolation import (
+    foreign_random_state as foreign_random_state,
+    isolated as isolated,
+    samples_independent as samples_independent,
+    uncompiled as uncompiled,
+    values_replaced as values_replaced,
+)
+from torch_vr.problem._ranks import (
+    Ranks as Ranks,
+    find_ddp as find_ddp,
+    refuse_sharded as refuse_sharded,
+)
 from torch_vr.problem._samplers import FixedBatchSampler, ShardSampler
 from torch_vr.problem._tensor_loader import TensorLoader
 
 __all__ = [
-    "Evaluator",
     "FiniteSum",
     "FixedBatchSampler",
     "Indexed",
     "IndexedBatch",
-    "Ranks",
     "ShardSampler",
     "TensorLoader",
-    "data_of",
-    "evaluator_of",
-    "find_ddp",
-    "foreign_random_state",
-    "indices_of",
-    "isolated",
-    "refuse_sharded",
-    "samples_independent",
-    "uncompiled",
-    "values_replaced",
 ]

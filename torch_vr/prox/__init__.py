@@ -14,11 +14,13 @@ from torch_vr._core import pickling as _pickling
 from torch_vr.prox._affine import Affine, HalfSpace, Hyperplane, NullSpace
 
 # These are for the rest of the library, and may change.
-from torch_vr.prox._base import Operator as Operator
-from torch_vr.prox._base import Projection as Projection
-from torch_vr.prox._base import constant as constant
-from torch_vr.prox._base import on_entries as on_entries
-from torch_vr.prox._base import tied_entries as tied_entries
+from torch_vr.prox._base import (
+    Operator as Operator,
+    Projection as Projection,
+    constant as constant,
+    on_entries as on_entries,
+    tied_entries as tied_entries,
+)
 from torch_vr.prox._penalties import L1, ElasticNet, GroupLasso, SquaredL2
 from torch_vr.prox._sets import Box, L1Ball, L2Ball, NonNegative, Simplex
 
