@@ -8,6 +8,7 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
+from torch_vr._core.tensorboard import TensorBoardWriter
 from torch_vr.comparison._results import Measurement
 
 # Cards open on a linear axis, which no log can change, so the logarithms are what is logged.
@@ -39,10 +40,7 @@ class Board:
     """One run's log."""
 
     def __init__(self, folder: Path) -> None:
-        from torch.utils.tensorboard import SummaryWriter
-
-        self._writer: Any = SummaryWriter(str(folder), flush_secs=5)
-        self._opened = time.time()
+        self._writer, self._opened = TensorBoardWriter(folder), time.time()
 
     def add(self, measurement: Measurement) -> None:
         """Log each quantity against both costs. The "relative" axis is training time too."""
@@ -50,19 +48,13 @@ class Board:
             "by gradient evaluations": measurement.gradient_evaluations,
             "by training time (ms)": round(1000 * measurement.seconds),
         }
-        for card, value in _card_values(measurement):
-            for axis, step in steps.items():
-                walltime = self._opened + measurement.seconds
-                self._writer.add_scalar(f"{axis}/{card}", value, step, walltime)
+        for axis, step in steps.items():
+            values = {f"{axis}/{card}": value for card, value in _card_values(measurement)}
+            self._writer.add_scalars(values, step, self._opened + measurement.seconds)
 
     def close(self, settings: dict[str, Any]) -> None:
         """Log the hyper-parameters, and write everything out."""
-        from torch.utils.tensorboard.summary import hparams
-
-        # add_hparams would open a second run, and fix the table's columns to the first run's.
-        _, start, end = hparams(settings, {})
-        for summary in (start, end):
-            self._writer.file_writer.add_summary(summary)
+        self._writer.add_hyperparameters(settings)
         self._writer.close()
 
 
