@@ -2,6 +2,7 @@
 
 import functools
 import os
+import runpy
 import subprocess
 import sys
 from pathlib import Path
@@ -47,3 +48,21 @@ def run_python(*arguments, cwd=ROOT, env=None):
     )
     assert done.returncode == 0, done.stdout[-3000:] + done.stderr[-6000:]
     return done.stdout
+
+
+def torchrun(*arguments, cwd=ROOT):
+    """Run a script on two local ranks."""
+    local = ["--rdzv-backend=c10d", "--rdzv-endpoint=127.0.0.1:0", "--local-addr=127.0.0.1"]
+    loopback = "lo0" if sys.platform == "darwin" else "lo"
+    return subprocess.run(
+        [sys.executable, "-m", "torch.distributed.run", *local, "--nproc-per-node=2", *arguments],
+        cwd=cwd,
+        env=os.environ | {"GLOO_SOCKET_IFNAME": loopback, "PYTHONPATH": str(ROOT)},
+        capture_output=True,
+        text=True,
+    )
+
+
+def example(name):
+    """The names that a script in examples/ defines."""
+    return runpy.run_path(str(ROOT / "examples" / f"{name}.py"))

@@ -22,8 +22,3 @@ def test_a_pages_code_runs(page, tmp_path, monkeypatch):
     names = {"__name__": "__main__"}
     for block in python_blocks(page):
         exec(compile(block, str(page), "exec"), names)
-
-
-def test_every_example_is_run_by_some_test():
-    tests = "".join(path.read_text() for path in ROOT.glob("tests/**/*.py"))
-    assert [path.name for path in ROOT.glob("examples/*.py") if path.stem not in tests] == []

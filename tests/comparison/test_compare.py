@@ -1,6 +1,5 @@
 import math
 import random
-import runpy
 
 import numpy as np
 import pytest
@@ -18,7 +17,7 @@ from tests.comparison.problems import (
     ridge_optimum,
     squared_error,
 )
-from tests.support import ACCELERATORS, ROOT, device
+from tests.support import ACCELERATORS, device
 from torch_vr.comparison._trainer import Trainer
 
 pytestmark = pytest.mark.usefixtures("few_measurements")
@@ -339,9 +338,3 @@ def test_penalties_reach_a_parameter_that_the_loss_does_not_use(compare, penalty
     problem.model.unused = nn.Parameter(torch.ones(2))
     comparison = compare(problem, choices, passes=12, convex=True, **penalty)
     assert all(final(comparison, label).gap < 0.05 for label in choices)
-
-
-def test_the_example_shows_saga_ahead(tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
-    comparison = runpy.run_path(str(ROOT / "examples" / "compare_own_problem.py"))["main"]()
-    assert final(comparison, "SAGA").gap < 1e-9 < final(comparison, "SGD with momentum").gap

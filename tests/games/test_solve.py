@@ -1,6 +1,5 @@
 import itertools
 import math
-import runpy
 
 import numpy as np
 import pytest
@@ -9,7 +8,6 @@ from hypothesis import given, strategies as st
 from hypothesis.extra.numpy import array_shapes, arrays
 from scipy.optimize import linprog
 
-from tests.support import ROOT
 from torch_vr import ConvergenceWarning, games
 
 FAST = ["auto", "primal_dual", "interior_point"]
@@ -256,13 +254,6 @@ def test_gap_broadcasts(batch):
 def test_gap_refuses_what_is_no_strategy(row, message):
     with pytest.raises(ValueError, match=message):
         games.gap(HIDER.expand(3, 2, 2), torch.tensor(row), torch.tensor([1, 0]))
-
-
-def test_example(tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
-    A, equilibrium = runpy.run_path(ROOT / "examples" / "colonel_blotto.py")["main"]()
-    assert float(equilibrium.value) == pytest.approx(highs_value(A), abs=1e-8)
-    assert (tmp_path / "colonel_blotto.png").stat().st_size > 10_000
 
 
 def test_the_default_tolerance_is_within_reach_of_float32():

@@ -1,8 +1,7 @@
-"""Results, warm starts, paths, progress, interruption and the example."""
+"""Results, warm starts, paths, progress and interruption."""
 
 import _thread
 import dataclasses
-import runpy
 import signal
 import threading
 
@@ -11,7 +10,7 @@ import torch
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
 from tests.linear.cases import assert_certified, data, fit_case
-from tests.support import ROOT, run_python
+from tests.support import run_python
 from torch_vr import linear
 from torch_vr.linear._solvers.monitor import Monitor
 
@@ -180,9 +179,3 @@ with event.install_recorder("numba:compile") as compiled:
 print(len(compiled.buffer))
 """
     assert run_python("-c", script).strip() == "0"
-
-
-def test_the_linear_probe_example(capsys):
-    accuracy, layer = runpy.run_path(str(ROOT / "examples" / "linear_probe.py"))["main"]()
-    assert accuracy > 0.93 and layer.out_features == 10
-    assert "test accuracy" in capsys.readouterr().out

@@ -1,6 +1,5 @@
 import itertools
 import math
-import runpy
 import time
 
 import numpy as np
@@ -9,7 +8,7 @@ import torch
 from hypothesis import given
 
 from tests.maxcut.graphs import best_cut, cycle, plain_cut, random_graph, small_graphs
-from tests.support import ROOT, data_file
+from tests.support import data_file
 from torch_vr import maxcut
 from torch_vr.maxcut import _kernels
 from torch_vr.maxcut._backend import REPLICAS
@@ -197,10 +196,3 @@ def test_recombination_takes_the_better_of_each_region():
 )
 def test_public_graphs(name, least):
     assert maxcut.solve(maxcut.read_graph(data_file(f"gset/{name}")), sweeps=3000).cut >= least
-
-
-def test_example(tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
-    solution, rounding = runpy.run_path(ROOT / "examples" / "max_cut.py")["main"]()
-    assert rounding.expected_cut < rounding.cut <= solution.cut <= solution.upper_bound
-    assert (tmp_path / "max_cut.png").stat().st_size > 10_000

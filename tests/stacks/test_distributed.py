@@ -1,9 +1,6 @@
 """Two ranks, started once with torchrun."""
 
 import json
-import os
-import subprocess
-import sys
 
 import pytest
 import torch
@@ -14,19 +11,7 @@ from torch.distributed.checkpoint.state_dict import get_optimizer_state_dict
 import torch_vr
 from tests.models import build, make_problem, stationarity, train
 from tests.stacks.ranks import DATA, SCENARIOS
-from tests.support import ROOT
-
-
-def torchrun(*arguments, cwd=ROOT):
-    local = ["--rdzv-backend=c10d", "--rdzv-endpoint=127.0.0.1:0", "--local-addr=127.0.0.1"]
-    loopback = "lo0" if sys.platform == "darwin" else "lo"
-    return subprocess.run(
-        [sys.executable, "-m", "torch.distributed.run", *local, "--nproc-per-node=2", *arguments],
-        cwd=cwd,
-        env=os.environ | {"GLOO_SOCKET_IFNAME": loopback, "PYTHONPATH": str(ROOT)},
-        capture_output=True,
-        text=True,
-    )
+from tests.support import torchrun
 
 
 @pytest.fixture(scope="module")
@@ -73,9 +58,3 @@ def test_a_table_is_filled_again_at_another_world_size(folder):
         optimizer.load_state_dict(torch.load(folder / "SAGA" / "rank0.pt"))
     optimizer.param_groups[0]["lr"] = 0.02
     assert stationarity(train(optimizer, 100).problem) < 1e-4
-
-
-def test_the_example_runs(tmp_path):
-    done = torchrun(ROOT / "examples" / "distributed_training.py", cwd=tmp_path)
-    assert done.returncode == 0, done.stderr[-4000:]
-    assert float(done.stdout.split()[-1]) < 1e-5

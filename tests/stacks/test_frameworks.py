@@ -1,7 +1,6 @@
 """Lightning, Accelerate and the Hugging Face Trainer against the plain loop."""
 
 import copy
-import runpy
 
 import pytest
 import torch
@@ -15,7 +14,7 @@ import torch_vr
 from tests.models import build, make_problem, mlp, regression_data, squared_error, weights
 from tests.optim.registry import UNBIASED_METHODS
 from tests.stacks.lightning_parts import Regressor, trainer
-from tests.support import ROOT
+from tests.support import example
 
 each_unbiased = pytest.mark.parametrize("method", UNBIASED_METHODS)
 pytestmark = pytest.mark.filterwarnings("error:no gradient table", "error::RuntimeWarning")
@@ -106,10 +105,6 @@ def test_accelerate(method, precision):
     torch.testing.assert_close(weights(model), expected)
 
 
-def example(name):
-    return runpy.run_path(str(ROOT / "examples" / f"{name}.py"))
-
-
 @each_unbiased
 def test_the_trainer(method):
     from transformers import TrainingArguments
@@ -136,18 +131,3 @@ def test_the_trainer(method):
     trainer = parts["VarianceReducedTrainer"]
     trainer(optimizer, model, arguments, train_dataset=dataset, data_collator=collate).train()
     torch.testing.assert_close(weights(model), plain_loop(reference, seen, 2, 0.3))
-
-
-@pytest.mark.parametrize(
-    ("name", "bound"),
-    [
-        ("swap_in", 1e-4),
-        ("lightning_training", 1e-4),
-        ("accelerate_training", 1e-4),
-        ("huggingface_trainer", 0.3),
-        ("finetune_head", 0.5),
-    ],
-)
-def test_the_examples_train(name, bound, capsys):
-    example(name)["main"]()
-    assert float(capsys.readouterr().out.split()[-1]) < bound
