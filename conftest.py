@@ -8,6 +8,9 @@ from hypothesis import HealthCheck, settings
 
 import torch_vr
 
+# These run in a process of their own, which tests/devices/test_on_sim.py starts.
+collect_ignore = ["tests/devices/on_sim", "tests/devices/simgpu.py"]
+
 settings.register_profile(
     "quick",
     max_examples=20,

@@ -1,16 +1,28 @@
 """Checks and conversions for the tensors that the solvers are given, dense or sparse."""
 
+import contextlib
+import sys
 import warnings
-from typing import Any
+from collections.abc import Iterator
+from typing import Any, Protocol, TypeAlias
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from torch_vr._core.precision import sum_dtype
+from torch_vr._core.precision import has_float64, sum_dtype
 
 REAL_DTYPES = (torch.float32, torch.float64)
 COMPLEX_DTYPES = (torch.complex64, torch.complex128)
+
+
+class SciPySparse(Protocol):
+    """A SciPy sparse matrix or array, named without importing SciPy."""
+
+    def tocsr(self) -> Any: ...
+
+
+TensorLike: TypeAlias = Tensor | np.ndarray | SciPySparse
 
 
 def is_sparse(tensor: Tensor) -> bool:
@@ -23,6 +35,95 @@ def check_tensor(name: str, value: Any) -> Tensor:
     if not isinstance(value, Tensor):
         raise TypeError(f"{name} must be a torch.Tensor, got {type(value).__name__}")
     return value
+
+
+def _is_scipy_sparse(value: Any) -> bool:
+    # Whoever holds such a matrix has imported SciPy already.
+    module = sys.modules.get("scipy.sparse")
+    return module is not None and module.issparse(value)
+
+
+def is_tensor_like(value: Any) -> bool:
+    """Whether `as_tensor` takes this kind of object."""
+    return isinstance(value, Tensor | np.ndarray) or _is_scipy_sparse(value)
+
+
+def as_tensor(name: str, value: Any) -> Tensor:
+    """A solver's argument as a tensor, from a tensor, a NumPy array or a SciPy sparse matrix.
+
+    The result shares the argument's memory where it can, so it must never be written to.
+    """
+    if isinstance(value, np.ndarray):
+        return _from_numpy(name, value)
+    if _is_scipy_sparse(value):
+        return _from_scipy(name, value)
+    if not isinstance(value, Tensor):
+        raise TypeError(
+            f"{name} must be a torch.Tensor, a NumPy array or a SciPy sparse matrix, "
+            f"got {type(value).__name__}"
+        )
+    if is_sparse(value) and not has_float64(value.device):
+        raise ValueError(
+            f"{name} is sparse and on {value.device}, but sparse input needs the CSR layout and "
+            f"float64, which that device lacks: pass {name}.cpu() or {name}.to_dense()"
+        )
+    return value
+
+
+def _from_numpy(name: str, array: np.ndarray) -> Tensor:
+    if np.ma.is_masked(array):
+        raise ValueError(f"{name} has masked entries: give them values with .filled(value)")
+    array, dtype = np.asarray(array), array.dtype.newbyteorder("=")
+    if dtype.kind not in "biufc" or dtype.char in "gG":
+        raise TypeError(
+            f"{name} has NumPy dtype {array.dtype}, which torch lacks: convert it with "
+            ".astype(float)"
+        )
+    if dtype.kind == "u" and dtype.itemsize > 1:  # torch has few operations on these
+        dtype = np.dtype(np.int64 if array.max(initial=0) < 2**63 else np.float64)
+    odd_strides = any(stride < 0 or stride % array.itemsize for stride in array.strides)
+    if odd_strides or dtype != array.dtype or not array.flags.aligned:
+        array = array.astype(dtype, order="C")
+    if array.flags.writeable:
+        return torch.from_numpy(array)
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", ".*not writable")
+        return torch.from_numpy(array)
+
+
+def _from_scipy(name: str, matrix: Any) -> Tensor:
+    """A matrix as CSR, a batch of them as COO, and a vector as a dense tensor."""
+    if matrix.ndim == 1:
+        return _from_numpy(name, matrix.toarray())
+    if matrix.ndim > 2:
+        indices, values = np.stack(matrix.coords).astype(np.int64), _from_numpy(name, matrix.data)
+        return torch.sparse_coo_tensor(
+            torch.from_numpy(indices), values, matrix.shape, device="cpu", check_invariants=True
+        ).coalesce()
+    csr = matrix.tocsr()
+    # SciPy builds a matrix without looking at its indices, and the kernels trust them.
+    columns = csr.indices[: csr.nnz]
+    if csr.nnz and not 0 <= columns.min() <= columns.max() < csr.shape[1]:
+        raise ValueError(f"{name} is not a valid sparse matrix: its indices do not fit its shape")
+    if not csr.has_canonical_format:
+        csr = csr.copy()
+        csr.sum_duplicates()
+    arrays = csr.indptr, csr.indices[: csr.nnz].astype(csr.indptr.dtype, copy=False)
+    pointers, columns, values = (
+        _from_numpy(name, np.ascontiguousarray(array)) for array in (*arrays, csr.data[: csr.nnz])
+    )
+    with _no_beta_notice():
+        return torch.sparse_csr_tensor(
+            pointers, columns, values, csr.shape, device="cpu", check_invariants=False
+        )
+
+
+@contextlib.contextmanager
+def _no_beta_notice() -> Iterator[None]:
+    """The caller did not ask for CSR, so torch's notice about it would only puzzle."""
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Sparse CSR tensor support is in beta")
+        yield
 
 
 def check_dtype(name: str, tensor: Tensor, *, allow_complex: bool = False) -> None:
@@ -87,9 +188,7 @@ def to_csr(matrix: Tensor) -> Tensor:
     """A matrix of any layout as CSR, with repeated entries summed; CSR is returned as it is."""
     if matrix.layout == torch.sparse_csr:
         return matrix
-    with warnings.catch_warnings():
-        # The caller did not ask for CSR, so torch's notice about it would only puzzle.
-        warnings.filterwarnings("ignore", "Sparse CSR tensor support is in beta")
+    with _no_beta_notice():
         if matrix.layout in (torch.sparse_bsr, torch.sparse_bsc):
             matrix = matrix.to_sparse_coo()
         return matrix.to_sparse_csr()

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from torch_vr._core.checks import check_number
-from torch_vr._core.precision import full_precision
+from torch_vr._core.precision import exact_products
 from torch_vr._core.slices import check_dim, from_rows, to_rows
 from torch_vr.prox._base import Projection, Step, constant
 
@@ -114,7 +114,7 @@ class _Equations(_Linear):
     def _apply(self, x: Tensor, step: Step) -> Tensor:
         basis = self._like("_basis", x)
         rows = self._rows(x, basis.shape[1])
-        with full_precision(x.device):
+        with exact_products(x.device):
             projected = rows - (rows @ basis.T - self._like("_levels", x)) @ basis
         return from_rows(projected, x, self.dim)
 
