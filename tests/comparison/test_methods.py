@@ -12,6 +12,7 @@ from torch_vr.comparison._spelling import parse
 UNCONSTRAINED = [
     *("SGD", "SVRG", "LooplessSVRG", "SAGA", "SAG", "SARAH", "PAGE", "Katyusha"),
     *("AcceleratedGradient", "CoordinateDescent", "MirrorDescent", "LBFGS", "RMSprop"),
+    "Muon:momentum=0.5",
     "SVRG:form=mean",
     "SVRG:form=doubling",
     "SAGA:base=Adam,lr=0.1",
@@ -147,3 +148,26 @@ def test_a_projected_start_leaves_entropic_methods_every_weight(compare, few_mea
 def test_a_search_reports_the_option_that_is_bad(compare, momentum):
     with pytest.warns(UserWarning, match="Error: momentum must be"):
         compare(regression(), [f"SGD:momentum={momentum}"], passes=1)
+
+
+@pytest.mark.parametrize("layout", [torch.contiguous_format, torch.channels_last])
+def test_muon_takes_kernels_as_matrices_and_leaves_biases_to_adam(compare, layout):
+    images, layer = torch.randn(8, 2, 3, 3), torch.nn.Conv2d(2, 4, 3).to(memory_format=layout)
+    twin = torch.nn.Linear(18, 4)
+    twin.load_state_dict({"weight": layer.weight.flatten(1), "bias": layer.bias})
+
+    def loss_fn(model, data):
+        return (model(data[0]) - 1).square().mean()
+
+    problem = torch_vr.FiniteSum(layer, loss_fn, [(images,)])
+    run = compare(problem, {"Muon": "Muon:schedule=constant"}, passes=3).runs["Muon"]
+    muon = torch.optim.Muon([twin.weight], run.lr, weight_decay=0, adjust_lr_fn="match_rms_adamw")
+    adam = torch.optim.Adam([twin.bias], run.lr)
+    for point in run.history:
+        twin.zero_grad()
+        loss = loss_fn(twin, [images.flatten(1)])
+        assert point.objective == pytest.approx(loss.item(), rel=1e-2)
+        loss.backward()
+        muon.step()
+        adam.step()
+    assert run.search[run.lr / 2] > run.search[run.lr] < run.search[run.lr * 2]

@@ -12,6 +12,7 @@ from torch import Tensor
 from torch_vr import schedules
 from torch_vr._core.random import host_generator
 from torch_vr.comparison._methods import Method
+from torch_vr.comparison._muon import MuonWithAdam
 from torch_vr.comparison._objective import Objective, loss_and_gradient, squared_norm, trainable
 from torch_vr.optim import AcceleratedGradient, OutputRule, VarianceReduced
 from torch_vr.problem import evaluator_of
@@ -62,7 +63,8 @@ class Trainer:
             options.setdefault("generator", self._generator)
         if issubclass(method.kind, VarianceReduced):
             options["problem"] = self._problem
-        return method.kind(self._params, **options)
+        kind = MuonWithAdam if method.kind is torch.optim.Muon else method.kind
+        return kind(self._params, **options)
 
     def _build_scheduler(self) -> Any:
         schedule = self._method.schedule
@@ -82,7 +84,10 @@ class Trainer:
     def _clock(self) -> float:
         device = self._params[0].device
         if device.type == getattr(torch.accelerator.current_accelerator(), "type", None):
-            torch.accelerator.synchronize(device)
+            try:
+                torch.accelerator.synchronize(device)
+            except RuntimeError:  # not every backend offers it, but a read waits as well
+                torch.zeros((), device=device).item()
         return time.perf_counter()
 
     def advance(self, until: int) -> None:
@@ -174,5 +179,5 @@ class Trainer:
             for batch in evaluator.source.draw(_VARIANCE_BATCHES, generator):
                 grads = evaluator.gradient(problem.loss(batch), self._params)
                 pairs = zip(grads, loss_gradient, strict=True)
-                total += squared_norm([mean if g is None else g - mean for g, mean in pairs])
+                total += squared_norm([mean if g is None else g - mean.to(g) for g, mean in pairs])
         return total / _VARIANCE_BATCHES
