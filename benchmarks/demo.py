@@ -14,7 +14,7 @@ from tensorboard.backend.event_processing.event_accumulator import EventAccumula
 
 from benchmarks.harness import FASHION, ROOT, run_sections, write_table
 
-GAP = "by gradient evaluations/1 log10 gap to the optimum"
+GAP = "grads/1 log10 gap"
 COLOURS = {
     "SGD": "#555555",
     "Adam": "#a0a0a0",

@@ -10,13 +10,15 @@ def test_every_quantity_is_logged_against_both_costs_with_the_gap_first(compare)
     comparison = compare(regression(), ["SAGA"], passes=10, convex=True, held_out=lambda _: 0.25)
     history, log = comparison.runs["SAGA"].history, read_log(comparison.logdir / "SAGA")
     tags = sorted(log.Tags()["scalars"])
-    assert len(tags) == 10 and tags[0] == "by gradient evaluations/1 log10 gap to the optimum"
+    assert len(tags) == 10 and tags[0] == "grads/1 log10 gap"
+    assert max(map(len, tags)) <= 25
     fields = ["gap", "objective", "gradient_norm", "variance", "accuracy"]
     for tag, field in zip(tags, 2 * fields, strict=True):
         values = [getattr(point, field) for point in history]
         values = [math.log10(value) for value in values] if "log10" in tag else values
         steps = [
-            round(p.seconds * 1000) if "(ms)" in tag else p.gradient_evaluations for p in history
+            round(p.seconds * 1000) if tag.startswith("ms/") else p.gradient_evaluations
+            for p in history
         ]
         assert [event.value for event in log.Scalars(tag)] == pytest.approx(values, rel=1e-6)
         assert [event.step for event in log.Scalars(tag)] == steps
@@ -42,11 +44,15 @@ def test_hyper_parameters_are_logged_in_the_run_itself(compare):
     }
 
 
-def test_old_logs_are_never_overwritten_and_labels_stay_inside(compare, tmp_path, monkeypatch):
-    monkeypatch.setattr("time.strftime", lambda *_: "same-second")
-    choices = dict.fromkeys(["a/b", "a b", "../..", "table.txt"], "SGD:lr=0.1")
+def test_old_logs_are_never_overwritten_and_labels_stay_inside(compare, tmp_path):
+    choices = dict.fromkeys(["a/b", "a b", "../..", "table.txt", "curves.csv"], "SGD:lr=0.1")
     first = compare(regression(), choices, passes=0.1)
     files = {path: path.read_bytes() for path in tmp_path.rglob("*") if path.is_file()}
-    assert len({path.parent for path in files if path.parent.parent == first.logdir}) == 4
+    assert len({path.parent for path in files if path.parent.parent == first.logdir}) == 5
     assert compare(regression(), choices, passes=0.1).logdir != first.logdir
     assert all(path.read_bytes() == content for path, content in files.items())
+
+
+def test_folders_are_numbered_after_the_latest(compare, tmp_path):
+    (tmp_path / "ridge-7").mkdir()
+    assert compare(regression(), ["SGD:lr=0.1"], passes=0.1, name="ridge").logdir.name == "ridge-8"

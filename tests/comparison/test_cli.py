@@ -1,30 +1,21 @@
 import re
 import shlex
+import sys
+import zipfile
 from pathlib import Path
 
 import numpy as np
+import openpyxl
 import pytest
-from sklearn.linear_model import LogisticRegression
+from sklearn.datasets import dump_svmlight_file, load_diabetes
+from sklearn.linear_model import LogisticRegression, Ridge
 from sklearn.metrics import log_loss
-from sklearn.preprocessing import normalize
+from sklearn.preprocessing import StandardScaler, normalize
 
 from tests.comparison.files import write_idx_folder
 from tests.comparison.problems import read_log
 from tests.support import run_python
-from torch_vr.comparison._cli import main
-from torch_vr.comparison._datasets import load_digits
-
-
-@pytest.fixture
-def command(tmp_path, monkeypatch, capsys):
-    monkeypatch.chdir(tmp_path)
-    Path("tiny.svm").write_text("1 1:1 2:-1\n-1 1:-1 3:2\n1 1:2\n-1 2:1\n-1\n" * 4)
-
-    def run(line, status=0):
-        assert main(["compare", *shlex.split(line)]) == status
-        return capsys.readouterr()
-
-    return run
+from torch_vr.comparison._data import load_digits
 
 
 def test_digits_converge_linearly_to_the_optimum_of_scikit_learn(command):
@@ -35,12 +26,10 @@ def test_digits_converge_linearly_to_the_optimum_of_scikit_learn(command):
     peer.fit(rows, labels)
     optimum = log_loss(labels, peer.predict_proba(rows)) + 5e-4 * np.square(peer.coef_).sum()
     assert float(re.search(r"Optimum: (\S+)", printed.out)[1]) == pytest.approx(optimum, abs=1e-7)
-    assert "12/12 passes" in printed.err
+    assert printed.err == "SAGA: finished after 12/12 passes\n"
     *_, program, option, folder = shlex.split(printed.out.splitlines()[-1])
     assert (Path(program).stem, option) == ("tensorboard", "--logdir")
-    events = read_log(Path(folder, "SAGA")).Scalars(
-        "by gradient evaluations/1 log10 gap to the optimum"
-    )
+    events = read_log(Path(folder, "SAGA")).Scalars("grads/1 log10 gap")
     gaps = [event.value for event in events]
     assert gaps[-1] < -6 and np.corrcoef(range(len(gaps)), gaps)[0, 1] < -0.98
     assert Path(folder, "table.txt").read_text() in printed.out
@@ -88,6 +77,11 @@ def test_a_failed_run_sets_the_status(command):
         ("--data tiny.svm --batch-size 0", "batch_size"),
         ("--data tiny.svm --logdir tiny.svm", "tiny.svm"),
         ("--held-out tiny.svm", "for a LIBSVM file"),
+        ("--target y", "for a table or an .npz file, not for digits"),
+        ("--task regression", "not for digits"),
+        ("--data tiny.svm --image-size 8", "for an image folder"),
+        ("--data tiny.svm --index-shift 1", "name one with --held-out"),
+        ("--data tiny.svm --held-out .", "one format"),
         ("--data-dir .", "are for mnist"),
         ("--optimizers sagga", "did you mean SAGA"),
         ("--l1 -1", "--l1 must be at least 0"),
@@ -107,7 +101,55 @@ sys.argv = ["torch_vr", "compare", "--help"]
 try:
     runpy.run_module("torch_vr", run_name="__main__")
 except SystemExit:
-    print(sorted({"tensorboard", "sklearn", "torchvision", "numba"} & sys.modules.keys()))
+    heavy = {"tensorboard", "sklearn", "torchvision", "numba", "pandas", "matplotlib"}
+    print(sorted(heavy & sys.modules.keys()))
 """
     out = run_python("-c", script)
     assert "--optimizers" in out and out.endswith("[]\n")
+
+
+def test_a_terminal_gets_progress_bars(command, monkeypatch):
+    monkeypatch.setattr(sys.stderr, "isatty", lambda: True)
+    assert "\rSVRG " in command("--data tiny.svm --optimizers SVRG --passes 1").err
+
+
+@pytest.mark.parametrize("suffix", ["csv", "npz", "svm"])
+def test_diabetes_is_a_regression_with_the_optimum_and_error_of_ridge(
+    command, few_measurements, suffix
+):
+    X, y = load_diabetes(return_X_y=True, scaled=False)
+    for name, rows in (("train", slice(350)), ("test", slice(350, None))):
+        if suffix == "csv":
+            table, header = np.c_[X[rows], y[rows]], ",".join("abcdefghijy")
+            np.savetxt(f"{name}.csv", table, delimiter=",", header=header)
+        elif suffix == "npz":
+            np.savez(name, X=X[rows], y=y[rows])
+        else:
+            dump_svmlight_file(X[rows], y[rows], f"{name}.svm")
+    files = f"--data train.{suffix} --held-out test.{suffix} {'--target y' * (suffix == 'csv')}"
+    out = command(f"{files} --optimizers LBFGS --passes 25 --weight-decay 0.1").out
+    inputs = StandardScaler().fit(X[:350]).transform(X)
+    targets = (y - y[:350].mean()) / y[:350].std()
+    peer = Ridge(0.1 * 350).fit(inputs[:350], targets[:350])
+    residuals = peer.predict(inputs) - targets
+    optimum = (np.square(residuals[:350]).mean() + 0.1 * np.square(peer.coef_).sum()) / 2
+    assert float(re.search(r"Optimum: (\S+)", out)[1]) == pytest.approx(optimum, rel=1e-5)
+    error = float(re.search(r"^LBFGS.*", out, re.MULTILINE)[0].split()[-3])
+    assert error == pytest.approx(y[:350].std() * np.square(residuals[350:]).mean() ** 0.5, 1e-3)
+    assert "regression" in out and "held-out error" in out and "accuracy" not in out
+
+
+def test_the_advice_for_a_binary_file_fits_its_format(command):
+    openpyxl.Workbook().save("book.xlsx")
+    np.save("one.npy", np.ones(3))
+    with zipfile.ZipFile("files.zip", "w") as archive:
+        archive.write("tiny.svm")
+    Path("table.txt").write_text("a,b\n1,2\n")
+    advice = {
+        "book.xlsx": "as CSV",
+        "one.npy": "savez",
+        "files.zip": "unpack",
+        "table.txt": "--target",
+    }
+    for name, words in advice.items():
+        assert words in command(f"--data {name}", status=2).err

@@ -1,4 +1,5 @@
 import math
+import pickle
 import random
 
 import numpy as np
@@ -30,7 +31,6 @@ def final(comparison, label):
 
 
 @pytest.mark.parametrize("name", ["lazy", *ACCELERATORS])
-@pytest.mark.filterwarnings("ignore:the gap is measured")  # mps has no float64
 def test_another_device_gives_the_values_of_the_cpu(compare, name):
     def outcome(problem):
         torch.manual_seed(0)
@@ -283,6 +283,7 @@ def test_held_out_accuracy_takes_tensors_or_batches(compare, outputs):
         ({"weight_decay": -1}, ValueError, "weight_decay"),
         ({"prox": lambda x, step: x}, TypeError, "prox.value"),
         ({"held_out": iter([])}, TypeError, "iterator"),
+        ({"held_out": (torch.ones(2, 3),) * 2, "regression": True}, ValueError, "shape"),
         ({"held_out": []}, ValueError, "no samples"),
         ({"held_out": [{"x": 1}]}, TypeError, "inputs, labels"),
         ({"held_out": (torch.ones(2, 3), torch.ones(3))}, ValueError, "differ in length"),
@@ -293,6 +294,16 @@ def test_bad_input_is_refused_before_any_log_is_made(compare, tmp_path, options,
     with pytest.raises(error, match=message):
         compare(**{"problem": regression()} | options)
     assert not list(tmp_path.iterdir())
+
+
+def test_regression_is_scored_by_the_root_mean_square_error(compare):
+    inputs, targets = regression_data()
+    held_out = DataLoader(TensorDataset(inputs, targets), batch_size=7)
+    options = {"passes": 0.1, "held_out": held_out, "regression": True}
+    start = compare(regression(), ["SGD:lr=0.1"], **options).runs["SGD:lr=0.1"].history[0]
+    expected = (inputs.sum(1) + targets).square().mean().sqrt().item()
+    assert (start.accuracy, start.held_out_error) == (None, pytest.approx(expected))
+    assert pickle.loads(pickle.dumps(start)) == start
 
 
 def test_one_hot_labels_are_not_scored_as_signs(compare):

@@ -10,14 +10,13 @@ import torch
 from torchvision.datasets import CIFAR10, MNIST, FashionMNIST
 
 from tests.comparison.files import idx_bytes, write_idx_folder
-from torch_vr.comparison import _datasets
-from torch_vr.comparison._datasets import load_digits, load_images, load_libsvm
+from torch_vr.comparison._data import builtin, load_digits, load_images
 
 
 @pytest.fixture(autouse=True)
 def _no_network_and_no_installed_data(monkeypatch, tmp_path):
     monkeypatch.setattr(socket, "getaddrinfo", lambda *_, **__: pytest.fail("used the network"))
-    monkeypatch.setattr(_datasets, "SYSTEM_FOLDER", tmp_path / "system")
+    monkeypatch.setattr(builtin, "SYSTEM_FOLDER", tmp_path / "system")
     monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path / "cache"))
 
 
@@ -115,20 +114,3 @@ def test_a_missing_extra_is_named_with_its_install_command(monkeypatch, module, 
     monkeypatch.setitem(sys.modules, module, None)
     with pytest.raises(ModuleNotFoundError, match=rf'pip install {package}.*"\.\[compare\]"'):
         load()
-
-
-def test_a_held_out_file_shares_the_training_columns_and_classes(tmp_path):
-    (tmp_path / "train").write_text("5 2:1 4:2\n-1 4:3\n")
-    (tmp_path / "test").write_text("5 1:9 4:7 8:9\n")
-    dataset = load_libsvm(tmp_path / "train", tmp_path / "test", None)
-    assert [part.tolist() for part in dataset.train] == [[[1, 2], [0, 3]], [1, 0]]
-    assert [part.tolist() for part in dataset.held_out] == [[[0, 7]], [1]]
-
-
-@pytest.mark.parametrize(
-    ("text", "message"), [("0.5 1:1\n1 1:2", "regression"), ("1 1:1\n1 1:2", "classes, got 1")]
-)
-def test_labels_that_are_no_classes_are_refused(tmp_path, text, message):
-    (tmp_path / "file").write_text(text)
-    with pytest.raises(ValueError, match=message):
-        load_libsvm(tmp_path / "file", None, None)

@@ -8,7 +8,7 @@ from hypothesis import given, settings, strategies as st
 from hypothesis.extra import numpy as arrays
 
 from tests.comparison.files import idx_bytes
-from torch_vr.comparison._idx import read_idx
+from torch_vr.comparison._data.idx import read_idx
 
 GOOD = idx_bytes(np.arange(24, dtype=np.uint8).reshape(2, 3, 4))
 

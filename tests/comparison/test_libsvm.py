@@ -9,15 +9,15 @@ from hypothesis.extra import numpy as arrays
 from sklearn.datasets import dump_svmlight_file, load_svmlight_file
 
 from tests.support import data_file
-from torch_vr.comparison import _libsvm
-from torch_vr.comparison._libsvm import read_libsvm
+from torch_vr.comparison._data import limits
+from torch_vr.comparison._data.libsvm import read_libsvm
 
 TEXT = "+1 1:0.5 7:-2\n-1 3:1e-1\n2\n"
 
 
-def read(folder, content, **options):
+def read(folder, content):
     (folder / "file").write_bytes(content.encode() if isinstance(content, str) else content)
-    return read_libsvm(folder / "file", **options)
+    return read_libsvm(folder / "file")
 
 
 VARIANTS = {
@@ -112,7 +112,7 @@ def test_a_damaged_file_gives_finite_samples_or_is_refused(tmp_path, at, cut, no
         assert str(tmp_path) in str(error)
     else:
         matrix = samples.dense(samples.features())
-        assert matrix.isfinite().all() and np.isfinite(samples.labels).all()
+        assert np.isfinite(matrix).all() and np.isfinite(samples.labels).all()
         assert len(matrix) == len(samples.labels)
 
 
@@ -123,21 +123,18 @@ def test_a_huge_index_costs_one_column(tmp_path):
 
 def test_an_oversized_file_is_refused_unread(tmp_path):
     with open(tmp_path / "file", "wb") as file:
-        file.truncate(_libsvm.MAX_FILE_BYTES + 1)
+        file.truncate(limits.MAX_FILE_BYTES + 1)
     with pytest.raises(ValueError, match="the limit is 1,073,741,824"):
         read_libsvm(tmp_path / "file")
 
 
-def test_wide_data_is_refused_at_the_line_that_passes_the_limit_or_is_narrowed(tmp_path):
-    text = "1 " + " ".join(f"{i}:1" for i in range(2**15)) + "\n" + "0 9:1\n" * 2**13
-    with pytest.raises(ValueError, match=r"line 8193: .*--max-features"):
-        read(tmp_path, text + "never reached")
-    assert read(tmp_path, text, max_features=2).features(2).tolist() == [0, 9]
+def test_the_most_frequent_features_are_kept(tmp_path):
+    assert read(tmp_path, "1 0:1 4:1 9:1\n0 9:1\n").features(2).tolist() == [0, 9]
 
 
 @pytest.mark.parametrize("limit", ["MAX_FILE_BYTES", "MAX_LINES", "MAX_ENTRIES", "MAX_FEATURES"])
 def test_limits_hold_for_what_a_file_expands_to(tmp_path, monkeypatch, limit):
-    monkeypatch.setattr(_libsvm, limit, 900)
+    monkeypatch.setattr(limits, limit, 900)
     text = "".join(f"1 {i}:1\n" for i in range(1000))
     with pytest.raises(ValueError, match=r"limit of .*900"):
         read(tmp_path, lzma.compress(text.encode(), preset=1) if "BYTES" in limit else text)

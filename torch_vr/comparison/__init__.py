@@ -2,8 +2,8 @@
 
 from torch_vr._core import pickling as _pickling
 from torch_vr.comparison._compare import compare
-from torch_vr.comparison._results import Comparison, Measurement, Run
+from torch_vr.comparison._results import Comparison, Measurement, RegressionMeasurement, Run
 
 __all__ = ["compare"]
 
-_pickling.publish(__name__, (Comparison, Measurement, Run))
+_pickling.publish(__name__, (Comparison, Measurement, RegressionMeasurement, Run))

@@ -1,10 +1,11 @@
 """TensorBoard logs, laid out so that the first card shows the rate of convergence."""
 
+import contextlib
 import itertools
 import math
 import re
 import time
-from collections.abc import Iterator
+from collections.abc import Container, Iterator
 from pathlib import Path
 from typing import Any
 
@@ -12,28 +13,43 @@ from torch_vr._core.tensorboard import TensorBoardWriter
 from torch_vr.comparison._results import Measurement
 
 # Cards open on a linear axis, which no log can change, so the logarithms are what is logged.
-# They are sorted by name, hence the numbers.
+# They are sorted by name, hence the numbers; and a title is clipped at about 25 characters.
 _CARDS = {
-    "gap": "1 log10 gap to the optimum",
+    "gap": "1 log10 gap",
     "objective": "2 objective",
-    "gradient_norm": "3 log10 full-gradient norm",
-    "variance": "4 log10 estimator variance",
-    "accuracy": "5 held-out accuracy",
+    "gradient_norm": "3 log10 |grad|",
+    "variance": "4 log10 variance",
+    "accuracy": "5 accuracy",
+    "held_out_error": "5 held-out error",
 }
 
 
-def new_folder(parent: Path, name: str) -> Path:
-    """Make a folder for ``name``, with a number appended if need be; never reuse one."""
-    stem = re.sub(r"[^\w.=+-]+", "_", name)[:100].strip("._") or "run"
+def numbered_folder(parent: Path, name: str) -> Path:
+    """Make ``name-N``, numbered after all others. It is short, as it can start each run's name."""
+    stem = _file_name(name)
+    pattern = re.compile(rf"{re.escape(stem)}-(\d+)")
+    taken = (pattern.fullmatch(path.name) for path in parent.glob(f"{stem}-*"))
+    first = max((int(match[1]) for match in taken if match), default=0) + 1
+    return _first_free(parent, (f"{stem}-{number}" for number in itertools.count(first)))
+
+
+def run_folder(parent: Path, label: str, reserved: Container[str]) -> Path:
+    """Make a folder for a run, with a number appended if need be."""
+    stem = _file_name(label)
+    names = itertools.chain([stem], (f"{stem}-{number}" for number in itertools.count(2)))
+    return _first_free(parent, (name for name in names if name.lower() not in reserved))
+
+
+def _file_name(name: str) -> str:
+    return re.sub(r"[^\w.=+-]+", "_", name)[:100].strip("._") or "run"
+
+
+def _first_free(parent: Path, names: Iterator[str]) -> Path:
     parent.mkdir(parents=True, exist_ok=True)
-    for number in itertools.count(1):
-        folder = parent / (stem if number == 1 else f"{stem}-{number}")
-        try:
-            folder.mkdir()
-        except FileExistsError:
-            continue
-        break
-    return folder
+    while True:
+        with contextlib.suppress(FileExistsError):
+            (folder := parent / next(names)).mkdir()
+            return folder
 
 
 class Board:
@@ -45,8 +61,8 @@ class Board:
     def add(self, measurement: Measurement) -> None:
         """Log each quantity against both costs. The "relative" axis is training time too."""
         steps = {
-            "by gradient evaluations": measurement.gradient_evaluations,
-            "by training time (ms)": round(1000 * measurement.seconds),
+            "grads": measurement.gradient_evaluations,
+            "ms": round(1000 * measurement.seconds),
         }
         for axis, step in steps.items():
             values = {f"{axis}/{card}": value for card, value in _card_values(measurement)}

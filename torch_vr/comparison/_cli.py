@@ -1,16 +1,19 @@
 """The ``torch-vr`` command."""
 
 import argparse
+import dataclasses
 import sys
 from collections.abc import Sequence
 from pathlib import Path
+from typing import Any
 
 import torch
 
 from torch_vr._core.checks import check_count, check_number
-from torch_vr.comparison import _datasets, _models
+from torch_vr.comparison import _data, _models
 from torch_vr.comparison._compare import compare
-from torch_vr.comparison._methods import default_choices, resolve_methods
+from torch_vr.comparison._held_out import held_out_score
+from torch_vr.comparison._methods import Choice, Method, default_choices, resolve_methods
 from torch_vr.comparison._results import Comparison
 from torch_vr.optim import SAG
 from torch_vr.problem import FiniteSum, TensorLoader
@@ -19,6 +22,8 @@ from torch_vr.prox import L1
 # Below this many samples, a pass in batches of 64 has too few steps to show a rate.
 _SMALL = 10_000
 _FULL_BATCH_SIZE = 1024
+# The most values in a batch of a full pass, for the methods that make sparse rows dense.
+_FULL_BATCH_VALUES = 2**25
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
@@ -42,29 +47,15 @@ def build_parser() -> argparse.ArgumentParser:
     commands = parser.add_subparsers(dest="command", required=True)
     command = commands.add_parser("compare", help=summary, description=summary)
 
-    add = command.add_argument_group("data").add_argument
-    add(
-        "--data",
-        default="digits",
-        help="digits (default), mnist, fashion-mnist, cifar10, or a LIBSVM file",
-    )
-    add("--data-dir", type=Path, metavar="FOLDER", help="where the image files are, or go")
-    add("--download", action="store_true", help="let torchvision fetch images that are missing")
-    add(
-        "--held-out",
-        type=Path,
-        metavar="FILE",
-        help="LIBSVM test file (default: a fifth of --data)",
-    )
-    add(
-        "--max-features",
-        type=int,
-        metavar="K",
-        help="keep a LIBSVM file's K most frequent features",
-    )
+    _add_data_arguments(command.add_argument_group("data").add_argument)
 
     add = command.add_argument_group("objective").add_argument
-    add("--model", choices=_models.NAMES, default="softmax", help="default: softmax")
+    add(
+        "--model",
+        choices=_models.NAMES,
+        default="softmax",
+        help="default: softmax for classes, linear for regression (either name gives both)",
+    )
     add(
         "--weight-decay",
         type=float,
@@ -96,45 +87,120 @@ def build_parser() -> argparse.ArgumentParser:
     return parser
 
 
+def _add_data_arguments(add: Any) -> None:
+    add(
+        "--data",
+        default="digits",
+        help="digits (default), mnist, fashion-mnist, cifar10; a CSV, TSV, .npz or LIBSVM file; "
+        "or a folder with a subfolder of images for each class",
+    )
+    add(
+        "--target", metavar="COLUMN", help="what to predict: a column's name or number, or an array"
+    )
+    add("--task", choices=("classification", "regression"), help="default: judged by the target")
+    add("--held-out", type=Path, metavar="PATH", help="test data (default: a fifth of --data)")
+    columns = {"nargs": "+", "action": "extend", "metavar": "COLUMN"}
+    add("--ignore", **columns, help="columns or arrays to leave out")
+    add("--categorical", **columns, help="columns to read as categories, whatever they hold")
+    add("--decimal", choices=(".", ","), metavar="MARK", help=". or , where 1.234 is ambiguous")
+    add("--image-size", type=int, metavar="SIDE", help="resize a folder's images to SIDE × SIDE")
+    add(
+        "--max-features",
+        type=int,
+        metavar="K",
+        help="keep a LIBSVM file's K most frequent features",
+    )
+    add(
+        "--index-shift",
+        type=int,
+        choices=(-1, 0, 1),
+        help="add this to a held-out LIBSVM file's indices (default: judged by the samples)",
+    )
+    add("--data-dir", type=Path, metavar="FOLDER", help="where a named data set's files are, or go")
+    add("--download", action="store_true", help="let torchvision fetch images that are missing")
+
+
 def run_comparison(options: argparse.Namespace) -> Comparison:
     """Load the data, build the problem and compare."""
     check_number("--l1", options.l1, at_least=0)
     check_number("--seed", options.seed, above=-(2**63), below=2**64)
-    prox, convex = L1(options.l1) if options.l1 else None, options.model == "softmax"
-    choices = options.optimizers or default_choices(prox)
+    prox, convex = L1(options.l1) if options.l1 else None, options.model in _models.LINEAR_NAMES
     # Before the data is read, so that a typo is reported at once.
-    methods = resolve_methods(choices, options.weight_decay or 1, prox, convex).values()
-    device = _usable_device(options.device)
-    dataset = _load(options)
-    train, held_out = (
-        (_models.prepare_inputs(options.model, inputs).to(device), labels.to(device))
-        for inputs, labels in (dataset.train, dataset.held_out)
+    methods = resolve_methods(
+        options.optimizers or default_choices(prox), options.weight_decay or 1, prox, convex
     )
-    batch_size, weight_decay, passes = (16, 1e-3, 30) if len(train[1]) < _SMALL else (64, 1e-4, 40)
+    device, notes = _usable_device(options.device), _data.Notes()
+    dataset = _load(options, notes)
+    kind = options.model if not convex else "linear" if dataset.regression else "softmax"
+    small = len(dataset.train[1]) < _SMALL
+    batch_size, weight_decay, passes = (16, 1e-3, 30) if small else (64, 1e-4, 40)
     batch_size = batch_size if options.batch_size is None else options.batch_size
     weight_decay = weight_decay if options.weight_decay is None else options.weight_decay
     # SAG's guarantee needs draws with replacement, and all runs see the same batches.
-    sampling = "uniform" if any(method.kind is SAG for method in methods) else "shuffle"
-    loader = TensorLoader(*train, batch_size=batch_size, sampling=options.sampling or sampling)
+    sampling = "uniform" if any(method.kind is SAG for method in methods.values()) else "shuffle"
+    sampling = options.sampling or sampling
     torch.manual_seed(options.seed)
-    model = _models.build_model(options.model, train[0].shape[1:], dataset.classes).to(device)
-    print(
-        f"{dataset.name}: {len(train[1]):,} samples, {len(held_out[1]):,} held out; "
-        f"{options.model} with {sum(param.numel() for param in model.parameters()):,} parameters; "
-        f"weight decay {weight_decay:g}; batches of {batch_size} ({loader.sampling})",
-        flush=True,
+    problem, held_out = _build_problem(dataset, kind, device, batch_size, sampling)
+    parameters = sum(param.numel() for param in problem.model.parameters())
+    _say(
+        f"{dataset.name}: {len(problem):,} samples, {len(dataset.held_out[1]):,} held out; "
+        f"{kind} with {parameters:,} parameters; weight decay {weight_decay:g}; "
+        f"batches of {batch_size} ({sampling})",
+        notes,
     )
     return compare(
-        FiniteSum(model, _models.cross_entropy, loader, full_batch_size=_FULL_BATCH_SIZE),
-        choices,
+        problem,
+        [_choice(label, method, dataset) for label, method in methods.items()],
         passes=passes if options.passes is None else options.passes,
         weight_decay=weight_decay,
         prox=prox,
         convex=convex,
         held_out=held_out,
+        regression=dataset.regression,
         logdir=options.logdir,
-        name=f"{dataset.name}-{options.model}",
+        name=f"{dataset.name}-{kind}",
     )
+
+
+def _build_problem(
+    dataset: _data.Dataset, kind: str, device: torch.device, batch_size: int, sampling: str
+) -> tuple[FiniteSum, Any]:
+    """The training problem, and the held-out score as a function of the model."""
+    model = _models.build_model(kind, dataset).to(device)
+    train, held_out = (
+        (inputs.to(device), labels.to(device))
+        for inputs, (_, labels) in zip(
+            _models.prepare_inputs(kind, dataset), (dataset.train, dataset.held_out), strict=True
+        )
+    )
+    size = _FULL_BATCH_SIZE
+    if dataset.sparse is not None:
+        size = min(size, _FULL_BATCH_VALUES // dataset.sparse.width)
+    problem = FiniteSum(
+        model,
+        _models.squared_error if dataset.regression else _models.cross_entropy,
+        TensorLoader(*train, batch_size=batch_size, sampling=sampling),
+        full_batch_size=size,
+    )
+    batches = list(zip(*(part.split(size) for part in held_out), strict=True))
+    scale, regression = dataset.target_scale, dataset.regression
+    return problem, lambda model: scale * held_out_score(model, batches, regression)
+
+
+def _choice(label: str, method: Method, dataset: _data.Dataset) -> Choice:
+    """A gradient table would store sparse rows dense, so it reads them from the batch."""
+    unset = method.accepts("fixed_inputs") and "fixed_inputs" not in method.options
+    by_sample = method.options.get("table_rows") != "batch"
+    return (label, {"fixed_inputs": True}) if dataset.sparse and unset and by_sample else label
+
+
+def _say(summary: str, notes: _data.Notes) -> None:
+    text = "\n  ".join([summary, *notes.done])
+    # A column's name must not end the command where the terminal cannot show it.
+    encoding = sys.stdout.encoding or "utf-8"
+    print(text.encode(encoding, "backslashreplace").decode(encoding), flush=True)
+    for doubt in notes.doubts:
+        print(f"torch-vr: warning: {doubt}", file=sys.stderr)
 
 
 def _usable_device(name: str) -> torch.device:
@@ -145,22 +211,31 @@ def _usable_device(name: str) -> torch.device:
     return torch.device(name)
 
 
-def _load(options: argparse.Namespace) -> _datasets.Dataset:
+def _load(options: argparse.Namespace, notes: _data.Notes) -> _data.Dataset:
+    fields = dataclasses.fields(_data.Request)
+    request = _data.Request(**{field.name: getattr(options, field.name) for field in fields})
     name = options.data.lower().replace("cifar-10", "cifar10")
-    is_file, is_images = name not in _datasets.NAMES, name in _datasets.IMAGE_NAMES
-    if not is_file and (options.held_out or options.max_features is not None):
-        raise ValueError(f"--held-out and --max-features are for a LIBSVM file, not for {name}")
-    if not is_images and (options.data_dir or options.download):
-        raise ValueError(f"--data-dir and --download are for {', '.join(_datasets.IMAGE_NAMES)}")
-    if is_images:
-        return _datasets.load_images(name, options.data_dir, options.download)
-    if not is_file:
-        return _datasets.load_digits()
-    if not (path := Path(options.data)).exists() or path.is_dir():
+    if name not in _data.IMAGE_NAMES and (options.data_dir or options.download):
         raise ValueError(
-            f"--data must be {', '.join(_datasets.NAMES)} or a LIBSVM file, and there is no file "
-            f"{options.data!r}; a folder of images goes after --data-dir"
+            f"--data-dir and --download are for {', '.join(_data.IMAGE_NAMES)}: name one of "
+            "those, or your own file or folder, after --data"
         )
-    if options.max_features is not None:
-        check_count("--max-features", options.max_features)
-    return _datasets.load_libsvm(path, options.held_out, options.max_features)
+    if name in _data.NAMES:
+        if request.task == "classification":
+            request = dataclasses.replace(request, task=None)
+        request.check_suits(name)
+        if name in _data.IMAGE_NAMES:
+            return _data.load_images(name, options.data_dir, options.download)
+        return _data.load_digits()
+    if not (path := Path(options.data)).exists():
+        raise ValueError(
+            f"there is no file {options.data!r}: --data takes a file, a folder of images, or one "
+            f"of {', '.join(_data.NAMES)}"
+        )
+    for option, count in (
+        ("--max-features", request.max_features),
+        ("--image-size", request.image_size),
+    ):
+        if count is not None:
+            check_count(option, count)
+    return _data.load_file(path, request, notes)

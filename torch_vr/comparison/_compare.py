@@ -3,7 +3,7 @@
 import contextlib
 import math
 import os
-import time
+import sys
 import warnings
 from collections.abc import Iterable, Mapping
 from pathlib import Path
@@ -13,8 +13,9 @@ import torch
 
 from torch_vr._core.checks import check_number
 from torch_vr._core.random import draw_seed
-from torch_vr.comparison._accuracy import HeldOut, held_out_accuracy
-from torch_vr.comparison._board import Board, new_folder
+from torch_vr.comparison import _curves
+from torch_vr.comparison._board import Board, numbered_folder, run_folder
+from torch_vr.comparison._held_out import HeldOut, held_out_score
 from torch_vr.comparison._methods import Choice, Method, default_choices, resolve_methods
 from torch_vr.comparison._objective import Objective, project, trainable
 from torch_vr.comparison._optimum import Optimum, find_optimum, known_optimum
@@ -23,6 +24,8 @@ from torch_vr.comparison._results import Comparison, Run
 from torch_vr.comparison._runner import Runner
 from torch_vr.problem import FiniteSum, evaluator_of
 from torch_vr.prox import Simplex
+
+_FILES = ("table.txt", "curves.csv", "curves.png")
 
 
 def compare(
@@ -35,6 +38,7 @@ def compare(
     convex: bool = False,
     optimum: float | None = None,
     held_out: HeldOut | None = None,
+    regression: bool = False,
     logdir: str | os.PathLike[str] = "runs",
     name: str = "comparison",
     verbose: bool = True,
@@ -63,16 +67,18 @@ def compare(
         optimum: The least value of F, if you know it.
         held_out: Data for the accuracy: tensors ``(inputs, labels)``, a data set or batches of
             them, or a function from the model to its accuracy.
-        logdir: Each call makes a new folder in here.
-        name: The start of that folder's name; the date and time follow.
-        verbose: Show progress bars, the table and the ``tensorboard`` command.
+        regression: Score ``held_out`` by the root-mean-square error, in place of the accuracy.
+        logdir: Each call makes a new folder in here, with the logs, the table, and the curves as
+            CSV and, if matplotlib is installed, as a picture.
+        name: The start of that folder's name; a running number follows.
+        verbose: Show the table and the ``tensorboard`` command, and progress bars in a terminal.
         generator: Seeds the batches, dropout and the optimizers' coins.
 
     Returns:
         A record that prints as the table, with ``logdir``, ``optimum`` and ``runs``, a dict by
         label. A run has ``status``, ``error``, ``lr``, ``search`` and ``history``, a list of
         records with ``gradient_evaluations``, ``seconds``, ``objective``, ``gap``,
-        ``gradient_norm``, ``variance`` and ``accuracy``.
+        ``gradient_norm``, ``variance``, ``accuracy`` and ``held_out_error``.
 
     Example:
         >>> import tempfile
@@ -99,23 +105,35 @@ def compare(
         seed, precise = draw_seed(generator) + 1, convex or optimum is not None
         # Training counts its seeds up from this one, and must not meet the measurements' dropout.
         objective = Objective(problem, weight_decay, prox, precise=precise, seed=seed + 2**31)
-        start = _prepare_start(objective, held_out, methods.values())
-        folder = new_folder(Path(logdir), f"{name}-{time.strftime('%Y%m%d-%H%M%S')}")
+        start = _prepare_start(objective, methods.values())
+        if held_out is not None:
+            held_out_score(problem.model, held_out, regression)  # fails before any log is made
+        folder = numbered_folder(Path(logdir), name)
         least = None if optimum is None else known_optimum(objective, optimum, start)
         if convex and least is None:
             with borrowed(problem.model), _bar("optimum", None, verbose) as bar:
                 least = find_optimum(objective, bar)
-        runner = Runner(objective, start, least, held_out, budget, seed)
+        runner = Runner(objective, start, least, held_out, regression, budget, seed)
         comparison = Comparison({}, None if least is None else least.value, folder)
-        table = folder / "table.txt"
-        table.touch()  # so that no run's folder takes the name
+        table, curves, plot = (folder / file for file in _FILES)
         for label, method in methods.items():
             comparison.runs[label] = _logged_run(runner, label, method, folder, verbose)
             table.write_text(f"{comparison}\n", encoding="utf-8")
+            _curves.write_csv(comparison.runs, curves)
+    written = _write_plot(comparison.runs, name, plot)
     if verbose:
-        print(f"\n{comparison}")
+        print(f"\nCurves: {curves}\n{written}\n\n{comparison}")
     _warn_if_beaten(least, comparison.runs)
     return comparison
+
+
+def _write_plot(runs: dict[str, Run], title: str, path: Path) -> str:
+    """Return a line that says where the plot is, or why there is none."""
+    try:
+        _curves.draw(runs, title).savefig(path, dpi=120)
+    except ModuleNotFoundError as error:
+        return f"No plot: {error}"
+    return f"Plot: {path}"
 
 
 def _check_problem(problem: FiniteSum, prox: Any) -> None:
@@ -135,9 +153,7 @@ def _check_problem(problem: FiniteSum, prox: Any) -> None:
         )
 
 
-def _prepare_start(
-    objective: Objective, held_out: HeldOut | None, methods: Iterable[Method]
-) -> float:
+def _prepare_start(objective: Objective, methods: Iterable[Method]) -> float:
     """Move into the prox's set and return the objective. The caller's own bugs surface here."""
     model = objective.problem.model
     project(trainable(model), objective.prox)
@@ -145,8 +161,6 @@ def _prepare_start(
         _leave_the_boundary(trainable(model), objective.prox)
     if not math.isfinite(start := objective.measure().value):
         raise ValueError(f"the objective is {start} before any step: check the data and the loss")
-    if held_out is not None:
-        held_out_accuracy(model, held_out)
     return start
 
 
@@ -163,16 +177,16 @@ def _bar(label: str, passes: float | None, verbose: bool) -> Any:
 
     count = "{n:.0f} steps" if passes is None else "{bar} {n:.0f}/{total:.0f} passes"
     layout = f"{{desc:<12}} {count} [{{elapsed}}{{postfix}}]"
-    return tqdm(desc=label, total=passes, bar_format=layout, disable=not verbose)
+    # None turns the bar off where the output is no terminal.
+    return tqdm(desc=label, total=passes, bar_format=layout, disable=None if verbose else True)
 
 
 def _logged_run(runner: Runner, label: str, method: Method, folder: Path, verbose: bool) -> Run:
-    run, board = Run(), Board(new_folder(folder, label))
+    run, board = Run(), Board(run_folder(folder, label, _FILES))
+    samples = len(runner.objective.problem)
     with contextlib.ExitStack() as stack:
         stack.callback(lambda: board.close(_settings(runner, method, run)))
-        bar = stack.enter_context(
-            _bar(label, runner.budget / len(runner.objective.problem), verbose)
-        )
+        bar = stack.enter_context(_bar(label, runner.budget / samples, verbose))
         try:
             runner.run(method, run, board, bar)
         except KeyboardInterrupt:
@@ -184,6 +198,10 @@ def _logged_run(runner: Runner, label: str, method: Method, folder: Path, verbos
                 warnings.warn(f"{label} failed: {run.error}", stacklevel=3)
         if run.status != "finished":
             bar.set_postfix_str(run.status)
+        if verbose and bar.disable:
+            spent = min(run.history[-1].gradient_evaluations if run.history else 0, runner.budget)
+            passes = f"{spent / samples:.3g}/{runner.budget / samples:.3g} passes"
+            print(f"{label}: {run.status} after {passes}", file=sys.stderr)
     return run
 
 

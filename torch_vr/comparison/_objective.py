@@ -11,6 +11,7 @@ from torch import Tensor, nn
 
 from torch_vr._core.gradients import accumulate, zeros_for
 from torch_vr._core.nests import map_tensors
+from torch_vr._core.precision import has_float64
 from torch_vr._core.torch_internals import foreach
 from torch_vr.comparison._replay import seed_global_streams
 from torch_vr.problem import FiniteSum, evaluator_of, isolated
@@ -63,6 +64,7 @@ def loss_and_gradient(
 
 
 def _to_double(tensor: Tensor) -> Tensor:
+    tensor = tensor if has_float64(tensor.device) else tensor.cpu()
     return tensor.double() if tensor.is_floating_point() else tensor
 
 
@@ -70,8 +72,9 @@ class Objective:
     """F(x) = mean loss + (weight_decay/2)‖x‖² + the prox's penalty.
 
     With ``precise`` it is measured on a float64 copy of the model: in float32 a loss has seven
-    digits, while the iterates come within twelve of the optimum. Every measurement draws its
-    dropout from ``seed``, so that differences come from the parameters alone.
+    digits, while the iterates come within twelve of the optimum. The copy is on the host if the
+    device has no float64. Every measurement draws its dropout from ``seed``, so that differences
+    come from the parameters alone.
 
     Attributes:
         params: The parameters of the model on which it is measured.
@@ -98,7 +101,8 @@ class Objective:
             data = evaluator.data(next(evaluator.sweep())[0])
             evaluator.mean_loss(problem.model, data)  # an error here is not float64's fault
             try:
-                wide = copy.deepcopy(problem.model).double()
+                wide = copy.deepcopy(problem.model)
+                wide = (wide if has_float64(trainable(wide)[0].device) else wide.cpu()).double()
                 with isolated(wide):
                     loss = evaluator.mean_loss(wide, map_tensors(_to_double, data))
                 if all(grad is None for grad in evaluator.gradient(loss, trainable(problem.model))):
@@ -114,7 +118,7 @@ class Objective:
         """Bring the copy to the trained model's point."""
         for kind in (nn.Module.parameters, nn.Module.buffers):
             for mine, live in zip(kind(self._model), kind(self.problem.model), strict=True):
-                mine.copy_(live)
+                mine.copy_(live.to(mine.device))
         # Rounding leaves float32 iterates just outside the set, where the loss can be too low.
         project(self.params, self.prox)
 

@@ -14,6 +14,8 @@ from torch_vr.optim import AcceleratedGradient
 
 _ROUNDS = 100
 _STEPS_A_ROUND = 20
+# L-BFGS keeps two float64 vectors for each past step, so a large model gets fewer steps.
+_HISTORY_VALUES = 2**24
 _AIM, _GOOD_ENOUGH = 1e-13, 1e-8
 
 
@@ -77,11 +79,12 @@ def _closure(objective: Objective, factor: float = 1) -> Callable[[], Tensor]:
 
 
 def _lbfgs(objective: Objective, start: float) -> Callable[[], Evaluation]:
+    size = sum(param.numel() for param in objective.params)
     optimizer = torch.optim.LBFGS(
         objective.params,
         max_iter=_STEPS_A_ROUND,
         max_eval=5 * _STEPS_A_ROUND,
-        history_size=50,
+        history_size=min(max(_HISTORY_VALUES // size, 10), 50),
         tolerance_grad=0,
         tolerance_change=0,
         line_search_fn="strong_wolfe",

@@ -67,5 +67,10 @@ def seed_global_streams(seed: int, device: torch.device) -> None:
     random.seed(seed)
     np.random.seed(seed % 2**32)
     if device.type not in ("cpu", "meta", "lazy"):
-        state = torch.Generator(device).manual_seed(seed).get_state()
-        torch.get_device_module(device).set_rng_state(state, device)
+        backend = torch.get_device_module(device)
+        try:
+            state = torch.Generator(device).manual_seed(seed).get_state()
+        except RuntimeError:  # a backend need not have generators, but it must have this
+            backend.manual_seed_all(seed)
+        else:
+            backend.set_rng_state(state, device)

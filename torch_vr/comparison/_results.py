@@ -5,6 +5,7 @@ import shlex
 import shutil
 import sys
 from pathlib import Path
+from typing import cast
 
 
 @dataclasses.dataclass(frozen=True)
@@ -18,6 +19,14 @@ class Measurement:
     gradient_norm: float
     variance: float | None
     accuracy: float | None
+    held_out_error = cast(float | None, None)  # a field of the subclass alone
+
+
+@dataclasses.dataclass(frozen=True)
+class RegressionMeasurement(Measurement):
+    """A point with a held-out error. Other points keep the fields that they were released with."""
+
+    held_out_error: float | None = None
 
 
 @dataclasses.dataclass
@@ -70,6 +79,7 @@ _MEASURED = {
     "grad norm": ("gradient_norm", ".1e"),
     "variance": ("variance", ".1e"),
     "accuracy": ("accuracy", ".2%"),
+    "held-out error": ("held_out_error", ".5g"),
     "gradients": ("gradient_evaluations", ","),
     "seconds": ("seconds", ".2f"),
 }

@@ -6,13 +6,13 @@ import math
 from collections.abc import Iterator
 from typing import Any
 
-from torch_vr.comparison._accuracy import HeldOut, held_out_accuracy
 from torch_vr.comparison._board import Board
+from torch_vr.comparison._held_out import HeldOut, held_out_score
 from torch_vr.comparison._methods import Method
 from torch_vr.comparison._objective import Objective, trainable
 from torch_vr.comparison._optimum import Optimum
 from torch_vr.comparison._replay import borrowed, replayed_batches
-from torch_vr.comparison._results import Measurement, Run
+from torch_vr.comparison._results import Measurement, RegressionMeasurement, Run
 from torch_vr.comparison._search import first_guess, search_step
 from torch_vr.comparison._trainer import Trainer
 
@@ -27,6 +27,7 @@ class Runner:
     start: float
     optimum: Optimum | None
     held_out: HeldOut | None
+    regression: bool
     budget: int
     seed: int
 
@@ -97,15 +98,15 @@ class Runner:
             value, gradient_norm, loss_gradient = self.objective.measure()
             if not math.isfinite(value + gradient_norm):
                 return None
-            return Measurement(
-                trainer.gradient_evaluations,
-                trainer.seconds,
-                value,
-                None if self.optimum is None else self.optimum.gap(value),
-                gradient_norm,
-                trainer.variance(loss_gradient),
-                None if self.held_out is None else held_out_accuracy(model, self.held_out),
-            )
+            score = None
+            if self.held_out is not None:
+                score = held_out_score(model, self.held_out, self.regression)
+            gap = None if self.optimum is None else self.optimum.gap(value)
+            costs = trainer.gradient_evaluations, trainer.seconds
+            shared = *costs, value, gap, gradient_norm, trainer.variance(loss_gradient)
+        if self.regression:
+            return RegressionMeasurement(*shared, accuracy=None, held_out_error=score)
+        return Measurement(*shared, accuracy=score)
 
     def _finite(self) -> bool:
         return all(param.isfinite().all() for param in trainable(self.objective.problem.model))

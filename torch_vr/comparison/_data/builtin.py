@@ -1,52 +1,33 @@
-"""The command's data sets, as tensors in memory."""
+"""The data sets that the command knows by name."""
 
-import dataclasses
-import importlib
 import os
 from pathlib import Path
 from typing import Any
 
-import numpy as np
 import torch
 from torch import Tensor
 
-from torch_vr._core.random import host_generator
-from torch_vr.comparison._idx import read_idx
-from torch_vr.comparison._libsvm import read_libsvm
+from torch_vr.comparison._data.dataset import Dataset, Split, hold_out_a_fifth
+from torch_vr.comparison._data.idx import read_idx
+from torch_vr.comparison._extras import import_extra
 
 _TORCHVISION_CLASSES = {"mnist": "MNIST", "fashion-mnist": "FashionMNIST", "cifar10": "CIFAR10"}
 IMAGE_NAMES = tuple(_TORCHVISION_CLASSES)
 NAMES = ("digits", *IMAGE_NAMES)
 SYSTEM_FOLDER = Path("/usr/share/datasets")
-MAX_CLASSES = 1000
-
-Split = tuple[Tensor, Tensor]
-
-
-@dataclasses.dataclass(frozen=True)
-class Dataset:
-    """Float32 inputs (rows, or channels × height × width) with class numbers from zero."""
-
-    name: str
-    train: Split
-    held_out: Split
-
-    @property
-    def classes(self) -> int:
-        return int(max(self.train[1].max(), self.held_out[1].max())) + 1
 
 
 def load_digits() -> Dataset:
     """scikit-learn's 1,797 images of 8 × 8 pixels."""
-    digits = _import_extra("sklearn.datasets", "scikit-learn", "digits").load_digits()
+    digits = import_extra("sklearn.datasets", "scikit-learn", "loading digits").load_digits()
     images = torch.from_numpy(digits.images).float().unsqueeze(1) / 16
-    return Dataset("digits", *_hold_out_a_fifth(images, torch.from_numpy(digits.target).long()))
+    return Dataset("digits", *hold_out_a_fifth(images, torch.from_numpy(digits.target).long()))
 
 
 def load_images(name: str, folder: Path | None, download: bool) -> Dataset:
     """MNIST, Fashion-MNIST or CIFAR-10: IDX files on disk if any, else torchvision's loader."""
     if folder is not None and not download and not folder.is_dir():
-        raise ValueError(f"{folder} is not a folder")
+        raise ValueError(f"{folder} is not a folder: correct --data-dir, or add --download")
     cache = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "torch_vr"
     roots = [SYSTEM_FOLDER / name, cache] if folder is None else [folder]
     if name != "cifar10":
@@ -66,32 +47,6 @@ def load_images(name: str, folder: Path | None, download: bool) -> Dataset:
     return _load_torchvision(name, roots[-1], download)
 
 
-def load_libsvm(path: Path, held_out: Path | None, max_features: int | None) -> Dataset:
-    """A classification file, with a column for each feature that its samples use."""
-    files = [read_libsvm(file, max_features) for file in (path, held_out) if file is not None]
-    classes = np.unique(np.concatenate([file.labels for file in files]))
-    if (fractions := classes[classes != classes.round()]).size:
-        raise ValueError(
-            f"the label {fractions[0]} is no whole number, and the command's models classify: "
-            "for regression, call torch_vr.compare with your own loss"
-        )
-    if not 2 <= len(classes) <= MAX_CLASSES:
-        raise ValueError(f"{path} must have 2 to {MAX_CLASSES:,} classes, got {len(classes):,}")
-    features = files[0].features(max_features)
-    splits = [
-        (file.dense(features), torch.from_numpy(np.searchsorted(classes, file.labels)))
-        for file in files
-    ]
-    return Dataset(path.name, *(splits if held_out else _hold_out_a_fifth(*splits[0])))
-
-
-def _hold_out_a_fifth(inputs: Tensor, labels: Tensor) -> tuple[Split, Split]:
-    # A fixed seed: the problem and its optimum stay the same whatever the run's seed.
-    order = torch.randperm(len(labels), generator=host_generator(0))
-    held_out, train = order.tensor_split([max(1, len(labels) // 5)])
-    return (inputs[train], labels[train]), (inputs[held_out], labels[held_out])
-
-
 def _find_idx(folder: Path, split: str, kind: str) -> Path | None:
     stems = (f"{split}-{kind}-ubyte", f"{split}-{kind.replace('-', '.')}-ubyte")
     paths = (folder / (stem + suffix) for stem in stems for suffix in ("", ".gz"))
@@ -101,7 +56,9 @@ def _find_idx(folder: Path, split: str, kind: str) -> Path | None:
 def _load_idx(name: str, folder: Path) -> Dataset:
     def read(split: str, kind: str, ndim: int) -> Tensor:
         if (path := _find_idx(folder, split, kind)) is None:
-            raise ValueError(f"{folder} lacks {split}-{kind}-ubyte (plain or .gz)")
+            raise ValueError(
+                f"{folder} lacks {split}-{kind}-ubyte (plain or .gz): add it, or pass --download"
+            )
         return read_idx(path, ndim)
 
     splits = []
@@ -116,7 +73,7 @@ def _load_idx(name: str, folder: Path) -> Dataset:
 
 
 def _load_torchvision(name: str, root: Path, download: bool) -> Dataset:
-    datasets = _import_extra("torchvision.datasets", "torchvision", name)
+    datasets = import_extra("torchvision.datasets", "torchvision", f"loading {name}")
     loader = getattr(datasets, _TORCHVISION_CLASSES[name])
     if root.resolve().name == getattr(loader, "base_folder", None):
         root = root.resolve().parent
@@ -141,14 +98,3 @@ def _not_found(name: str, roots: list[Path]) -> str:
         f"found no {wanted} in {' or '.join(map(str, roots))}: name the folder of {name} with "
         "--data-dir, or let torchvision fetch it with --download"
     )
-
-
-def _import_extra(module: str, package: str, dataset: str) -> Any:
-    try:
-        return importlib.import_module(module)
-    except ModuleNotFoundError as error:
-        raise ModuleNotFoundError(
-            f"loading {dataset} needs {package}: run `pip install {package}`, or "
-            '`pip install ".[compare]"` in a clone of torch_vr',
-            name=error.name,
-        ) from error

@@ -1,28 +1,24 @@
 """LIBSVM (SVMlight) files: one sample a line, as ``label index:value index:value ...``."""
 
 import dataclasses
+import itertools
 import re
 from array import array
 from collections.abc import Iterator
 from pathlib import Path
 
 import numpy as np
-import torch
-from torch import Tensor
 
 from torch_vr._core.text import numbered_lines
-
-MAX_FILE_BYTES = 2**30
-MAX_LINES = 2**23
-MAX_ENTRIES = 2**26
-MAX_CELLS = 2**28
-MAX_FEATURES = 2**22
+from torch_vr.comparison._data import limits
+from torch_vr.comparison._data.sparse import SparseRows
 
 # Stricter than float(), which also takes "1_0", "nan" and the digits of other scripts.
 _NUMBER = r"[+-]?(?:[0-9]++\.?[0-9]*+|\.[0-9]++)(?:[eE][+-]?[0-9]++)?"
 _LABEL = re.compile(_NUMBER)
 _FEATURE = re.compile(rf"([0-9]{{1,18}}):({_NUMBER})")
-_LARGEST = torch.finfo(torch.float32).max
+_LARGEST = float(np.finfo(np.float32).max)
+_LINES_TO_TELL = 100
 
 
 @dataclasses.dataclass(frozen=True)
@@ -39,31 +35,42 @@ class SparseSamples:
         indices, counts = np.unique(self.indices, return_counts=True)
         return np.sort(indices[np.argsort(-counts, kind="stable")[:limit]])
 
-    def dense(self, features: np.ndarray) -> Tensor:
-        """The samples as float32 rows with one column for each of ``features``."""
-        _check_cells(len(self.labels), len(features))
-        matrix = np.zeros((len(self.labels), len(features)), np.float32)
+    def sparse(self, features: np.ndarray) -> SparseRows:
+        """The samples as compressed rows with one column for each of ``features``."""
         kept = np.isin(self.indices, features)
-        matrix[self.rows[kept], np.searchsorted(features, self.indices[kept])] = self.values[kept]
-        return torch.from_numpy(matrix)
+        offsets = np.searchsorted(self.rows[kept], np.arange(len(self.labels) + 1))
+        columns = np.searchsorted(features, self.indices[kept])
+        return SparseRows(offsets, columns, self.values[kept], len(features))
+
+    def dense(self, features: np.ndarray) -> np.ndarray:
+        """The same as a float32 array."""
+        sparse = self.sparse(features)
+        matrix = np.zeros((len(sparse), sparse.width), np.float32)
+        matrix[sparse.rows, sparse.columns] = sparse.values
+        return matrix
 
 
-def read_libsvm(path: Path, max_features: int | None = None) -> SparseSamples:
-    """Parse a file, and stop at the first line that is malformed or passes a size limit.
+def starts_as_libsvm(path: Path) -> bool:
+    """Whether the first line that holds more than a label is a sample."""
+    for _, line in itertools.islice(_sample_lines(path), _LINES_TO_TELL):
+        label, *tokens = line.split(maxsplit=2)
+        if tokens or not _LABEL.fullmatch(label):
+            feature = tokens and (_FEATURE.fullmatch(tokens[0]) or tokens[0].startswith("qid:"))
+            return bool(feature and _LABEL.fullmatch(label))
+    return False
 
-    ``max_features`` is the most columns that the caller will make dense.
-    """
-    if (size := path.stat().st_size) > MAX_FILE_BYTES:
-        raise ValueError(f"{path} has {size:,} bytes: the limit is {MAX_FILE_BYTES:,}")
+
+def read_libsvm(path: Path) -> SparseSamples:
+    """Parse a file, and stop at the first line that is malformed or passes a size limit."""
+    limits.check_file_size(path)
     labels, lengths, indices, values = array("d"), array("q"), array("q"), array("f")
     seen: set[int] = set()
     for number, line in _sample_lines(path):
         try:
             label, entries = _parse_line(line)
             seen.update(entries)
-            _check_limit(len(values) + len(entries), MAX_ENTRIES, "non-zero values")
-            _check_limit(len(seen), MAX_FEATURES, "distinct features")
-            _check_cells(len(labels) + 1, min(len(seen), max_features or MAX_FEATURES))
+            limits.check_limit(len(values) + len(entries), limits.MAX_ENTRIES, "non-zero values")
+            limits.check_limit(len(seen), limits.MAX_FEATURES, "distinct features")
         except ValueError as error:
             raise ValueError(f"{path}, line {number}: {error}") from None
         labels.append(label)
@@ -71,7 +78,9 @@ def read_libsvm(path: Path, max_features: int | None = None) -> SparseSamples:
         indices.extend(entries)
         values.extend(entries.values())
     if not values:
-        raise ValueError(f"{path} has no {'non-zero feature' if labels else 'samples'}")
+        raise ValueError(
+            f"{path} has no {'non-zero feature' if labels else 'samples'}: save it again"
+        )
     rows = np.repeat(np.arange(len(labels), dtype=np.int32), lengths)
     return SparseSamples(np.asarray(labels), rows, np.asarray(indices), np.asarray(values))
 
@@ -80,9 +89,10 @@ def _sample_lines(path: Path) -> Iterator[tuple[int, str]]:
     characters = 0
     for number, line in numbered_lines(path):
         characters += len(line)
-        if number > MAX_LINES or characters > MAX_FILE_BYTES:
+        if number > limits.MAX_LINES or characters > limits.MAX_FILE_BYTES:
             raise ValueError(
-                f"{path} passes the limit of {MAX_LINES:,} lines or {MAX_FILE_BYTES:,} characters"
+                f"{path} passes the limit of {limits.MAX_LINES:,} lines or "
+                f"{limits.MAX_FILE_BYTES:,} characters: {limits.FEWER_SAMPLES}"
             )
         # Old Windows tools end a file with Ctrl-Z.
         if sample := line.partition("#")[0].rstrip("\x1a").strip():
@@ -90,8 +100,8 @@ def _sample_lines(path: Path) -> Iterator[tuple[int, str]]:
 
 
 def _parse_line(line: str) -> tuple[float, dict[int, float]]:
-    label, *tokens = line.split(maxsplit=MAX_FEATURES + 1)
-    _check_limit(len(tokens), MAX_FEATURES, "features in a line")
+    label, *tokens = line.split(maxsplit=limits.MAX_FEATURES + 1)
+    limits.check_limit(len(tokens), limits.MAX_FEATURES, "features in a line")
     if not _LABEL.fullmatch(label):
         raise ValueError(f"expected a numeric label, got {label[:40]!r}{_label_hint(label)}")
     if tokens and tokens[0].startswith("qid:"):
@@ -116,12 +126,12 @@ def _in_range(text: str) -> float:
 
 def _label_hint(token: str) -> str:
     if "\ufffd" in token or "\0" in token:
-        return " (is this a binary file?)"
+        return " (is this a binary file? Save it as CSV, .npz or LIBSVM text)"
     if "," in token or ";" in token:
-        return " (CSV, several labels a sample and decimal commas are not read)"
+        return " (for CSV, pass --target COLUMN; several labels and decimal commas are not read)"
     if ":" in token:
         return " (the label is missing)"
-    return " (start a title or comment with #)"
+    return " (start a title or comment with #; for a table, pass --target COLUMN)"
 
 
 def _feature_hint(token: str) -> str:
@@ -129,17 +139,4 @@ def _feature_hint(token: str) -> str:
         return " (write decimals with a point, and separate features with spaces)"
     if token.lower().endswith(("nan", "inf", "infinity")):
         return " (values must be finite)"
-    return ""
-
-
-def _check_limit(count: int, limit: int, what: str) -> None:
-    if count > limit:
-        raise ValueError(f"the limit of {limit:,} {what} is passed")
-
-
-def _check_cells(samples: int, features: int) -> None:
-    if samples * features > MAX_CELLS:
-        raise ValueError(
-            f"{samples:,} samples × {features:,} features pass the limit of {MAX_CELLS:,} dense "
-            "values: keep the most frequent features with --max-features"
-        )
+    return "" if ":" in token else " (for a table, pass --target COLUMN)"

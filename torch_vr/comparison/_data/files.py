@@ -1,0 +1,122 @@
+"""A user's own data: which format it has, and which options go with that."""
+
+import dataclasses
+from collections.abc import Sequence
+from pathlib import Path
+
+from torch_vr._core.text import archive_kind
+from torch_vr.comparison._data import libsvm, limits
+from torch_vr.comparison._data.arrays import read_arrays
+from torch_vr.comparison._data.assembly import assemble
+from torch_vr.comparison._data.columns import encode_tables
+from torch_vr.comparison._data.dataset import Dataset, Notes, Samples
+from torch_vr.comparison._data.images import read_image_folders
+from torch_vr.comparison._data.index_base import index_shift
+from torch_vr.comparison._data.table import read_table
+
+_LIBSVM, _TABLE, _NPZ, _IMAGES = "a LIBSVM file", "a table", "an .npz file", "an image folder"
+_TABLE_SUFFIXES = {".csv", ".tsv", ".tab"}
+_FORMATS_OF_OPTION = {
+    "held_out": (_LIBSVM, _TABLE, _NPZ, _IMAGES),
+    "task": (_LIBSVM, _TABLE, _NPZ, _IMAGES),
+    "target": (_TABLE, _NPZ),
+    "ignore": (_TABLE, _NPZ),
+    "categorical": (_TABLE,),
+    "decimal": (_TABLE,),
+    "max_features": (_LIBSVM,),
+    "index_shift": (_LIBSVM,),
+    "image_size": (_IMAGES,),
+}
+_NARROWING = {
+    _LIBSVM: "keep the most frequent features with --max-features",
+    _TABLE: "leave out columns with --ignore",
+    _NPZ: "save fewer features",
+    _IMAGES: "pass a smaller --image-size",
+}
+# Dense rows are quicker, unless there are this many cells and so few of them are in use.
+_MANY_CELLS, _LOW_DENSITY = 2**24, 0.01
+
+
+@dataclasses.dataclass(frozen=True)
+class Request:
+    """The command's options for reading data, under their own names."""
+
+    held_out: Path | None = None
+    task: str | None = None
+    target: str | None = None
+    ignore: Sequence[str] | None = None
+    categorical: Sequence[str] | None = None
+    decimal: str | None = None
+    max_features: int | None = None
+    index_shift: int | None = None
+    image_size: int | None = None
+
+    def check_suits(self, source: str) -> None:
+        """Refuse the options that would have no effect on that format or data set."""
+        for option, formats in _FORMATS_OF_OPTION.items():
+            if getattr(self, option) is not None and source not in formats:
+                raise ValueError(
+                    f"--{option.replace('_', '-')} is for {' or '.join(formats)}, not for "
+                    f"{source}: leave it out"
+                )
+        if self.index_shift is not None and self.held_out is None:
+            raise ValueError("--index-shift renumbers a held-out file: name one with --held-out")
+
+
+def load_file(path: Path, request: Request, notes: Notes) -> Dataset:
+    """Read a file or folder, with a held-out one of the same format or else a fifth of it."""
+    source = _format_of(path, request)
+    request.check_suits(source)
+    paths = [path]
+    if request.held_out is not None:
+        paths.append(request.held_out)
+        if (other := _format_of(request.held_out, request)) != source:
+            raise ValueError(
+                f"{path} is {source} and {request.held_out} is {other}: save both in one format, "
+                "or leave out --held-out"
+            )
+    ignore = request.ignore or ()
+    if source == _TABLE:
+        tables = [read_table(each, request.target, notes) for each in paths]
+        files = encode_tables(tables, ignore, request.categorical or (), request.decimal, notes)
+    elif source == _NPZ:
+        files = read_arrays(paths, request.target, ignore, notes)
+    elif source == _IMAGES:
+        files = read_image_folders(paths, request.image_size, request.task == "regression", notes)
+    else:
+        files = _read_libsvm_files(paths, request, notes)
+    name, narrowing = path.absolute().name, _NARROWING[source]
+    return assemble(name, files, request.task, notes, libsvm=source == _LIBSVM, narrowing=narrowing)
+
+
+def _format_of(path: Path, request: Request) -> str:
+    """By the contents where they tell; a name can mislead."""
+    if path.is_dir():
+        return _IMAGES
+    if not path.exists():
+        raise ValueError(f"there is no file or folder {str(path)!r}: check the path")
+    if not path.is_file():
+        return _LIBSVM if request.target is None else _TABLE  # a pipe can be read only once
+    limits.check_file_size(path)
+    if archive_kind(path) in ("npz", "npy"):
+        return _NPZ
+    if libsvm.starts_as_libsvm(path):
+        return _LIBSVM
+    named_so = not _TABLE_SUFFIXES.isdisjoint(suffix.lower() for suffix in path.suffixes)
+    return _TABLE if named_so or request.target is not None else _LIBSVM
+
+
+def _read_libsvm_files(paths: list[Path], request: Request, notes: Notes) -> list[Samples]:
+    """With a column for each feature that the training file uses."""
+    files = [libsvm.read_libsvm(path) for path in paths]
+    if len(files) > 1:
+        shift = request.index_shift
+        shift = index_shift(files[0], files[1], notes) if shift is None else shift
+        files[1] = dataclasses.replace(files[1], indices=files[1].indices + shift)
+    features = files[0].features(request.max_features)
+    cells = max(len(file.labels) for file in files) * len(features)
+    wide = cells > _MANY_CELLS and len(files[0].values) < _LOW_DENSITY * cells
+    if wide or cells > limits.MAX_CELLS:
+        notes.done.append(f"{len(features):,} features, kept sparse")
+        return [Samples(file.sparse(features), file.labels) for file in files]
+    return [Samples(file.dense(features), file.labels) for file in files]
