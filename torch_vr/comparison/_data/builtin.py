@@ -57,7 +57,7 @@ def _load_idx(name: str, folder: Path) -> Dataset:
     def read(split: str, kind: str, ndim: int) -> Tensor:
         if (path := _find_idx(folder, split, kind)) is None:
             raise ValueError(
-                f"{folder} lacks {split}-{kind}-ubyte (plain or .gz): add it, or pass --download"
+                f"{folder} lacks {split}-{kind}-ubyte (plain or .gz): put it beside the others"
             )
         return read_idx(path, ndim)
 
