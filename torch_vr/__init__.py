@@ -3,7 +3,7 @@
 import importlib
 from typing import TYPE_CHECKING, Any
 
-from torch_vr import geometry, prox, schedules
+from torch_vr import geometry, linear, prox, schedules
 from torch_vr._core import pickling as _pickling
 from torch_vr._core.convergence import ConvergenceWarning
 from torch_vr.optim import (
@@ -33,7 +33,7 @@ from torch_vr.problem import (
 )
 
 if TYPE_CHECKING:
-    from torch_vr import games, linalg, linear, maxcut
+    from torch_vr import games, linalg, maxcut
     from torch_vr.comparison import compare
 
 __all__ = [
@@ -76,7 +76,7 @@ def __getattr__(name: str) -> Any:
     """Import the solvers and `compare` at their first use, to keep ``import torch_vr`` quick."""
     if name == "compare":
         return importlib.import_module("torch_vr.comparison").compare
-    if name in ("games", "linalg", "linear", "maxcut"):
+    if name in ("games", "linalg", "maxcut"):
         return importlib.import_module(f"torch_vr.{name}")
     raise AttributeError(f"module 'torch_vr' has no attribute {name!r}")
 

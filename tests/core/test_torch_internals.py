@@ -10,6 +10,7 @@ from torch.optim.optimizer import (
 from torch.utils.checkpoint import checkpoint
 from torch.utils.data import DataLoader
 
+from tests.support import device
 from torch_vr._core import torch_internals as internals
 
 
@@ -99,3 +100,23 @@ def test_a_copy_of_a_loader_has_workers_of_its_own():
     next(running)
     assert len(list(internals.without_workers(loader))) == 4
     assert len(list(running)) == 3
+
+
+def test_stored_indices_are_not_coalesced():
+    coo = torch.sparse_coo_tensor([[2, 0, 2]], [1.0, 2, 3], check_invariants=True)
+    assert internals.stored_indices(coo).tolist() == [[2, 0, 2]]
+
+
+def test_recorded_operations_are_run():
+    from torch._lazy import metrics
+
+    x = torch.ones(2, device=device("lazy")) + 1
+    before = metrics.counter_value("MarkStep") or 0
+    internals.run_recorded_operations()
+    assert metrics.counter_value("MarkStep") == before + 1 and x.sum() == 4
+
+
+def test_tracing_is_recognised():
+    seen = []
+    torch.func.vmap(lambda x: seen.append(internals.is_traced(x)) or x)(torch.ones(2))
+    assert seen == [True] and not internals.is_traced(torch.ones(2))

@@ -8,7 +8,7 @@ from tests.linear.cases import KINDS, KINKED, PENALTIES, assert_certified, data,
 from tests.support import ACCELERATORS, device
 from torch_vr import linear
 from torch_vr._core import dispatch
-from torch_vr.linear import _inputs
+from torch_vr.linear import _inputs, _samples
 from torch_vr.linear._model.design import DenseDesign, SparseDesign
 from torch_vr.linear._model.penalty import Penalty
 from torch_vr.linear._model.problem import Problem
@@ -75,7 +75,7 @@ def on_meta(value):
 def test_a_pass_stays_on_its_device(name, sparse):
     X, y, _, _ = data("multinomial")
     host = _inputs.make_problem(X, y, None, "logistic", 1.0, True)[0]
-    design = _inputs.tensor_design(X.to_sparse() if sparse else X, True)
+    design = _samples.tensor_design(X.to_sparse() if sparse else X, True)
     assert type(design) is (SparseDesign if sparse else DenseDesign)
     penalty = Penalty(0.1, 0.1, 0.1, True, torch.arange(8) // 2, 4)
     solver = MiniBatch(name, np.random.default_rng(0))

@@ -2,13 +2,15 @@
 
 import tracemalloc
 
+import numpy as np
 import pytest
+import scipy.sparse
 import torch
 
 from tests.linear.cases import PENALTIES, data, fit_case, objective
 from torch_vr import linear
-from torch_vr.linear._inputs import make_design
 from torch_vr.linear._model import compiled
+from torch_vr.linear._samples import make_design
 
 pytestmark = pytest.mark.filterwarnings("ignore:Sparse")
 
@@ -83,6 +85,36 @@ def test_any_label_values(classes):
     assert torch.equal(result.predict(X), classes[plain.predict(X)])
 
 
+@pytest.mark.parametrize("y", [torch.arange(30.0), torch.arange(30) % 10 / 2, torch.arange(30) * 7])
+def test_many_classes_are_not_taken_for_a_continuous_target(y):
+    result = linear.fit(torch.eye(30).double(), y, loss="logistic", l2=1)
+    assert torch.equal(result.classes, y.unique())
+
+
+@pytest.mark.parametrize("convert", [np.asarray, scipy.sparse.csr_array, scipy.sparse.coo_matrix])
+def test_arrays_and_scipy_matrices(convert):
+    X, y, weights, _ = data("multinomial")
+    counts = (3 * X).long()
+    given = convert(counts.numpy())
+    expected = linear.fit(counts.double(), y, loss="logistic", l1=0.03, sample_weight=weights)
+    options = {"sample_weight": weights.numpy(), "strengths": np.array([0.03])}
+    (result,) = linear.path(given, y.numpy(), loss="logistic", **options)
+    torch.testing.assert_close(result.weight, expected.weight)
+    torch.testing.assert_close(result.predict_proba(given), expected.predict_proba(counts.double()))
+
+
+@pytest.mark.parametrize("layout", [torch.Tensor.clone, torch.Tensor.to_sparse])
+@pytest.mark.parametrize("value", [float("nan"), float("inf")])
+@pytest.mark.parametrize("kind", ["logistic", "multinomial"])
+def test_a_sample_that_is_not_finite_gets_no_label(kind, value, layout):
+    result, X = fit_case(kind, l1=0.09), data(kind)[0].clone()
+    X[5, -1] = value
+    assert not result.weight[:, -1].any()
+    for method in (result.predict, result.predict_proba):
+        with pytest.raises(ValueError, match="X must be finite"):
+            method(layout(X))
+
+
 def test_a_class_without_weight_is_absent():
     X, y, _, _ = data("multinomial")
     result = linear.fit(X, y, loss="logistic", l2=0.01, sample_weight=y != 1)
@@ -148,7 +180,7 @@ OUTSIDE = {"size": (4, 2), "check_invariants": False}
 @pytest.mark.parametrize(
     ("change", "error", "message"),
     [
-        ({"X": X.numpy()}, TypeError, "X must be a torch.Tensor"),
+        ({"X": X.tolist()}, TypeError, "X must be a torch.Tensor"),
         ({"X": X.long()}, TypeError, "float32 or float64"),
         ({"X": X[0]}, ValueError, "samples × features"),
         ({"X": X[:, :0]}, ValueError, "at least one"),
@@ -178,6 +210,16 @@ OUTSIDE = {"size": (4, 2), "check_invariants": False}
         ({"groups": [0, 0]}, ValueError, "no effect"),
         ({"groups": [0], "group_lasso": 1}, ValueError, "each of the 2 features"),
         ({"groups": [[0], [1, 2]], "group_lasso": 1}, ValueError, "each of the 2 features"),
+        ({"penalty_weights": [1.0]}, ValueError, "a number for each of the 2 features"),
+        ({"penalty_weights": [1, -1]}, ValueError, "must not be negative, got -1.0 at 1"),
+        ({"penalty_weights": [1, float("inf")]}, ValueError, "penalty_weights must be finite"),
+        ({"penalty_weights": [1, 2], "groups": [7, 7], "group_lasso": 1}, ValueError, "group 7"),
+        ({"loss": "quantile", "quantile": 1}, ValueError, "quantile must be below 1"),
+        ({"loss": "absolute", "quantile": 0.9}, ValueError, "no effect"),
+        ({"loss": "poisson", "y": -Y}, ValueError, "needs y ≥ 0, got -1"),
+        ({"loss": "poisson", "y": 0 * Y}, ValueError, "needs a positive y"),
+        ({"X": torch.ones(8, 1), "y": torch.arange(8) / 7}, ValueError, "continuous"),
+        ({"X": torch.ones(90, 1), "y": (torch.arange(90.0) % 60) ** 2}, ValueError, "continuous"),
         ({"warm_start": X}, TypeError, "result of a fit"),
     ],
 )

@@ -6,12 +6,13 @@ import torch
 from sklearn import linear_model as models, svm
 from sklearn.datasets import load_svmlight_file
 
-from tests.linear.cases import data, fit_case
+from tests.linear.cases import QUANTILE, data, fit_case
 from tests.support import data_file
 from torch_vr import linear
 
 L1, L2 = 0.02, 0.01
 TIGHT = {"tol": 1e-12, "max_iter": 100_000}
+NEWTON = {"solver": "newton-cholesky", "tol": 1e-12}
 
 
 def logistic(l1, l2):
@@ -46,6 +47,9 @@ CASES = [
         {"l2": L2},
     ),
     ("absolute", lambda _: models.QuantileRegressor(alpha=L1 / 2), {"l1": L1}),
+    ("quantile", lambda _: models.QuantileRegressor(quantile=QUANTILE, alpha=L1), {"l1": L1}),
+    ("poisson", lambda _: models.PoissonRegressor(alpha=L2, **NEWTON), {"l2": L2}),
+    ("poisson", lambda _: models.PoissonRegressor(alpha=0, **NEWTON), {}),
 ]
 
 

@@ -179,3 +179,22 @@ with event.install_recorder("numba:compile") as compiled:
 print(len(compiled.buffer))
 """
     assert run_python("-c", script).strip() == "0"
+
+
+def test_a_saved_result_loads_after_a_bare_import(tmp_path):
+    result = fit_case("poisson", l2=0.1)
+    torch.save(result, tmp_path / "fit.pt")
+    script = """
+import sys, torch
+sys.modules["sklearn"] = None  # as if it were not installed
+import torch_vr
+print(float(torch.load(sys.argv[1]).predict(torch.zeros(1, 8).double())), "numba" in sys.modules)
+from torch_vr.linear import *
+try:
+    torch_vr.linear.LinearClassifier
+except ImportError as error:
+    print(error)
+"""
+    mean, numba, message = run_python("-c", script, tmp_path / "fit.pt").split(maxsplit=2)
+    assert float(mean) == pytest.approx(float(result.bias.exp())) and numba == "False"
+    assert "need scikit-learn" in message

@@ -48,6 +48,23 @@ def is_view(tensor: Tensor) -> bool:
     return tensor._is_view()
 
 
+def is_traced(tensor: Tensor) -> bool:
+    """Whether ``torch.compile`` or ``torch.func`` is tracing, so that values cannot be read."""
+    return torch.compiler.is_compiling() or torch._C._functorch.is_functorch_wrapped_tensor(tensor)
+
+
+def stored_indices(coo: Tensor) -> Tensor:
+    """A COO tensor's indices as they are stored: the public method needs it coalesced."""
+    return coo._indices()
+
+
+def run_recorded_operations() -> None:
+    """Make the lazy device compute what it has recorded."""
+    from torch._lazy import mark_step
+
+    mark_step()
+
+
 def saved_tensors_are_hooked() -> bool:
     """Whether activation checkpointing, or the like, now decides what backward gets to keep."""
     return bool(torch._C._autograd._top_saved_tensors_default_hooks(False))

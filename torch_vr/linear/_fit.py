@@ -12,29 +12,33 @@ from torch import Tensor
 from torch_vr._core.checks import check_choice, check_count, check_number
 from torch_vr._core.convergence import ConvergenceWarning
 from torch_vr._core.random import draw_seed
-from torch_vr._core.tensors import check_finite
-from torch_vr.linear._inputs import make_penalty, make_problem, plain_modes
+from torch_vr._core.tensors import TensorLike, as_tensor, check_finite
+from torch_vr.linear._inputs import make_penalty, make_problem
 from torch_vr.linear._model.problem import Guess, Point, Problem
 from torch_vr.linear._result import FitResult
-from torch_vr.linear._solvers.driver import FitOutcome, solve_problem
-from torch_vr.linear._solvers.methods import METHODS, FitSettings, share_moments
+from torch_vr.linear._samples import as_samples, plain_modes
+from torch_vr.linear._solvers.driver import solve_problem
+from torch_vr.linear._solvers.methods import METHODS, FitSettings
 from torch_vr.linear._solvers.monitor import Monitor, monitoring
+from torch_vr.linear._solvers.run import FitOutcome
 from torch_vr.linear._strengths import path_strengths
 
 
 def fit(
-    X: Tensor,
-    y: Tensor,
+    X: TensorLike,
+    y: TensorLike,
     *,
     loss: str,
     l2: float = 0.0,
     l1: float = 0.0,
     group_lasso: float = 0.0,
-    groups: Tensor | Sequence[int] | None = None,
+    groups: TensorLike | Sequence[int] | None = None,
+    penalty_weights: TensorLike | Sequence[float] | None = None,
     nonnegative: bool = False,
     fit_intercept: bool = True,
-    sample_weight: Tensor | None = None,
+    sample_weight: TensorLike | None = None,
     delta: float = 1.0,
+    quantile: float = 0.5,
     method: str = "auto",
     gamma: float = 0.0,
     tol: float = 1e-6,
@@ -53,19 +57,23 @@ def fit(
     There is no step size, and the features need no scaling. Ctrl-C interrupts the fit.
 
     Args:
-        X: Samples × features, float32 or float64, dense or sparse (CSR, COO or CSC).
+        X: Samples × features, float32 or float64, dense or sparse (CSR, COO or CSC). A NumPy
+            array or a SciPy sparse matrix serves as well, and the result holds tensors.
         y: A label of any value for each sample or, in a regression, a target or a row of targets.
         loss: To classify, "logistic" (multinomial for over two classes), "hinge" or
             "squared_hinge" (both one class against the rest). To regress, "squared" (half the
-            squared error), "absolute" or "huber".
+            squared error), "absolute", "huber", "quantile" or "poisson".
         l2: The strength of the ridge penalty.
         l1: The strength of the lasso penalty, which gives exact zeros.
         group_lasso: The strength of the penalty that zeroes groups of features in all outputs.
         groups: An integer label for each feature's group. By default each is a group of its own.
+        penalty_weights: A factor, at least 0, on all penalties of each feature. 0 leaves it
+            unpenalised. The other factors must be equal within a group.
         nonnegative: Keep the weights, but not the intercept, at or above 0.
         fit_intercept: Whether b is fitted or stays 0.
         sample_weight: The weights s, at least 0. An integer weight acts as that many copies.
         delta: The residual at which "huber" turns from a parabola to a line.
+        quantile: The quantile of y that "quantile" fits, between 0 and 1.
         method: "auto"; "saga"; "svrg"; "sdca", dual coordinate ascent; "cd", cyclic coordinate
             descent; "rcd", its random form; or "newton".
         gamma: "rcd" draws a coordinate in proportion to its curvature to this power.
@@ -81,7 +89,8 @@ def fit(
         ValueError: For non-finite values, mismatched shapes, one class alone or negative weights.
 
     Warns:
-        ConvergenceWarning: If the fit stops before it meets ``tol``.
+        ConvergenceWarning: If the fit stops before it meets ``tol``, or if there is no minimiser
+            because features without a penalty separate the classes.
 
     Example:
         >>> X = torch.randn(200, 4)
@@ -96,12 +105,15 @@ def fit(
     coordinate ascent methods for regularized loss minimization", 2013; Yuan, Ho and Lin, "An
     improved GLMNET for L1-regularized logistic regression", 2012.
     """
-    settings = _fit_settings(method, tol, max_iter, gamma, generator)
+    settings = _fit_settings(method, tol, max_iter, gamma, generator, progress, log_dir)
     if groups is not None and not group_lasso:
         raise ValueError("groups has no effect while group_lasso is 0: give it a strength")
+    X, y = as_samples(X), as_tensor("y", y)
     with torch.no_grad(), plain_modes(X):
-        problem, classes = make_problem(X, y, sample_weight, loss, delta, fit_intercept)
-        penalty = make_penalty(problem.design, l2, l1, group_lasso, groups, nonnegative)
+        problem, classes = make_problem(X, y, sample_weight, loss, delta, fit_intercept, quantile)
+        penalty = make_penalty(
+            problem.design, l2, l1, group_lasso, groups, nonnegative, penalty_weights
+        )
         fitter = _Fitter(loss, classes, y.ndim == 1, settings)
         start = None if warm_start is None else _start(warm_start, problem)
         with monitoring(progress, log_dir) as monitor:
@@ -109,8 +121,8 @@ def fit(
 
 
 def path(
-    X: Tensor,
-    y: Tensor,
+    X: TensorLike,
+    y: TensorLike,
     *,
     loss: str,
     vary: str = "l1",
@@ -118,11 +130,13 @@ def path(
     l2: float = 0.0,
     l1: float = 0.0,
     group_lasso: float = 0.0,
-    groups: Tensor | Sequence[int] | None = None,
+    groups: TensorLike | Sequence[int] | None = None,
+    penalty_weights: TensorLike | Sequence[float] | None = None,
     nonnegative: bool = False,
     fit_intercept: bool = True,
-    sample_weight: Tensor | None = None,
+    sample_weight: TensorLike | None = None,
     delta: float = 1.0,
+    quantile: float = 0.5,
     method: str = "auto",
     gamma: float = 0.0,
     tol: float = 1e-6,
@@ -158,17 +172,20 @@ def path(
     Friedman, Hastie and Tibshirani, "Regularization paths for generalized linear models via
     coordinate descent", 2010.
     """
-    settings = _fit_settings(method, tol, max_iter, gamma, generator)
+    settings = _fit_settings(method, tol, max_iter, gamma, generator, progress, log_dir)
     check_choice("vary", vary, ("l1", "l2", "group_lasso"))
     if groups is not None and not group_lasso and vary != "group_lasso":
         raise ValueError("groups has no effect while group_lasso is 0: give it a strength")
+    X, y = as_samples(X), as_tensor("y", y)
     with torch.no_grad(), plain_modes(X):
-        problem, classes = make_problem(X, y, sample_weight, loss, delta, fit_intercept)
-        penalty = make_penalty(problem.design, l2, l1, group_lasso, groups, nonnegative)
+        problem, classes = make_problem(X, y, sample_weight, loss, delta, fit_intercept, quantile)
+        penalty = make_penalty(
+            problem.design, l2, l1, group_lasso, groups, nonnegative, penalty_weights
+        )
         if getattr(penalty, vary):
             raise ValueError(f"{vary} varies along the path: give its values as strengths")
-        values, guess = path_strengths(problem.with_penalty(penalty), vary, strengths)
-        share_moments(problem, settings, len(values))
+        values, guess = path_strengths(problem.with_penalty(penalty), vary, strengths, settings)
+        settings = dataclasses.replace(settings, fits=len(values))
         fitter = _Fitter(loss, classes, y.ndim == 1, settings)
         results = {}
         start: Guess | list[Point] | None = guess
@@ -180,7 +197,13 @@ def path(
 
 
 def _fit_settings(
-    method: str, tol: float, max_iter: int, gamma: float, generator: torch.Generator | None
+    method: str,
+    tol: float,
+    max_iter: int,
+    gamma: float,
+    generator: torch.Generator | None,
+    progress: bool,
+    log_dir: object,
 ) -> FitSettings:
     check_choice("method", method, METHODS)
     return FitSettings(
@@ -189,6 +212,7 @@ def _fit_settings(
         check_count("max_iter", max_iter),
         check_number("gamma", gamma, at_least=0),
         np.random.default_rng(draw_seed(generator)),
+        watched=bool(progress) or log_dir is not None,
     )
 
 
@@ -204,6 +228,8 @@ def _start(earlier: FitResult, problem: Problem) -> Guess:
         )
     coef = torch.cat([earlier.weight.T, earlier.bias[None]]).to(design.device, design.dtype)
     check_finite("warm_start", coef)
+    if problem.offsets is not None:
+        coef[-1] += problem.offsets @ coef[:-1]
     if len(earlier.dual) != design.samples:
         return coef, None
     return coef, earlier.dual.reshape(design.samples, -1).to(coef)
@@ -223,10 +249,13 @@ class _Fitter:
     ) -> tuple[FitResult, list[Point]]:
         outcome = solve_problem(problem, self.settings, start, monitor)
         penalty, like = problem.penalty, problem.design.values
-        converged = outcome.error <= self.settings.tol
+        converged = outcome.error <= self.settings.tol and not outcome.separable
         if not converged:
             warnings.warn(self._advice(problem, outcome), ConvergenceWarning, stacklevel=3)
-        coef, dual = outcome.coef.to(like.dtype), outcome.dual.to(like.dtype)
+        coef = outcome.coef.clone()
+        if problem.offsets is not None:
+            coef[-1] -= problem.offsets @ coef[:-1]
+        coef, dual = coef.to(like.dtype), outcome.dual.to(like.dtype)
         vector = dual.shape[1] == 1 and (self.vector_target or self.classes is not None)
         result = FitResult(
             weight=coef[:-1].T.clone(memory_format=torch.contiguous_format).add_(0.0),  # no −0
@@ -247,13 +276,20 @@ class _Fitter:
         return result, outcome.points
 
     def _advice(self, problem: Problem, outcome: FitOutcome) -> str:
+        if outcome.separable:
+            samples = "classes" if self.classes is not None else "zero counts"
+            return (
+                f"the {samples} are separable, wholly or in part, by features without a penalty, "
+                "so there is no minimiser and the size of the weights is arbitrary; give those "
+                "features a penalty, such as l2=1e-4"
+            )
         if outcome.iterations >= self.settings.max_iter:
             remedy = "raise max_iter, or go on from this result with warm_start"
         elif problem.design.values.dtype == torch.float32:
             remedy = "progress has stalled, most likely on rounding: raise tol, or pass X.double()"
         else:
             remedy = "progress has stalled, most likely on rounding: raise tol or the penalty"
-        if self.settings.method != "auto":
+        if outcome.method != "newton" and self.settings.method != "auto":
             remedy += ", or try method='auto'"
         measure = "relative gap" if problem.penalty.has_dual else "residual"
         return (

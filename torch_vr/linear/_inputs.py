@@ -1,56 +1,43 @@
 """From the caller's tensors to a `Problem`, with an error for whatever cannot be fitted."""
 
-import contextlib
 import reprlib
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from torch_vr._core.checks import check_choice, check_number
-from torch_vr._core.dispatch import has_kernels
-from torch_vr._core.precision import full_precision, sum_dtype
-from torch_vr._core.tensors import (
-    check_dtype,
-    check_finite,
-    check_same_device,
-    check_tensor,
-    is_sparse,
-    to_csr,
-)
-from torch_vr.linear._model.design import DenseDesign, Design, SparseDesign
-from torch_vr.linear._model.losses import CLASSIFIERS, REGRESSORS
+from torch_vr._core.precision import sum_dtype
+from torch_vr._core.tensors import TensorLike, as_tensor, check_finite, check_same_device
+from torch_vr.linear._model.design import Design
+from torch_vr.linear._model.losses import CLASSIFIERS, REGRESSORS, LossOptions
 from torch_vr.linear._model.losses.base import Loss
+from torch_vr.linear._model.offsets import remove_offsets
 from torch_vr.linear._model.penalty import Penalty
 from torch_vr.linear._model.problem import Problem
+from torch_vr.linear._samples import make_design
 
 _LARGEST_SQUARE = 1e200
-_BAD_INDICES = "X is not a valid sparse matrix: its indices do not fit its shape"
-
-
-@contextlib.contextmanager
-def plain_modes(X: Tensor) -> Iterator[None]:
-    """Suspend autocast and the default device, so that X alone decides precision and place."""
-    device = check_tensor("X", X).device
-    # A device context slows every operation, so it is entered only if there is one to undo.
-    undo = torch.get_default_device().type != "cpu"
-    with torch.device("cpu") if undo else contextlib.nullcontext(), full_precision(device):
-        yield
+_FEW_CLASSES = 20
 
 
 def make_problem(
     X: Tensor,
-    y: Tensor,
-    sample_weight: Tensor | None,
+    y: TensorLike,
+    sample_weight: TensorLike | None,
     loss: str,
     delta: float,
     intercept: bool,
+    quantile: float = 0.5,
 ) -> tuple[Problem, Tensor | None]:
     """The problem without a penalty, and the classes if it has any."""
     check_choice("loss", loss, (*CLASSIFIERS, *REGRESSORS))
-    delta = check_number("delta", delta, above=0)
-    check_samples(X)
+    options = LossOptions(
+        check_number("delta", delta, above=0), check_number("quantile", quantile, above=0, below=1)
+    )
+    if options.quantile != 0.5 and loss != "quantile":
+        raise ValueError(f"quantile has no effect on loss={loss!r}: use loss='quantile'")
     if not X.shape[0] or not X.shape[1]:
         raise ValueError(f"X needs at least one sample and one feature, got shape {tuple(X.shape)}")
     y = _per_sample("y", y, X)
@@ -63,18 +50,16 @@ def make_problem(
             f"y must have shape (samples,) or (samples, targets), got {tuple(y.shape)}"
         )
     else:
-        function = REGRESSORS[loss](y.to(weights.dtype).reshape(len(y), -1), delta)
+        function = REGRESSORS[loss](y.to(weights.dtype).reshape(len(y), -1).contiguous(), options)
         _check_size("y", function.targets.square().max())
     design = make_design(X.detach(), bool(intercept))
-    if design.sparse:
-        size = torch.linalg.vector_norm(design.values).double().square()
-        size = size if size.isfinite() else design.squared_norms.sum()
-    else:
-        size = design.squared_norms.sum()
+    size = torch.linalg.vector_norm(design.values).to(design.dtype).square()
+    size = size if size.isfinite() else design.squared_norms.sum()
     if not float(size) < _LARGEST_SQUARE:
         check_finite("X", design.values)
         _check_size("X", size)
-    return Problem(design, function, Penalty(), weights), classes
+    design, offsets = remove_offsets(design)
+    return Problem(design, function, Penalty(), weights, offsets), classes
 
 
 def _check_size(name: str, square: Tensor) -> None:
@@ -82,14 +67,8 @@ def _check_size(name: str, square: Tensor) -> None:
         raise ValueError(f"{name} has entries so large that their products overflow: rescale it")
 
 
-def check_samples(X: Tensor) -> None:
-    check_dtype("X", check_tensor("X", X))
-    if X.ndim != 2 or (is_sparse(X) and X.dense_dim()):
-        raise ValueError(f"X must be a matrix of samples × features, got shape {tuple(X.shape)}")
-
-
-def _per_sample(name: str, values: Tensor, X: Tensor) -> Tensor:
-    values = check_tensor(name, values).detach()
+def _per_sample(name: str, given: TensorLike, X: Tensor) -> Tensor:
+    values = as_tensor(name, given).detach()
     check_same_device(X=X, **{name: values})
     if values.is_complex():
         raise TypeError(f"{name} must be real, got {values.dtype}")
@@ -104,7 +83,7 @@ def _per_sample(name: str, values: Tensor, X: Tensor) -> Tensor:
     return values
 
 
-def _weights(sample_weight: Tensor | None, X: Tensor) -> Tensor:
+def _weights(sample_weight: TensorLike | None, X: Tensor) -> Tensor:
     dtype = sum_dtype(X)
     if sample_weight is None:
         return torch.full((len(X),), 1 / len(X), dtype=dtype, device=X.device)
@@ -129,14 +108,14 @@ def _classification(loss: str, y: Tensor, weights: Tensor) -> tuple[Loss, Tensor
     # A class whose samples all have weight 0 is dropped.
     labels, live = y.reshape(-1).cpu(), (weights > 0).cpu().numpy()
     values = (labels.double() if labels.is_floating_point() else labels).numpy()
-    distinct = np.unique(values if live.all() else values[live])
+    distinct, counts = np.unique(values if live.all() else values[live], return_counts=True)
     classes = torch.from_numpy(distinct).to(y.dtype)
     if len(classes) < 2:
         raise ValueError(
             f"loss={loss!r} needs at least two classes, but every sample"
             f"{'' if live.all() else ' with a positive weight'} has the label {classes[0].item()}"
         )
-    if len(classes) > max(len(y) // 2, 100) and (distinct % 1).any():
+    if y.is_floating_point() and _looks_continuous(distinct, counts):
         raise ValueError(
             f"y looks continuous ({len(classes)} distinct values in {len(y)} samples), but "
             f"loss={loss!r} classifies: use 'squared', 'huber' or 'absolute' for regression"
@@ -146,62 +125,13 @@ def _classification(loss: str, y: Tensor, weights: Tensor) -> tuple[Loss, Tensor
     return function, classes.to(y.device)
 
 
-def make_design(X: Tensor, intercept: bool) -> Design:
-    """Contiguous dense and canonical CSR tensors are read in place."""
-    if not has_kernels(X.device):
-        return tensor_design(X, intercept)
-    from torch_vr.linear._kernels import products
-    from torch_vr.linear._model.compiled import CompiledDenseDesign, CompiledSparseDesign
-
-    if not is_sparse(X):
-        return CompiledDenseDesign(X.resolve_neg(), intercept)
-    design = CompiledSparseDesign(*_compressed(X), X.shape[1], intercept)
-    state = products.inspect_indices(design.array, X.shape[1])
-    if state == products.OUT_OF_RANGE:
-        raise ValueError(_BAD_INDICES)
-    if state == products.UNSORTED:
-        entries = torch.stack([design.entry_rows, design.indices.long()])
-        summed = torch.sparse_coo_tensor(entries, design.values, X.shape, check_invariants=False)
-        design = CompiledSparseDesign(*_compressed(summed), X.shape[1], intercept)
-    return design
-
-
-def tensor_design(X: Tensor, intercept: bool) -> Design:
-    """The design that needs no kernel."""
-    if not is_sparse(X):
-        return DenseDesign(X, intercept)
-    starts, indices, values = _compressed(X.to_sparse_coo())
-    return SparseDesign(starts, indices.long(), values, X.shape[1], intercept)
-
-
-def _compressed(X: Tensor) -> tuple[np.ndarray, Tensor, Tensor]:
-    if X.is_inference() and X.layout != torch.sparse_csr:
-        X = X.clone()  # outside inference mode, torch refuses to show such a tensor's indices
-    # torch's conversions trust the indices, and would write out of bounds.
-    if X.layout == torch.sparse_coo:
-        # The public indices() needs a coalesced tensor.
-        rows, columns = X._indices()  # noqa: SLF001
-        _check_range(rows, X.shape[0])
-        _check_range(columns, X.shape[1])
-    elif X.layout == torch.sparse_csc:
-        _check_range(X.row_indices(), X.shape[0])
-        _check_starts(X.ccol_indices().cpu().numpy(), X.shape[1], len(X.values()))
-    csr = to_csr(X)
-    starts = csr.crow_indices().cpu().long().contiguous().numpy()
-    _check_starts(starts, X.shape[0], len(csr.values()))
-    if len(csr.col_indices()) != len(csr.values()):
-        raise ValueError(_BAD_INDICES)
-    return starts, csr.col_indices().contiguous(), csr.values().contiguous()
-
-
-def _check_range(indices: Tensor, size: int) -> None:
-    if len(indices) and not 0 <= int(indices.min()) <= int(indices.max()) < size:
-        raise ValueError(_BAD_INDICES)
-
-
-def _check_starts(starts: np.ndarray, size: int, stored: int) -> None:
-    if len(starts) != size + 1 or starts[0] or starts[-1] != stored or (np.diff(starts) < 0).any():
-        raise ValueError(_BAD_INDICES)
+def _looks_continuous(distinct: np.ndarray, counts: np.ndarray) -> bool:
+    """Whether floating-point labels are too scattered to be classes."""
+    lonely, many = np.count_nonzero(counts == 1), len(distinct) > _FEW_CLASSES
+    if (distinct % 1).any():
+        return bool(lonely >= max(3, len(distinct) / 4) or (many and (lonely or counts.mean() < 3)))
+    numbered = distinct[-1] - distinct[0] < len(distinct)
+    return bool(many and lonely >= len(distinct) / 4 and not numbered)
 
 
 def make_penalty(
@@ -209,19 +139,53 @@ def make_penalty(
     l2: float,
     l1: float,
     group_lasso: float,
-    groups: Tensor | Sequence[int] | None,
+    groups: TensorLike | Sequence[int] | None,
     nonnegative: bool,
+    penalty_weights: TensorLike | Sequence[float] | None,
 ) -> Penalty:
     l2, l1 = check_number("l2", l2, at_least=0), check_number("l1", l1, at_least=0)
     group_lasso = check_number("group_lasso", group_lasso, at_least=0)
-    if groups is None:
-        return Penalty(l2, l1, group_lasso, bool(nonnegative))
-    wanted = f"groups must hold an integer label for each of the {design.features} features"
+    factors = None if penalty_weights is None else _factors(penalty_weights, design.features)
+    numbers, count = (None, 0) if groups is None else _group_numbers(groups, design, factors)
+    if factors is not None:
+        factors = None if (factors == 1).all() else factors.to(design.dtype).to(design.device)
+    return Penalty(l2, l1, group_lasso, bool(nonnegative), numbers, count, factors)
+
+
+def _per_feature(given: object, features: int, wanted: str) -> Tensor:
+    wanted = f"{wanted} for each of the {features} features"
     try:
-        labels = torch.as_tensor(groups).cpu()
+        values = as_tensor("it", given if isinstance(given, Tensor) else np.asarray(given))
     except (TypeError, ValueError, RuntimeError) as error:
-        raise ValueError(f"{wanted}, got {reprlib.repr(groups)}") from error
-    if labels.shape != (design.features,) or labels.is_floating_point() or labels.is_complex():
-        raise ValueError(f"{wanted}, got {labels.dtype} of shape {tuple(labels.shape)}")
+        raise ValueError(f"{wanted}, got {reprlib.repr(given)}") from error
+    if values.shape != (features,) or values.is_complex():
+        raise ValueError(f"{wanted}, got {values.dtype} of shape {tuple(values.shape)}")
+    return values.detach().cpu()
+
+
+def _factors(penalty_weights: object, features: int) -> Tensor:
+    factors = _per_feature(penalty_weights, features, "penalty_weights must hold a number").double()
+    check_finite("penalty_weights", factors)
+    if factors.min() < 0:
+        at = int(factors.argmin())
+        raise ValueError(f"penalty_weights must not be negative, got {float(factors[at])} at {at}")
+    return factors.contiguous()
+
+
+def _group_numbers(groups: object, design: Design, factors: Tensor | None) -> tuple[Tensor, int]:
+    """Each feature's group, counted from 0. A feature without a penalty leaves its group."""
+    wanted = "groups must hold an integer label"
+    labels = _per_feature(groups, design.features, wanted)
+    if labels.is_floating_point():
+        raise ValueError(f"{wanted} for each of the {len(labels)} features, got {labels.dtype}")
     distinct, numbers = labels.unique(return_inverse=True)
-    return Penalty(l2, l1, group_lasso, bool(nonnegative), numbers.to(design.device), len(distinct))
+    if factors is not None:
+        apart = numbers.where(factors > 0, len(distinct) + torch.arange(len(numbers)))
+        distinct, numbers = apart.unique(return_inverse=True)
+        unequal = factors.new_zeros(len(distinct)).scatter_(0, numbers, factors)[numbers] != factors
+        if unequal.any():
+            raise ValueError(
+                "penalty_weights must be equal within a group, or 0, but they differ in group "
+                f"{labels[unequal][0].item()}"
+            )
+    return numbers.to(design.device), len(distinct)

@@ -5,8 +5,10 @@ from dataclasses import dataclass, field
 import torch
 from torch import Tensor, nn
 
-from torch_vr._core.tensors import check_same_device, is_sparse
-from torch_vr.linear._inputs import check_samples, make_design, plain_modes
+from torch_vr._core.tensors import TensorLike, check_finite, check_same_device, is_sparse
+from torch_vr._core.torch_internals import is_traced
+from torch_vr.linear._model.losses import PREDICTIONS
+from torch_vr.linear._samples import as_samples, make_design, plain_modes
 
 
 @dataclass(frozen=True, eq=False)
@@ -55,12 +57,12 @@ class FitResult:
     classes: Tensor | None
     dual: Tensor = field(repr=False)
 
-    def decision_function(self, X: Tensor) -> Tensor:
+    def decision_function(self, X: TensorLike) -> Tensor:
         """The scores of dense or sparse samples: samples × outputs.
 
         A model of one target that was given as a vector, or of two classes, returns a vector.
         """
-        check_samples(X)
+        X = as_samples(X)
         check_same_device(X=X, weight=self.weight)
         if X.shape[1] != self.weight.shape[1]:
             raise ValueError(
@@ -75,21 +77,33 @@ class FitResult:
                 scores = nn.functional.linear(X, self.weight.to(X.dtype), self.bias.to(X.dtype))
         return scores[:, 0] if self.dual.ndim == 1 else scores
 
-    def predict(self, X: Tensor) -> Tensor:
-        """Each sample's most likely label, or its predicted targets."""
-        scores = self.decision_function(X)
+    def predict(self, X: TensorLike) -> Tensor:
+        """Each sample's most likely label, or its predicted targets: for "poisson", exp(score).
+
+        A sample with NaN or infinity has no label, and raises ``ValueError``.
+        """
         if self.classes is None:
-            return scores
+            scores = self.decision_function(X)
+            return PREDICTIONS[self.loss](scores) if self.loss in PREDICTIONS else scores
+        scores = self._class_scores(X)
         return self.classes[(scores > 0).long() if scores.ndim == 1 else scores.argmax(1)]
 
-    def predict_proba(self, X: Tensor) -> Tensor:
+    def predict_proba(self, X: TensorLike) -> Tensor:
         """The probabilities of ``classes`` under a logistic model: samples × classes."""
         if self.loss != "logistic":
             raise ValueError(f"probabilities need loss='logistic', but it was {self.loss!r}")
-        scores = self.decision_function(X)
+        scores = self._class_scores(X)
         if scores.ndim == 1:
             return torch.stack([-scores, scores], 1).sigmoid()
         return scores.softmax(1)
+
+    def _class_scores(self, X: TensorLike) -> Tensor:
+        X = as_samples(X)
+        scores = self.decision_function(X)
+        if not is_traced(scores) and not scores.is_meta and not scores.isfinite().all():
+            check_finite("X", X)
+            raise ValueError("X has entries so large that its scores overflow: rescale it")
+        return scores
 
     def to_linear(self) -> nn.Linear:
         """A trainable layer with copies of the weight and the bias."""

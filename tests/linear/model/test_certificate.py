@@ -32,7 +32,8 @@ def test_the_gap_is_true_and_small(kind, method, layout):
     for penalty in PENALTIES.values():
         result = fit_case(kind, LAYOUTS[layout], method=method, tol=tol, **penalty)
         assert_certified(kind, result, penalty, tol)
-        assert method in ("auto", result.method)
+        ran = "saga" if (kind, method) == ("poisson", "sdca") else method  # it has no dual step
+        assert ran in ("auto", result.method)
 
 
 @pytest.mark.parametrize("method", METHODS)

@@ -3,14 +3,25 @@
 import pytest
 import torch
 
-from tests.linear.cases import KINDS, KINKED, PENALTIES, assert_certified, data, fit_case, losses
+from tests.linear.cases import (
+    KINDS,
+    KINKED,
+    PENALTIES,
+    QUANTILE,
+    assert_certified,
+    data,
+    fit_case,
+    losses,
+)
 from torch_vr.linear._inputs import make_problem
 from torch_vr.linear._model.losses.logistic import Binary
 
 
 def loss_and_scores(kind):
     X, y, _, name = data(kind)
-    loss = make_problem(X, y, None, name, 1.0, True)[0].loss
+    loss = make_problem(X, y, None, name, 1.0, True, QUANTILE if kind == "quantile" else 0.5)[
+        0
+    ].loss
     return loss, torch.randn(len(X), loss.outputs, dtype=torch.float64)
 
 
@@ -41,6 +52,17 @@ def test_the_kernels_derivative(kind):
     for i in range(len(z)):
         loss.sample_derivative((*loss.kernel_data(), None), i, z[i].numpy(), out[i].numpy())
     torch.testing.assert_close(out, loss.derivative(z))
+
+
+@pytest.mark.parametrize("kind", KINDS)
+def test_the_kernels_curvature(kind):
+    loss, z = loss_and_scores(kind)
+    other = int(loss.coupled)
+    u, terms = loss.derivative(z), (*loss.kernel_data(), None)
+    found = [loss.sample_curvature(terms, i, u.numpy(), 0, other) for i in range(len(z))]
+    z[:, other] += 1e-7
+    expected = (loss.derivative(z) - u)[:, 0].abs() / 1e-7
+    torch.testing.assert_close(z.new_tensor(found), expected, rtol=1e-5, atol=1e-7)
 
 
 def test_a_loss_without_a_dual_step_is_fitted_by_saga(monkeypatch):

@@ -50,6 +50,7 @@ def test_wide_unscaled_ridge_has_its_closed_form(l2):
 @pytest.mark.parametrize("rung", ["_diagonal", "_kronecker", "_in_sample_space", "_whole"])
 @pytest.mark.parametrize("kind", ["logistic", "multinomial"])
 def test_each_preconditioner_reaches_a_stationary_point(monkeypatch, kind, rung):
+    monkeypatch.setattr(methods, "_stored_solver", lambda *_: None)
     only = [preconditioners.Preconditioner(getattr(preconditioners, rung), 0.0)]
     monkeypatch.setattr(ridge, "ladder", lambda *_, **__: only)
     X, y, _, _ = data(kind, 400)
@@ -85,7 +86,7 @@ def test_auto_samples_where_it_pays_and_hands_over_where_it_does_not(monkeypatch
     X = X / X.norm(dim=1, keepdim=True)
     first = linear.fit(X, y, loss="logistic", l2=1e-3)
     assert first.method == "sdca" and first.iterations < 20
-    monkeypatch.setattr(methods, "_sampling_trial", lambda problem: 9)
+    monkeypatch.setattr(methods, "_sampling_trial", lambda *_: 9)
     second = linear.fit(X, y, loss="logistic", l2=1e-5, tol=1e-10)
     assert second.method == "newton" and second.iterations > 8 and second.converged
 
@@ -178,6 +179,7 @@ def test_tall_sparse_logistic_regression(l2, noise, intercept):
 
 
 def test_wide_sparse_ridge_through_the_samples_products(monkeypatch):
+    monkeypatch.setattr(methods, "_stored_solver", lambda *_: None)
     only = [preconditioners.Preconditioner(preconditioners._in_sample_space, 0.0)]
     monkeypatch.setattr(ridge, "ladder", lambda *_, **__: only)
     monkeypatch.setattr(ridge, "_MOST_ITERATIONS", 1)  # so it must be exact

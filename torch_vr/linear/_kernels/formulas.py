@@ -49,8 +49,8 @@ def sample_derivative(loss: tuple, i: int, z: Array, out: Array) -> Any:
 
 
 @_from_loss
-def sample_expansion(loss: tuple, i: int, z: float) -> Any:
-    """ℓᵢ(z) and its first two derivatives, for a single output."""
+def sample_curvature(loss: tuple, i: int, u: Array, c: int, other: int) -> Any:
+    """ℓᵢ'' in output c, from all samples' derivatives u. If coupled, −∂²ℓᵢ/∂z[c]∂z[other]."""
 
 
 @_from_loss

@@ -1,78 +1,55 @@
-"""A Newton iteration for a single output, in one pass over sparse rows."""
+"""The passes over the samples' scores in a Newton step. They do not touch the data."""
 
-import math
+from torch_vr.linear._kernels.formulas import sample_curvature, sample_derivative
+from torch_vr.linear._kernels.rows import Array, entry
 
-from torch_vr.linear._kernels.formulas import sample_expansion
-from torch_vr.linear._kernels.products import add_outer
-from torch_vr.linear._kernels.rows import Array, Compressed, entry
+_NEGLIGIBLE_CURVATURE = 1e-13
 
 
 @entry
-def expand(
-    X: Compressed,
-    rows: Array,
+def move_scores(
     loss: tuple,
     weights: Array,
-    coef: Array,
-    out: tuple[Array, Array],
-    gradient: Array,
-    hessian: Array,
-    intercept: bool,
+    scores: Array,
+    change: Array,
+    length: float,
+    moved: Array,
+    derivatives: Array,
 ) -> float:
-    """The weighted loss of ``rows``. Adds up its gradient and, unless empty, its lower Hessian.
-
-    ``out`` takes the scores and the derivatives.
-    """
-    starts, indices, values = X
-    last, total = len(coef) - 1, 0.0
-    for i in rows:
-        at, x = indices[starts[i] : starts[i + 1]], values[starts[i] : starts[i + 1]]
-        weight, z = weights[i], coef[last]
-        for t in range(len(x)):
-            z += x[t] * coef[at[t]]
-        value, u, bend = sample_expansion(loss, i, z)
-        total += weight * value
-        out[0][i], out[1][i] = z, u
-        for t in range(len(x)):
-            gradient[at[t]] += weight * u * x[t]
-        if intercept:
-            gradient[last] += weight * u
-        if len(hessian):
-            curvature = weight * bend
-            add_outer(at, x, curvature, hessian)
-            if intercept:
-                hessian[last, last] += curvature
-                for t in range(len(x)):
-                    hessian[last, at[t]] += curvature * x[t]
-    return total
+    """Fill in the scores and derivatives at ``length`` along ``change``, and return the slope."""
+    slope = 0.0
+    for i in range(len(weights)):
+        for c in range(scores.shape[1]):
+            moved[i, c] = scores[i, c] + length * change[i, c]
+        sample_derivative(loss, i, moved[i], derivatives[i])
+        for c in range(scores.shape[1]):
+            slope += weights[i] * derivatives[i, c] * change[i, c]
+    return slope
 
 
 @entry
-def factorise(matrix: Array) -> bool:
-    """Cholesky's factor, in place of the lower triangle. False if the matrix is not definite.
+def stale_samples(
+    loss: tuple,
+    weights: Array,
+    derivatives: Array,
+    pair: tuple[int, int],
+    slack: float,
+    held: Array,
+    rows: Array,
+    amounts: Array,
+) -> tuple[int, int]:
+    """List the samples whose weighted curvature is off the ``held`` one by over ``slack`` of it.
 
-    At this size a LAPACK call would spend longer on waking its threads.
+    Their ``held`` is renewed, and ``amounts`` takes the changes. Returns their number, and the
+    number of samples that hold any curvature.
     """
-    for i in range(len(matrix)):
-        for j in range(i + 1):
-            rest = matrix[i, j]
-            for t in range(j):
-                rest -= matrix[i, t] * matrix[j, t]
-            if j == i and not rest > 0:
-                return False
-            matrix[i, j] = math.sqrt(rest) if j == i else rest / matrix[j, j]
-    return True
-
-
-@entry
-def substitute(factor: Array, x: Array) -> None:
-    """x ← (LLᵀ)⁻¹x."""
-    for i in range(len(x)):
-        rest = x[i]
-        for t in range(i):
-            rest -= factor[i, t] * x[t]
-        x[i] = rest / factor[i, i]
-    for i in range(len(x) - 1, -1, -1):
-        x[i] /= factor[i, i]
-        for t in range(i):
-            x[t] -= factor[i, t] * x[i]
+    count, curved = 0, 0
+    for i in range(len(weights)):
+        new = weights[i] * sample_curvature(loss, i, derivatives, pair[0], pair[1])
+        change = new - held[i]
+        stale = abs(change) > slack * new + _NEGLIGIBLE_CURVATURE * weights[i] * (new > 0) * slack
+        rows[count], amounts[count] = i, change
+        count += stale
+        held[i] = new if stale else held[i]
+        curved += held[i] != 0
+    return count, curved

@@ -97,15 +97,76 @@ def add_outer(at: Array, x: Array, weight: float, out: Array) -> None:
 
 
 @entry
-def sparse_gram(X: Compressed, weights: Array, out: Array, start: int, stop: int) -> None:
-    """Add Σ weightsᵢ·xᵢxᵢᵀ to the lower triangle of ``out``."""
+def sparse_gram(X: Compressed, rows: Array, amounts: Array, out: Array) -> None:
+    """Add Σ amount·xxᵀ over ``rows`` to the lower triangle of ``out``, where x ends in a 1."""
     starts, indices, values = X
-    for i in range(start, stop):
-        weight = weights[i]
-        if weight == 0:
-            continue
+    sums = out[len(out) - 1]
+    for position in range(len(rows)):
+        i, amount = rows[position], amounts[position]
         at, x = indices[starts[i] : starts[i + 1]], values[starts[i] : starts[i + 1]]
-        add_outer(at, x, weight, out)
+        add_outer(at, x, amount, out)
+        for t in range(len(x)):
+            sums[at[t]] += amount * x[t]
+        sums[len(out) - 1] += amount
+
+
+@entry
+def scatter_rows(X: Compressed, rows: Array, places: Array, out: Array) -> None:
+    """Write ``rows`` into the dense ``out``, each feature j in column placesⱼ."""
+    starts, indices, values = X
+    for position in range(len(rows)):
+        for t in range(starts[rows[position]], starts[rows[position] + 1]):
+            out[position, places[indices[t]]] = values[t]
+
+
+@entry
+def gather_panel(X: Array, rows: Array, columns: Array, panel: Array) -> None:
+    """panel[j, t] ← X[rows[t], columns[j]]. The panel's rows have room for a whole last block."""
+    last = len(rows) - 1
+    for t in range(0, len(rows), BLOCK):
+        x0, x1 = X[rows[t]], X[rows[min(t + 1, last)]]
+        x2, x3 = X[rows[min(t + 2, last)]], X[rows[min(t + 3, last)]]
+        for j in range(len(columns)):
+            column, out = columns[j], panel[j, t:]
+            out[0], out[1], out[2], out[3] = x0[column], x1[column], x2[column], x3[column]
+
+
+@entry
+def panel_gram(panel: Array, amounts: Array, scaled: Array, out: Array) -> None:
+    """Add panel·diag(amounts)·panelᵀ to the lower triangle of ``out``, in blocks of 4 × 4."""
+    for j in range(0, len(panel), BLOCK):
+        for r in range(BLOCK):
+            source, target = panel[j + r], scaled[r]
+            for t in range(len(amounts)):
+                target[t] = source[t] * amounts[t]
+        a, b, c, d = scaled[0], scaled[1], scaled[2], scaled[3]
+        for k in range(0, j + BLOCK, BLOCK):
+            x0, x1, x2, x3 = panel[k], panel[k + 1], panel[k + 2], panel[k + 3]
+            a0 = a1 = a2 = a3 = b0 = b1 = b2 = b3 = c0 = c1 = c2 = c3 = d0 = d1 = d2 = d3 = 0.0
+            for t in range(len(amounts)):
+                y0, y1, y2, y3 = x0[t], x1[t], x2[t], x3[t]
+                a0, a1, a2, a3 = a0 + a[t] * y0, a1 + a[t] * y1, a2 + a[t] * y2, a3 + a[t] * y3
+                b0, b1, b2, b3 = b0 + b[t] * y0, b1 + b[t] * y1, b2 + b[t] * y2, b3 + b[t] * y3
+                c0, c1, c2, c3 = c0 + c[t] * y0, c1 + c[t] * y1, c2 + c[t] * y2, c3 + c[t] * y3
+                d0, d1, d2, d3 = d0 + d[t] * y0, d1 + d[t] * y1, d2 + d[t] * y2, d3 + d[t] * y3
+            _add_four(out[j, k:], a0, a1, a2, a3)
+            _add_four(out[j + 1, k:], b0, b1, b2, b3)
+            _add_four(out[j + 2, k:], c0, c1, c2, c3)
+            _add_four(out[j + 3, k:], d0, d1, d2, d3)
+
+
+@helper
+def _add_four(out: Array, a: float, b: float, c: float, d: float) -> None:
+    out[0], out[1], out[2], out[3] = out[0] + a, out[1] + b, out[2] + c, out[3] + d
+
+
+@entry
+def mirror(lower: Array, intercept: bool, out: Array) -> None:
+    """The symmetric matrix of a lower triangle. Its last row is 0 unless ``intercept``."""
+    for j in range(len(out)):
+        kept = intercept or j < len(out) - 1
+        for k in range(j + 1):
+            out[j, k] = out[k, j] = lower[j, k] * kept
 
 
 @entry

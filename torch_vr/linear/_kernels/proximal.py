@@ -5,7 +5,8 @@
 groups), so ``steps`` is ``rates`` over the chance of being touched: the mean and the penalty then
 act at full strength in expectation (Pedregosa, Leblond and Lacoste-Julien, 2017).
 
-``penalty`` is (l1, group strength, floor), and ``groups`` is (labels, starts, members, stamps).
+``penalty`` is (l1, group strength, floor, the features' factors), and ``groups`` is (labels,
+starts, members, stamps).
 """
 
 import math
@@ -17,7 +18,7 @@ from torch_vr.linear._kernels.formulas import sample_derivative, sample_dual_ste
 from torch_vr.linear._kernels.rows import Array, entry, helper, index_at, inlined, shrink_entry
 
 PassModel = tuple[Array, Array, Array, Array, Array]
-PenaltyTerms = tuple[float, float, float]
+PenaltyTerms = tuple[float, float, float, Array]
 Groups = tuple[Array, Array, Array, Array]
 
 
@@ -60,7 +61,7 @@ def _shrink_groups(
 ) -> None:
     """W ← prox(keep·W − steps·mean) on each group that the row touches."""
     W, mean, _, steps, decays = model
-    l1, strength, floor = penalty
+    l1, strength, floor, factors = penalty
     labels, starts, members, stamps = of
     for t in range(count):
         group = labels[index_at(features, t)]
@@ -69,11 +70,13 @@ def _shrink_groups(
         stamps[group] = stamp
         square = 0.0
         for j in members[starts[group] : starts[group + 1]]:
+            threshold = steps[j] * factors[j] * l1
             for c in range(len(W)):
-                W[c, j] = shrink_entry(keep * W[c, j] - steps[j] * mean[c, j], steps[j] * l1, floor)
+                W[c, j] = shrink_entry(keep * W[c, j] - steps[j] * mean[c, j], threshold, floor)
                 square += W[c, j] * W[c, j]
         for j in members[starts[group] : starts[group + 1]]:
-            scale = decays[j] * max(1 - steps[j] * strength / (math.sqrt(square) + 1e-300), 0.0)
+            threshold = steps[j] * factors[j] * strength
+            scale = decays[j] * max(1 - threshold / (math.sqrt(square) + 1e-300), 0.0)
             for c in range(len(W)):
                 W[c, j] *= scale
 
@@ -97,7 +100,7 @@ def gradient_pass(
     ``weights`` is each sample's weight, and that weight over its chance of being drawn.
     """
     W, mean, rates, steps, decays = model
-    l1, strength, floor = penalty
+    l1, strength, floor, factors = penalty
     z, new, bias = work[0], work[1], W.shape[1] - 1
     for position in range(len(order)):
         i = order[position]
@@ -116,7 +119,7 @@ def gradient_pass(
             for t in range(len(x)):
                 j = index_at(features, t)
                 moved = W[c, j] - rates[j] * push * x[t] - steps[j] * mean[c, j]
-                W[c, j] = decays[j] * shrink_entry(moved, steps[j] * l1, floor)
+                W[c, j] = decays[j] * shrink_entry(moved, steps[j] * factors[j] * l1, floor)
         if strength > 0:
             _shrink_groups(features, len(x), position, 1.0, model, penalty, groups)
         if store:
@@ -133,7 +136,7 @@ def dual_pass(
     order: Array,
     loss: tuple,
     state: tuple[Array, Array],
-    weights: tuple[Array, Array],
+    weights: tuple[Array, Array, Array],
     model: PassModel,
     penalty: PenaltyTerms,
     groups: Groups,
@@ -142,10 +145,11 @@ def dual_pass(
 ) -> tuple[float, float]:
     """Proximal dual ascent: W is always decays·shrink(−mean), and ``steps`` is all ones.
 
-    ``weights`` is each sample's weight and its q. Returns the sums of the steps' estimates.
+    ``weights`` is each sample's weight, its q, and room for its part of the gap. Returns the sums
+    of the steps' estimates.
     """
     W, mean, _, _, decays = model
-    l1, strength, floor = penalty
+    l1, strength, floor, factors = penalty
     z, change, bias = work[3], work[4], W.shape[1] - 1
     gap, value = 0.0, 0.0
     for position in range(len(order)):
@@ -153,7 +157,8 @@ def dual_pass(
         features, x = _row(X, i, centring[0], centring[1])
         _scores(features, x, W, z)
         terms = sample_dual_step(loss, i, z, weights[1][i], state, change, work)
-        gap, value = gap + weights[0][i] * terms[0], value + weights[0][i] * terms[1]
+        weights[2][i] = weights[0][i] * terms[0]
+        gap, value = gap + weights[2][i], value + weights[0][i] * terms[1]
         for c in range(len(z)):
             push = weights[0][i] * change[c]
             if push == 0:
@@ -163,7 +168,7 @@ def dual_pass(
             for t in range(len(x)):
                 j = index_at(features, t)
                 mean[c, j] += push * x[t]
-                W[c, j] = decays[j] * shrink_entry(-mean[c, j], l1, floor)
+                W[c, j] = decays[j] * shrink_entry(-mean[c, j], factors[j] * l1, floor)
         if strength > 0:
             _shrink_groups(features, len(x), position, 0.0, model, penalty, groups)
     return gap, value

@@ -3,6 +3,7 @@
 The rows are centred without being touched. With m their mean, the weights are W − m·τᵀ, where τ
 sums the factors added so far. ``totals`` holds τ and Wᵀm less the intercept's anchor, and each
 row of ``constants`` holds a sample's q, −weight/l2, mᵀxᵢ and the factor of τ in its score.
+Its last entry takes the sample's part of the gap, over l2.
 """
 
 from torch_vr.linear._kernels.formulas import prefetch_sample, sample_dual_step
@@ -41,6 +42,7 @@ def _ridge_step(
         factors[c] *= scale
         totals[0, c] += factors[c]
         totals[1, c] += overlap * factors[c]
+    constants[i, 4] = -scale * gap
     return -scale * gap, -scale * value
 
 
@@ -63,7 +65,7 @@ def sparse_pass(
         soon = order[min(position + 2, last)]
         prefetch_span(indices, starts[soon], starts[soon + 1])
         prefetch_span(values, starts[soon], starts[soon + 1])
-        prefetch(constants, 4 * soon)
+        prefetch(constants, 5 * soon + 2)
         prefetch_sample(loss, state, soon)
         i = order[position]
         sparse_dot(X, i, W, z)
@@ -141,7 +143,7 @@ def dense_pass(
                     factors[r, c] = 0
                 continue
             _prefetch_part(X, soon, pairs + r, size)
-            prefetch(constants, 4 * soon[r])
+            prefetch(constants, 5 * soon[r] + 2)
             prefetch_sample(loss, state, soon[r])
             for earlier in range(r):
                 for c in range(k):

@@ -4,7 +4,7 @@ A coordinate is one entry of the weights: a column of the data and an output. In
 sample i, the model's Hessian is diag(aᵢ) − bᵢbᵢᵀ, where b is empty unless the outputs are coupled.
 ``model`` is (a, b, r, mixed): r is the change of the scores so far and mixedᵢ = bᵢᵀrᵢ; a, b and r
 have shape (outputs, samples). ``entries`` is (columns, outputs, slopes, curvatures, values), with
-the slopes taken at r = 0. ``penalty`` is (l2, l1, group strength, floor).
+the slopes taken at r = 0. ``penalty`` is (l2, l1, group strength, floor, entries' factors).
 
 Dense ``data`` is (columns as rows, their means, a buffer), and sparse data is compressed by
 column. Column −1 is the intercept's, which in sparse data is the last.
@@ -109,7 +109,7 @@ def sweep(
     starts: Array,
     entries: Entries,
     model: SweepModel,
-    penalty: tuple[float, float, float, float],
+    penalty: tuple[float, float, float, float, Array],
     pulls: Array,
 ) -> float:
     """Minimise over each block of ``order`` in turn. Returns Σ curvature·change²."""
@@ -117,7 +117,8 @@ def sweep(
     progress, loaded = 0.0, np.int64(-2)
     for block in order:
         start, stop = starts[block], starts[block + 1]
-        l2, l1, strength, floor = penalty if columns[start] >= 0 else (0.0, 0.0, 0.0, -np.inf)
+        factor, floor = (penalty[4][start], penalty[3]) if columns[start] >= 0 else (0.0, -np.inf)
+        l2, l1, strength = factor * penalty[0], factor * penalty[1], factor * penalty[2]
         for e in range(start, stop):
             samples, x = _column(data, columns[e], loaded)
             loaded = columns[e]

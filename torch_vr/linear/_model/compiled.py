@@ -15,9 +15,16 @@ from torch import Tensor
 from torch_vr._numerics.compiled import in_threads
 from torch_vr.linear._kernels import products
 from torch_vr.linear._kernels.rows import BLOCK
-from torch_vr.linear._model.design import COPY_ENTRIES, DenseDesign, SparseDesign
+from torch_vr.linear._model.design import (
+    COPY_ENTRIES,
+    GRAM_ENTRY_COST,
+    DenseDesign,
+    Design,
+    SparseDesign,
+)
 
 _MOST_KERNEL_OUTPUTS = 24  # beyond this, a matrix product is faster
+_PANEL_ENTRIES, _SHORTEST_PANEL = 2**15, 384  # a panel stays in the cache
 _ENTRIES_PER_NANOSECOND = 0.437  # converts a design's costs to the entries that `in_threads` counts
 
 
@@ -30,49 +37,124 @@ def _unsigned(array: np.ndarray) -> np.ndarray:
     return array.view(f"u{array.itemsize}")
 
 
-def output_major(w: Tensor, dtype: torch.dtype = torch.float64) -> np.ndarray:
+def output_major(w: np.ndarray, dtype: Any = np.float64) -> np.ndarray:
     """wᵀ with each row padded to whole cache lines, as the dense kernels take it."""
-    out = torch.zeros(w.shape[1], -(-len(w) // 16) * 16, dtype=dtype)
+    out = np.zeros((w.shape[1], -(-len(w) // 16) * 16), dtype)
     out[:, : len(w)] = w.T
-    return out.numpy()
+    return out
 
 
-class CompiledDenseDesign(DenseDesign):
+def _total(parts: list[np.ndarray]) -> np.ndarray:
+    for part in parts[1:]:
+        parts[0] += part
+    return parts[0]
+
+
+class CompiledDesign(Design):
+    """The products on arrays, for the solvers that cannot afford the cost of tensor calls."""
+
     has_kernels = True
+    array: Any
 
+    def times(self, coef: np.ndarray) -> np.ndarray:
+        """`forward`."""
+        raise NotImplementedError
+
+    def transposed_times(self, r: np.ndarray) -> np.ndarray:
+        """`adjoint`."""
+        raise NotImplementedError
+
+    def moments(self, rows: np.ndarray, amounts: np.ndarray) -> np.ndarray:
+        """Σ amount·xxᵀ over ``rows``, with the intercept's column. Amounts may be negative."""
+        raise NotImplementedError
+
+    def columns(self, chosen: Tensor, weights: Tensor) -> tuple[Any, Tensor, Tensor]:
+        """Data for a coordinate sweep, where the chosen columns are in it, and their centres."""
+        raise NotImplementedError
+
+    def forward(self, coef: Tensor) -> Tensor:
+        return torch.from_numpy(self.times(coef.numpy()))
+
+    def adjoint(self, r: Tensor, squared: bool = False) -> Tensor:
+        if squared:
+            return super().adjoint(r, squared)
+        return torch.from_numpy(self.transposed_times(r.contiguous().numpy()))
+
+    def mixed(self, coef: Tensor) -> Design:
+        return CompiledDenseDesign(self.forward(coef), self.intercept)
+
+    def _with_bias(self, scores: np.ndarray, coef: np.ndarray) -> np.ndarray:
+        return np.add(scores, coef[-1], out=scores) if self.intercept else scores
+
+    def _bias_gradient(self, r: np.ndarray) -> Any:
+        if not self.intercept:
+            return 0
+        return r.sum() if r.shape[1] == 1 else np.einsum("ic->c", r)
+
+
+class CompiledDenseDesign(CompiledDesign, DenseDesign):
     def __init__(self, X: Tensor, intercept: bool) -> None:
         super().__init__(X.contiguous(), intercept)
         self.array = self.values.numpy()
 
-    def _forward(self, w: Tensor) -> Tensor:
-        k = w.shape[1]
+    def times(self, coef: np.ndarray) -> np.ndarray:
+        k = coef.shape[1]
         if k > _MOST_KERNEL_OUTPUTS:
-            return super()._forward(w)
-        packed, out = output_major(w), torch.empty(self.samples, k, dtype=self.dtype)
+            return Design.forward(self, torch.from_numpy(coef)).numpy()
+        packed, out = output_major(coef[:-1]), np.empty((self.samples, k))
 
         def work(start: int, stop: int) -> None:
-            block = np.empty((BLOCK, k))
-            products.dense_forward(self.array, packed, out.numpy(), start, stop, block)
+            products.dense_forward(self.array, packed, out, start, stop, np.empty((BLOCK, k)))
 
         over_rows(self.samples, self.product_cost(k) / 2, work)
-        return out
+        return self._with_bias(out, coef)
 
-    def _adjoint(self, r: Tensor, out: Tensor, squared: bool) -> None:
+    def transposed_times(self, r: np.ndarray) -> np.ndarray:
         k = r.shape[1]
-        if squared or k > _MOST_KERNEL_OUTPUTS:
-            return super()._adjoint(r, out, squared)
-        factors = r.contiguous().numpy()
+        if k > _MOST_KERNEL_OUTPUTS:
+            return Design.adjoint(self, torch.from_numpy(r)).numpy()
+        out = np.zeros((self.features + 1, k))
 
         def work(start: int, stop: int) -> np.ndarray:
             part = output_major(out)
-            products.dense_adjoint(self.array, factors, part, start, stop, np.empty((BLOCK, k)))
+            products.dense_adjoint(self.array, r, part, start, stop, np.empty((BLOCK, k)))
             return part
 
-        for part in over_rows(self.samples, self.product_cost(k) / 2, work):
-            out += torch.from_numpy(part).T[: self.features]
+        parts = over_rows(self.samples, self.product_cost(k) / 2, work)
+        out[:] = _total(parts).T[: len(out)]
+        out[-1] = self._bias_gradient(r)
+        return out
+
+    def moments(
+        self, rows: np.ndarray, amounts: np.ndarray, columns: np.ndarray | None = None
+    ) -> np.ndarray:
+        features = _unsigned(np.arange(self.features) if columns is None else columns)
+        size = len(features) + 1
+        padded = -(-size // BLOCK) * BLOCK
+        length = min(max(_PANEL_ENTRIES // padded, _SHORTEST_PANEL), len(rows) + 1)
+
+        def work(start: int, stop: int) -> np.ndarray:
+            room = (length // 16 + 1) * 16 + 8  # an odd number of cache lines spreads over the sets
+            panel, part = np.zeros((padded + BLOCK, room)), np.zeros((padded, padded))
+            panel[size - 1] = 1
+            for first in range(start, stop, length):
+                piece = slice(first, min(first + length, stop))
+                products.gather_panel(self.array, rows[piece], features, panel)
+                products.panel_gram(panel[:padded], amounts[piece], panel[padded:], part)
+            return part
+
+        parts = over_rows(len(rows), len(rows) * size * (GRAM_ENTRY_COST * size + 1), work)
+        out = np.empty((size, size))
+        products.mirror(_total(parts), self.intercept, out)
+        return out
+
+    def gram(self, weights: Tensor, columns: Tensor) -> Tensor:
+        amounts, chosen = weights.numpy(), columns.numpy()
+        rows = amounts.nonzero()[0]
+        whole = self.moments(rows, amounts[rows], chosen[chosen < self.features])
+        return torch.from_numpy(whole[: len(chosen), : len(chosen)]).contiguous()
 
     def columns(self, chosen: Tensor, weights: Tensor) -> tuple[Any, Tensor, Tensor]:
-        """Data for a coordinate sweep, where the chosen columns are in it, and their centres."""
         if self.samples * len(chosen) > COPY_ENTRIES:
             matrix, places = self.values.T, chosen
             means = self.adjoint(weights[:, None])[:-1, 0]
@@ -84,39 +166,43 @@ class CompiledDenseDesign(DenseDesign):
         return (matrix.numpy(), means.numpy(), np.empty(self.samples)), places, means[places]
 
 
-class CompiledSparseDesign(SparseDesign):
-    has_kernels = True
-
+class CompiledSparseDesign(CompiledDesign, SparseDesign):
     def __init__(
         self, starts: np.ndarray, indices: Tensor, values: Tensor, features: int, intercept: bool
     ) -> None:
         super().__init__(starts, indices, values, features, intercept)
         self.array = (_unsigned(starts), _unsigned(indices.numpy()), values.numpy())
 
-    def _forward(self, w: Tensor) -> Tensor:
-        packed = w.contiguous().numpy()
-        out = torch.empty(self.samples, w.shape[1], dtype=self.dtype)
+    def times(self, coef: np.ndarray) -> np.ndarray:
+        return self._with_bias(self._times(np.ascontiguousarray(coef)), coef)
+
+    def _times(self, w: np.ndarray) -> np.ndarray:
+        out = np.empty((self.samples, w.shape[1]))
         over_rows(
             self.samples,
             self.product_cost(w.shape[1]) / 2,
-            lambda *rows: products.sparse_forward(self.array, packed, out.numpy(), *rows),
+            lambda *rows: products.sparse_forward(self.array, w, out, *rows),
         )
         return out
 
-    def _adjoint(self, r: Tensor, out: Tensor, squared: bool) -> None:
-        factors = r.contiguous().numpy()
-        if squared:
-            return products.sparse_squares_adjoint(self.array, factors, out.numpy())
+    def _forward(self, w: Tensor) -> Tensor:
+        return torch.from_numpy(self._times(w.contiguous().numpy()))
 
-        def work(start: int, stop: int) -> Tensor:
-            part = torch.from_numpy(np.zeros(out.shape)) if start else out
-            products.sparse_adjoint(self.array, factors, part.numpy(), start, stop)
+    def transposed_times(self, r: np.ndarray) -> np.ndarray:
+        def work(start: int, stop: int) -> np.ndarray:
+            part = np.zeros((self.features + 1, r.shape[1]))
+            products.sparse_adjoint(self.array, r, part, start, stop)
             return part
 
         # Each further thread fills a whole result of its own, which must be worth adding up.
         cost = self.product_cost(r.shape[1]) / 2 if len(self.values) > 8 * self.features else 0
-        for part in over_rows(self.samples, cost, work)[1:]:
-            out += part
+        out = _total(over_rows(self.samples, cost, work))
+        out[-1] = self._bias_gradient(r)
+        return out
+
+    def _adjoint(self, r: Tensor, out: Tensor, squared: bool) -> None:
+        assert squared
+        products.sparse_squares_adjoint(self.array, r.contiguous().numpy(), out.numpy())
 
     def row_squares(self, factors: Tensor) -> Tensor:
         out = self.zeros(self.samples)
@@ -135,27 +221,47 @@ class CompiledSparseDesign(SparseDesign):
         return pairs * (0.7 if self.features < 512 else 2.0) + 4.0 * self.features**2
 
     def gram_cost(self, columns: int) -> float:
-        blocks = super().gram_cost(columns) + 20.0 * len(self.values)
+        blocks = super().gram_cost(columns) + 2.0 * (len(self.values) + self.samples * columns)
         small = self.features <= max(2 * columns, 1024)
         return min(blocks, self._outer_products_cost) if small else blocks
 
-    def gram(self, weights: Tensor, columns: Tensor) -> Tensor:
-        cost, size = self.gram_cost(len(columns)), self.features + 1
-        if cost != self._outer_products_cost:
-            return super().gram(weights, columns)
-        factors = weights.contiguous().numpy()
+    def moments(self, rows: np.ndarray, amounts: np.ndarray) -> np.ndarray:
+        size, share = self.features + 1, len(rows) / self.samples
+        if self.gram_cost(size) != self._outer_products_cost:
+            return self._moments_of_blocks(rows, amounts, np.arange(self.features))
 
         def work(start: int, stop: int) -> np.ndarray:
             part = np.zeros((size, size))
-            products.sparse_gram(self.array, factors, part, start, stop)
+            products.sparse_gram(self.array, rows[start:stop], amounts[start:stop], part)
             return part
 
-        share = np.count_nonzero(factors) / self.samples if size < 1024 else 0
-        lower = torch.from_numpy(sum(over_rows(self.samples, cost * share, work))).tril_()
-        if self.intercept:
-            lower[-1] = self.adjoint(weights[:, None])[:, 0]
-        whole = lower + lower.tril(-1).T
-        return whole if len(columns) == size else whole[columns][:, columns]
+        cost = self._outer_products_cost * share if size < 1024 else 0
+        lower = _total(over_rows(len(rows), cost, work))
+        products.mirror(lower, self.intercept, lower)
+        return lower
+
+    def _moments_of_blocks(
+        self, rows: np.ndarray, amounts: np.ndarray, columns: np.ndarray
+    ) -> np.ndarray:
+        """Long rows are cheaper as dense ones."""
+        places, total = self._places(torch.from_numpy(columns)), None
+        for slab in self.slabs(min(len(columns), 1024), max(len(rows), 1)):
+            block = np.zeros((len(rows[slab]), len(columns) + 1))  # the last takes all the others
+            products.scatter_rows(self.array, rows[slab], places, block)
+            dense = CompiledDenseDesign(torch.from_numpy(block), self.intercept)
+            part = dense.moments(np.arange(len(block)), amounts[slab], np.arange(len(columns)))
+            total = part if total is None else np.add(total, part, out=total)
+        assert total is not None
+        return total
+
+    def gram(self, weights: Tensor, columns: Tensor) -> Tensor:
+        amounts, chosen = weights.numpy(), columns.numpy()
+        rows = amounts.nonzero()[0]
+        if self.gram_cost(len(chosen)) == self._outer_products_cost:
+            whole = torch.from_numpy(self.moments(rows, amounts[rows]))
+            return whole if len(chosen) == len(whole) else whole[columns][:, columns]
+        part = self._moments_of_blocks(rows, amounts[rows], chosen[chosen < self.features])
+        return torch.from_numpy(part[: len(chosen), : len(chosen)]).contiguous()
 
     def _places(self, columns: Tensor) -> np.ndarray:
         """Each feature's position in ``columns``, or −1."""
@@ -184,11 +290,7 @@ class CompiledSparseDesign(SparseDesign):
         return self._transposed(torch.arange(self.features))
 
     def columns(self, chosen: Tensor, weights: Tensor) -> tuple[Any, Tensor, Tensor]:
-        """Data for a coordinate sweep, where the chosen columns are in it, and their centres."""
         centres = self.zeros(len(chosen))
         if len(self.values) <= COPY_ENTRIES or len(chosen) == self.features:
             return self._whole_transpose, chosen, centres
         return self._transposed(chosen), torch.arange(len(chosen)), centres
-
-
-CompiledDesign = CompiledDenseDesign | CompiledSparseDesign

@@ -14,13 +14,14 @@ import torch
 from torch import Tensor
 
 from torch_vr._core.precision import sum_dtype
+from torch_vr._core.torch_internals import run_recorded_operations
 from torch_vr._numerics.matrices import DenseMatrices
 
 COPY_ENTRIES = 2**23  # the most dense entries that a solver copies
 _SLAB_ENTRIES = {"cpu": 2**19}
 _MAPPED_ENTRIES = 2**19
 _DEVICE_SLAB_ENTRIES = 2**24
-GRAM_ENTRY_COST = 0.04  # rough nanoseconds per sample and entry of a dense Gram matrix
+GRAM_ENTRY_COST = 0.025  # rough nanoseconds per sample and entry of a dense Gram matrix
 
 
 def sum_of_grams(pieces: Iterable[Tensor], out: Tensor, sign: float = 1.0) -> Tensor:
@@ -58,9 +59,7 @@ class Design:
     def settle(self) -> None:
         """Make a lazy device run its recorded operations, or every read would replay them all."""
         if self.device.type == "lazy":
-            from torch._lazy import mark_step
-
-            mark_step()
+            run_recorded_operations()
 
     def forward(self, coef: Tensor) -> Tensor:
         """The scores, samples × outputs."""
@@ -89,6 +88,14 @@ class Design:
 
     def select(self, columns: Tensor) -> "Design":
         """Some of the features, for a design with kernels."""
+        raise NotImplementedError
+
+    def mixed(self, coef: Tensor) -> "Design":
+        """The dense design whose features are the scores of ``coef``."""
+        return DenseDesign(self.forward(coef), self.intercept)
+
+    def shifted(self, offsets: Tensor) -> "Design":
+        """A copy with each feature's offset taken from its stored entries."""
         raise NotImplementedError
 
     def block(self, rows: slice | Tensor, columns: Tensor) -> Tensor:
@@ -124,7 +131,7 @@ class Design:
         return self.values.numel() * entry + 5.0 * (self.samples + self.features) * outputs + 5e4
 
     def gram_cost(self, columns: int) -> float:
-        return self.samples * columns * (GRAM_ENTRY_COST * columns + 2)
+        return self.samples * columns * (GRAM_ENTRY_COST * columns + 1)
 
     def sample_gram_cost(self) -> float:
         return 0.03 * self.samples**2 * self.features
@@ -139,7 +146,10 @@ class Design:
 class DenseDesign(Design):
     def __init__(self, X: Tensor, intercept: bool) -> None:
         super().__init__(X, (X.shape[0], X.shape[1]), intercept)
-        self._matrix = DenseMatrices(X, chunk_rows=next(self.slabs(self.features)).stop)
+
+    @cached_property
+    def _matrix(self) -> DenseMatrices:
+        return DenseMatrices(self.values, chunk_rows=next(self.slabs(self.features)).stop)
 
     def _squares(self) -> Iterator[tuple[slice, Tensor]]:
         return ((s, self.values[s].to(self.dtype).square()) for s in self.slabs(self.features))
@@ -169,6 +179,9 @@ class DenseDesign(Design):
 
     def select(self, columns: Tensor) -> Design:
         return type(self)(self.values.index_select(1, columns), self.intercept)
+
+    def shifted(self, offsets: Tensor) -> Design:
+        return type(self)(self.values - offsets, self.intercept)
 
     def block(self, rows: slice | Tensor, columns: Tensor) -> Tensor:
         real = columns[columns < self.features]
@@ -246,9 +259,11 @@ class SparseDesign(Design):
         starts = np.concatenate([[0], np.cumsum(lengths)])
         positions = np.repeat(self.starts[rows] - starts[:-1], lengths) + np.arange(starts[-1])
         at = torch.from_numpy(positions).to(self.device)
-        return SparseDesign(
-            starts, self.indices[at], self.values[at], self.features, self.intercept
-        )
+        return type(self)(starts, self.indices[at], self.values[at], self.features, self.intercept)
+
+    def shifted(self, offsets: Tensor) -> Design:
+        values = self.values - offsets[self.indices]
+        return type(self)(self.starts, self.indices, values, self.features, self.intercept)
 
     def block(self, rows: slice | Tensor, columns: Tensor) -> Tensor:
         chosen = np.arange(rows.start, rows.stop) if isinstance(rows, slice) else rows.cpu().numpy()

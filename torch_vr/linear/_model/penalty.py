@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import torch
 from torch import Tensor
@@ -14,7 +15,8 @@ class Penalty:
     """l2·‖w‖²/2 + l1·‖w‖₁ + group_lasso·Σ‖group‖₂, over w ≥ 0 if ``nonnegative``.
 
     A group spans all outputs. ``groups`` numbers each feature's group from 0 to
-    ``group_count`` − 1; without it each feature is a group.
+    ``group_count`` − 1; without it each feature is a group. ``factors`` multiply each feature's
+    terms, and are constant within a group.
     """
 
     l2: float = 0.0
@@ -23,6 +25,29 @@ class Penalty:
     nonnegative: bool = False
     groups: Tensor | None = None
     group_count: int = 0
+    factors: Tensor | None = None
+
+    @cached_property
+    def free(self) -> Tensor | None:
+        """The features whose factor is 0, if there are any."""
+        if self.factors is None or self.factors.all():
+            return None
+        return (self.factors == 0).nonzero()[:, 0]
+
+    @property
+    def plain_ridge(self) -> bool:
+        """Whether it is l2·‖w‖²/2 and no more."""
+        return self.smooth and self.l2 > 0 and self.factors is None
+
+    def weigh(self, values: Tensor) -> Tensor:
+        """Multiply (..., features, outputs) by the factors."""
+        return values if self.factors is None else values * self.factors[:, None]
+
+    def scaled(self, strength: float, like: Tensor) -> Tensor:
+        """Each feature's share of ``strength``, then the intercept's 0, as a vector ``like``."""
+        out = torch.zeros_like(like)
+        out[:-1] = strength if self.factors is None else strength * self.factors
+        return out
 
     @property
     def smooth(self) -> bool:
@@ -45,7 +70,11 @@ class Penalty:
     @property
     def has_dual(self) -> bool:
         """Whether any point can be scaled into the dual's domain."""
-        return bool(self.l2) or self.sparsifying
+        return (bool(self.l2) or self.sparsifying) and not self._all_free
+
+    @cached_property
+    def _all_free(self) -> bool:
+        return self.factors is not None and not self.factors.any()
 
     @property
     def floor(self) -> float:
@@ -57,10 +86,12 @@ class Penalty:
 
     def select(self, features: Tensor, groups: Tensor | None = None) -> "Penalty":
         """The penalty on the listed features, optionally in new ``groups`` that ascend from 0."""
+        factors = None if self.factors is None else self.factors[features]
         if groups is not None:
             count = int(groups[-1]) + 1 if len(groups) else 0
-            return replace(self, groups=groups, group_count=count)
-        return self if self.groups is None else replace(self, groups=self.groups[features])
+            return replace(self, groups=groups, group_count=count, factors=factors)
+        groups = None if self.groups is None else self.groups[features]
+        return replace(self, groups=groups, factors=factors)
 
     def by_group(self, values: Tensor, reduce: str = "sum") -> Tensor:
         """Reduce non-negative values along the last axis, from one per feature to one per group."""
@@ -78,12 +109,12 @@ class Penalty:
         return norms if self.groups is None else self.by_group(norms.square_()).sqrt()
 
     def value(self, w: Tensor) -> Tensor:
-        flat = w.reshape(-1)
-        total = self.l2 / 2 * (flat @ flat) if self.l2 else flat.new_zeros(())
+        flat = self.weigh(w).reshape(-1)
+        total = self.l2 / 2 * (flat @ w.reshape(-1)) if self.l2 else flat.new_zeros(())
         if self.l1:
             total = total + self.l1 * torch.linalg.vector_norm(flat, 1)
         if self.group_lasso:
-            total = total + self.group_lasso * self.group_norms(w).sum()
+            total = total + self.group_lasso * self.group_norms(flat.view(w.shape)).sum()
         return total
 
     def kink_change(self, old: Tensor, new: Tensor) -> Tensor:
@@ -91,35 +122,54 @@ class Penalty:
 
         ``new`` may have leading axes, which the result keeps.
         """
-        total = self.l1 * new.abs().sub_(old.abs()).sum((-2, -1)) if self.l1 else new.new_zeros(())
+        total = new.new_zeros(())
+        if self.l1:
+            total = self.l1 * self.weigh(new.abs().sub_(old.abs())).sum((-2, -1))
         if self.group_lasso:
-            squares = self.by_group(((new - old) * (new + old)).sum(-1))
+            squares = self.by_group(self.weigh((new - old) * (new + old)).sum(-1))
             norms = (self.group_norms(new) + self.group_norms(old)).clamp(min=1e-30)
             total = total + self.group_lasso * (squares / norms).sum(-1)
         return total
 
     def change(self, old: Tensor, new: Tensor) -> Tensor:
         """As `kink_change`, with the ridge, for weights of one output given as vectors."""
-        ridge = self.l2 / 2 * ((new - old) * (new + old)).sum(-1)
-        return ridge + self.kink_change(old[..., None], new[..., None])
+        old, new = old[..., None], new[..., None]
+        ridge = self.l2 / 2 * self.weigh((new - old) * (new + old)).sum((-2, -1))
+        return ridge + self.kink_change(old, new)
 
     def add_derivatives(self, w: Tensor, at: Tensor, gradient: Tensor, hessian: Tensor) -> None:
         """Add the gradient and the Hessian on the support ``at`` of a vector w, in place."""
-        x = w[at]
-        gradient.add_(self.l2 * x).add_(self.l1 * x.sign())
-        hessian.diagonal().add_(self.l2)
+        x, factors = w[at], 1.0 if self.factors is None else self.factors[at]
+        gradient.add_(factors * (self.l2 * x + self.l1 * x.sign()))
+        hessian.diagonal().add_(self.l2 * factors)
         if self.group_lasso:
             groups = at if self.groups is None else self.groups[at]
             norms = self.group_norms(w[:, None])[groups]
-            unit, bend = x / norms, self.group_lasso / norms
-            gradient += self.group_lasso * unit
+            unit, bend = x / norms, self.group_lasso * factors / norms
+            gradient += self.group_lasso * factors * unit
             together = groups[:, None] == groups
             hessian += torch.diag(bend) - torch.outer(bend * unit, unit) * together
+
+    def kink_lengths(self, w: Tensor, direction: Tensor) -> Tensor:
+        """How far along ``direction`` each entry of a vector w, or its group, passes zero."""
+        lengths = torch.full_like(w, torch.inf)
+        if self.kinked_entries:
+            lengths = lengths.where(direction * w >= 0, -w / direction)
+        if self.group_lasso:
+            inward = -self.by_feature(self.by_group(w * direction))
+            squares = self.by_feature(self.by_group(w * w))
+            lengths = lengths.minimum((squares / inward).where(inward > 0, torch.inf))
+        if self.factors is None or self.nonnegative:
+            return lengths
+        return lengths.where(self.factors > 0, torch.inf)
+
+    def _steps(self, step: Tensor | float) -> Tensor | float:
+        return step if self.factors is None else step * self.factors[:, None]
 
     def shrink_entries(self, w: Tensor, step: Tensor | float = 1.0) -> Tensor:
         """The prox of the non-smooth terms that act on single weights."""
         w = w.clamp(min=0) if self.nonnegative else w
-        return soft_threshold(w, step * self.l1) if self.l1 else w
+        return soft_threshold(w, self._steps(step) * self.l1) if self.l1 else w
 
     def shrink(self, w: Tensor, step: Tensor | float = 1.0) -> Tensor:
         """The prox of the non-smooth terms. A column of steps must be constant within groups."""
@@ -127,21 +177,37 @@ class Penalty:
         if not self.group_lasso:
             return w
         norms = self.by_feature(self.group_norms(w))[:, None]
-        return w * group_shrinkage(norms, step * self.group_lasso)
+        return w * group_shrinkage(norms, self._steps(step) * self.group_lasso)
+
+    def per_factor(self, pull: Tensor) -> Tensor:
+        """``pull`` over each feature's factor; 0 where that is 0."""
+        if self.factors is None:
+            return pull
+        return pull / self.factors.where(self.factors > 0, torch.inf)[:, None]
 
     def priorities(self, pull: Tensor) -> Tensor:
         """For each group, a score that grows with how hard ``pull`` draws it away from zero."""
         if self.group_lasso:
-            return self.group_norms(self.shrink_entries(pull))
-        return pull.amax(1) if self.nonnegative else pull.amax(1).maximum(-pull.amin(1))
+            scores = self.group_norms(self.per_factor(self.shrink_entries(pull)))
+        else:
+            pull = self.per_factor(pull)
+            scores = pull.amax(1) if self.nonnegative else pull.amax(1).maximum(-pull.amin(1))
+            scores = self.by_group(scores, "amax")
+        if self.factors is None:
+            return scores
+        return scores.where(self.by_group(self.factors) > 0, torch.inf)
 
     def conjugate(self, pull: Tensor) -> tuple[float, float]:
-        """The conjugate at ``pull``, and a factor that scales ``pull`` to where it is 0."""
+        """The conjugate at ``pull``, and a factor that scales ``pull`` to where it is 0.
+
+        The `free` features are left out: on them the conjugate is infinite unless nothing pulls.
+        """
         if self.l1 and not self.l2 and not self.group_lasso:  # the lasso needs no temporary
-            least, most = pull.aminmax()
+            least, most = self.per_factor(pull).aminmax()
             return math.inf, self.l1 / max(self.l1, float(most), -float(least) * (self.floor < 0))
-        excess = self.shrink(pull)
-        square = float(excess.reshape(-1) @ excess.reshape(-1))
+        shrunk = self.shrink(pull)
+        excess = self.per_factor(shrunk)
+        square = float(excess.reshape(-1) @ shrunk.reshape(-1))
         value = square / (2 * self.l2) if self.l2 else math.inf
         reach = self.l1 + self.group_lasso
         if not reach:

@@ -11,8 +11,17 @@ from torch import Tensor
 from torch_vr.linear._model.design import Design
 from torch_vr.linear._model.losses.base import Loss
 from torch_vr.linear._model.penalty import Penalty
+from torch_vr.linear._model.unpenalised import orthogonalise
 
-_OF_THE_DATA = {"feature_means", "feature_squares", "feature_variances", "second_moments", "spread"}
+_OF_THE_DATA = {
+    "feature_means",
+    "feature_squares",
+    "feature_variances",
+    "second_moments",
+    "centred_moments",
+    "spread",
+}
+_ROUNDING = 1e4  # in units of the last place: the error of a long sum
 Guess = tuple[Tensor, Tensor | None]  # coefficients, and perhaps a dual point
 
 # The `Problem.stiffness` up to which plain dual ascent beats its accelerated form (empirical).
@@ -40,12 +49,18 @@ class Point:
 
 @dataclass(frozen=True, eq=False)
 class Problem:
-    """Minimise Σ weightsᵢ·lossᵢ(scoresᵢ) + penalty, where the weights add up to 1."""
+    """Minimise Σ weightsᵢ·lossᵢ(scoresᵢ) + penalty, where the weights add up to 1.
+
+    ``offsets`` have been taken from the caller's features. ``resolution`` is below 1 where nearly
+    collinear features hide that much of the gradient from the residual.
+    """
 
     design: Design
     loss: Loss
     penalty: Penalty
     weights: Tensor
+    offsets: Tensor | None = None
+    resolution: float = 1.0
 
     def with_loss(self, loss: Loss) -> "Problem":
         problem = dataclasses.replace(self, loss=loss)
@@ -90,13 +105,23 @@ class Problem:
     @cached_property
     def feature_variances(self) -> Tensor:
         """Mean squares about `feature_means`. A constant column gets a small positive value."""
-        least = 1e4 * torch.finfo(self.design.dtype).eps * self.feature_squares
+        least = _ROUNDING * torch.finfo(self.design.dtype).eps * self.feature_squares
         return torch.maximum(self.feature_squares - self.feature_means.square(), least)
 
     @cached_property
     def second_moments(self) -> Tensor:
         """The weighted XᵀX, with the intercept's column."""
         return self.design.gram(self.weights, self.design.all_columns())
+
+    @cached_property
+    def centred_moments(self) -> Tensor:
+        """`second_moments` of the features about their means, with `feature_variances`' floor."""
+        moments = self.second_moments
+        means = moments[-1, :-1]
+        centred = torch.addr(moments[:-1, :-1], means, means, alpha=-1)
+        least = _ROUNDING * torch.finfo(moments.dtype).eps * moments.diagonal()[:-1]
+        centred.diagonal().clamp_(min=least)
+        return centred
 
     @cached_property
     def typical_curvature(self) -> float:
@@ -118,9 +143,11 @@ class Problem:
 
     def suits_dual_ascent(self) -> bool:
         """Whether the ridge is strong enough for plain dual ascent. Wide data need far less."""
+        if self.penalty.free is not None:
+            return False
         width = self.design.features / self.design.samples
-        if width >= 2 and self.loss.piecewise_quadratic and self.penalty.smooth:
-            return self.penalty.l2 > 0
+        if width >= 2 and self.loss.piecewise_quadratic and self.penalty.plain_ridge:
+            return True
         return self.stiffness() <= (_MOST_WIDE_STIFFNESS if width >= 1 else _MOST_TALL_STIFFNESS)
 
     def zeroing_strength(self, term: str, dual: Tensor | None = None) -> float:
@@ -130,7 +157,7 @@ class Problem:
         intercept gives only an estimate.
         """
         pull = self.certify(self.null_coef(), self.null_scores, dual).pull
-        excess = self.penalty.shrink_entries(pull)
+        excess = self.penalty.per_factor(self.penalty.shrink_entries(pull))
         return float((excess.abs() if term == "l1" else self.penalty.group_norms(excess)).max())
 
     def gradient(self, u: Tensor) -> Tensor:
@@ -145,15 +172,20 @@ class Problem:
         dual = self.loss.derivative(scores) if dual is None else dual
         if self.design.intercept:
             dual = self.loss.balance(dual, self.weights)
+        if self.penalty.free is not None and self.penalty.has_dual:
+            bound = coef <= 0 if self.penalty.nonnegative else None
+            dual = orthogonalise(
+                self.design, self.loss, self.weights, dual, self.penalty.free, bound
+            )
         return self.judge(coef, scores, dual, self.gradient(-dual)[:-1])
 
     def certify_derivative(
         self, coef: Tensor, scores: Tensor, derivative: Tensor, gradient: Tensor
     ) -> Point:
         """As `certify`, with the work that a primal method has already done."""
-        if self.design.intercept:
+        if self.design.intercept or self.penalty.free is not None:
             point = self.certify(coef, scores, derivative)
-        elif not (self.penalty.smooth and self.penalty.l2):
+        elif not self.penalty.plain_ridge:
             point = self.judge(coef, scores, derivative, -gradient[:-1])
         else:  # the loss's share of the gap is 0, and the ridge's is a square
             objective, l2 = self.objective(coef, scores), self.penalty.l2
@@ -182,6 +214,8 @@ class Problem:
 
     def _dual_bound(self, dual: Tensor, pull: Tensor) -> tuple[float, float]:
         """The better of the dual point as it is and scaled to where the penalty costs nothing."""
+        if self.penalty.free is not None and not self._spares_free_features(dual, pull):
+            return 0.0, 0.0  # no loss is negative
         conjugate, scale = self.penalty.conjugate(pull)
         bounds = []
         if scale:
@@ -189,6 +223,13 @@ class Problem:
         if self.penalty.l2:
             bounds.append((-float(self.weights @ self.loss.conjugate(dual)) - conjugate, 1.0))
         return max(bounds, default=(-math.inf, 0.0))
+
+    def _spares_free_features(self, dual: Tensor, pull: Tensor) -> bool:
+        """Whether the pull on the features without a penalty is no more than rounding."""
+        free = self.penalty.free
+        sizes = (self.feature_squares[free, None] * (self.weights @ dual.square()).sum()).sqrt()
+        excess = pull[free] if self.penalty.nonnegative else pull[free].abs()
+        return bool((excess <= min(_ROUNDING * torch.finfo(pull.dtype).eps, 1e-5) * sizes).all())
 
     @cached_property
     def _gradient_scales(self) -> Tensor:
@@ -207,4 +248,4 @@ class Problem:
         mismatch = objective + float(
             self.weights @ (self.loss.conjugate(dual) - (dual * scores).sum(1))
         )
-        return max(float(slope.max()), mismatch / self.null_objective)
+        return max(float(slope.max()) / self.resolution, mismatch / self.null_objective)

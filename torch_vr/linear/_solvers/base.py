@@ -1,4 +1,6 @@
-"""What the loop in `driver` asks of a method."""
+"""What the loop in `run` asks of a method."""
+
+import math
 
 from torch_vr.linear._model.problem import Point, Problem
 
@@ -17,3 +19,13 @@ class FitSolver:
     def advance(self, tol: float, limit: int) -> tuple[Point, int]:
         """Take from 1 to ``limit`` iterations; return the point reached and their number."""
         raise NotImplementedError
+
+
+def passes_left(history: list[tuple[int, float]], tol: float) -> float:
+    """Extend the fall of (passes, error) over the later half of ``history`` down to ``tol``."""
+    (before, old), (now, new) = history[(len(history) - 1) // 2], history[-1]
+    if new <= tol:
+        return 0.0
+    if not new < old < math.inf:
+        return math.inf
+    return (now - before) * math.log(new / max(tol, 1e-17)) / math.log(old / new)

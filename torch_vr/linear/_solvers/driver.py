@@ -1,50 +1,78 @@
-"""The loop that runs solvers until the certificate meets the tolerance."""
+"""A whole fit: the problem is put in a form whose certificate can be trusted, and then run."""
 
 import dataclasses
-import math
-from dataclasses import dataclass
 
 import torch
-from torch import Tensor
 
+from torch_vr._numerics.cholesky import solve_factored
+from torch_vr.linear._model.basis import find_basis
+from torch_vr.linear._model.hessian import cholesky
+from torch_vr.linear._model.penalty import Penalty
 from torch_vr.linear._model.problem import Guess, Point, Problem
-from torch_vr.linear._solvers.methods import FitSettings, share_moments, solvers
+from torch_vr.linear._solvers.methods import FitSettings, share_moments, solves_jointly
 from torch_vr.linear._solvers.monitor import Monitor
+from torch_vr.linear._solvers.outliers import run_without_outliers
+from torch_vr.linear._solvers.run import FitOutcome, rounded
+from torch_vr.linear._solvers.separation import is_separable
 
-# When a lasso is reached through stronger ones (empirical).
-_HOMOTOPY_FALL = 4  # the ratio of successive strengths
-_HOMOTOPY_LEAST_RANGE = 100  # the first strength over the one wanted
-_HOMOTOPY_MOST_SPARSE_SAMPLES = 1000  # longer sparse columns overlap too little to need it
-
-
-@dataclass(frozen=True)
-class FitOutcome:
-    coef: Tensor
-    dual: Tensor
-    objective: float
-    gap: float
-    error: float
-    iterations: int
-    method: str
-    points: list[Point]  # before rounding, for each part that was solved by itself
+Start = Guess | list[Point] | None
 
 
 def solve_problem(
-    problem: Problem, settings: FitSettings, start: Guess | list[Point] | None, monitor: Monitor
+    problem: Problem, settings: FitSettings, start: Start, monitor: Monitor
 ) -> FitOutcome:
-    """Start from a guess, or from an outcome's points for the same data and loss.
+    """Start from a guess, or from an outcome's points for the same data and loss."""
+    basis = None if problem.penalty.has_dual else find_basis(problem)
+    if basis is None:
+        return _by_output(problem, settings, start, monitor)
+    if basis.directions is None or problem.penalty.nonnegative:
+        problem = dataclasses.replace(problem, resolution=basis.resolution)
+        return _by_output(problem, settings, start, monitor)
+    return _in_basis(problem, basis.directions, settings, start, monitor)
 
-    Outputs that share nothing are solved one by one, each with its own steps and support.
-    """
+
+def _in_basis(
+    problem: Problem,
+    directions: torch.Tensor,
+    settings: FitSettings,
+    start: Start,
+    monitor: Monitor,
+) -> FitOutcome:
+    design = problem.design
+    plain = Problem(design.mixed(directions), problem.loss, Penalty(), problem.weights)
+    if start is not None:
+        coef, dual = _as_guess(start)
+        pushed = plain.gradient(design.forward(coef))
+        start = solve_factored(cholesky(plain.second_moments.clone()), pushed), dual
+    outcome = _by_output(plain, settings, start, monitor)
+    coef = directions @ outcome.coef[:-1]
+    coef[-1] += outcome.coef[-1]
+    coef = rounded(problem, coef)
+    pull = plain.gradient(-outcome.dual)[:-1]
+    point = plain.judge(outcome.coef, design.forward(coef), outcome.dual, pull)
+    error = max(point.error, outcome.error)
+    return dataclasses.replace(
+        outcome, coef=coef, objective=point.objective, gap=error, error=error, points=[]
+    )
+
+
+def _as_guess(start: Guess | list[Point]) -> Guess:
+    if isinstance(start, list):
+        return torch.cat([point.coef for point in start], 1), None
+    return start
+
+
+def _by_output(
+    problem: Problem, settings: FitSettings, start: Start, monitor: Monitor
+) -> FitOutcome:
+    """Outputs that share nothing are solved one by one, each with its own steps and support."""
     loss, penalty = problem.loss, problem.penalty
-    joint = loss.coupled or penalty.grouped or (loss.quadratic and penalty.smooth)
+    joint = loss.outputs == 1 or solves_jointly(problem, settings)
     if isinstance(start, list) and len(start) != (1 if joint else loss.outputs):
-        start = (torch.cat([point.coef for point in start], 1), None)
-    if joint or loss.outputs == 1:
-        return _Run(problem, settings, monitor).solve(
-            start[0] if isinstance(start, list) else start
-        )
-    share_moments(problem, settings, loss.outputs)
+        start = _as_guess(start)
+    if joint:
+        return _solve(problem, settings, start[0] if isinstance(start, list) else start, monitor)
+    share_moments(problem, settings)
     parts = []
     for output in range(loss.outputs):
         own = slice(output, output + 1)
@@ -54,145 +82,28 @@ def solve_problem(
         elif start is not None:
             begin = (start[0][:, own].contiguous(), None if start[1] is None else start[1][:, own])
         part = problem.with_loss(loss.take(slice(None), own))
-        parts.append(_Run(part, settings, monitor).solve(begin))
+        parts.append(_solve(part, settings, begin, monitor))
     objective, gaps = sum(part.objective for part in parts), [part.gap for part in parts]
+    error = sum(gaps) / max(objective, 1e-300) if penalty.has_dual else max(gaps)
+    # One output's size must not excuse another, unless that one is all but exactly fitted.
+    errors = [part.error for part in parts if part.gap > 1e-6 * settings.tol * objective]
     return FitOutcome(
         coef=torch.cat([part.coef for part in parts], 1),
         dual=torch.cat([part.dual for part in parts], 1),
         objective=objective,
         gap=sum(gaps) if penalty.has_dual else max(gaps),
-        error=sum(gaps) / max(objective, 1e-300) if penalty.has_dual else max(gaps),
+        error=max([error, *errors]),
         iterations=max(part.iterations for part in parts),
         method=parts[-1].method,
         points=[part.points[0] for part in parts],
+        separable=any(part.separable for part in parts),
     )
 
 
-class _Run:
-    def __init__(self, problem: Problem, settings: FitSettings, monitor: Monitor) -> None:
-        self._problem, self._fit_settings, self._monitor = problem, settings, monitor
-        self._goal, self._iterations = settings.tol, 0
-        self._best: Point | None = None
-        self._result: Point | None = None  # set once the rounded coefficients are good enough
-
-    def solve(self, guess: Guess | Point | None) -> FitOutcome:
-        if self._problem.null_objective == 0:
-            guess = (self._problem.null_coef(), None)  # elsewhere the relative gap is at least 1
-        guess = guess or self._homotopy()
-        if isinstance(guess, Point):
-            judged = self._problem.judge(guess.coef, guess.scores, guess.dual, guess.pull)
-            self._consider(dataclasses.replace(judged, gradient=guess.gradient))
-        elif guess is not None:
-            self._consider(self._warm(*guess))
-        for solver in solvers(self._problem, self._fit_settings):
-            if self._result is None:
-                solver.begin(self._problem, self._best)
-            idle = 0
-            while self._running() and idle < solver.patience and not solver.hopeless:
-                point, count = solver.advance(
-                    self._goal, self._fit_settings.max_iter - self._iterations
-                )
-                self._problem.design.settle()
-                self._iterations += count
-                self._monitor.report(point, count)
-                idle = 0 if self._consider(point) else idle + 1
-            if not self._running():
-                break
-        assert self._best is not None
-        point = self._or_zero_weights(self._result or self._rounded(self._best))
-        return FitOutcome(
-            point.coef,
-            point.dual if point.scale == 1 else point.scale * point.dual,
-            point.objective,
-            point.gap,
-            point.error,
-            self._iterations,
-            solver.name,
-            [self._best],
-        )
-
-    def _or_zero_weights(self, point: Point) -> Point:
-        """Zero weights if they are no worse: with a whole class on a kink, tiny weights remain."""
-        problem = self._problem
-        kinked = problem.loss.kinked and not problem.penalty.smooth
-        if not kinked or problem.null_objective > point.objective:
-            return point
-        null = problem.judge(problem.null_coef(), problem.null_scores, point.dual, point.pull)
-        null = self._rounded(null)
-        return null if null.error <= max(point.error, self._fit_settings.tol) else point
-
-    def _homotopy(self) -> Point | None:
-        """A weak lasso on wide data is reached through stronger ones, each roughly solved.
-
-        From zero, its support would overshoot the number of samples and then shrink slowly.
-        """
-        problem, settings = self._problem, self._fit_settings
-        penalty, design = problem.penalty, problem.design
-        by_models = settings.method in ("auto", "newton", "cd", "rcd")
-        if not (penalty.l1 and by_models and design.features >= design.samples):
-            return None
-        if design.sparse and design.samples > _HOMOTOPY_MOST_SPARSE_SAMPLES:
-            return None
-        strength, point = problem.zeroing_strength("l1") / _HOMOTOPY_FALL, None
-        if strength < _HOMOTOPY_LEAST_RANGE * penalty.l1:
-            return None
-        rough = dataclasses.replace(settings, tol=0.01, max_iter=min(settings.max_iter, 20))
-        least = max(2 * penalty.l1, 1e-12 * strength)
-        while strength > least:
-            stage = problem.with_penalty(dataclasses.replace(penalty, l1=strength))
-            start = point or (problem.null_coef(), None)
-            point = _Run(stage, rough, Monitor()).solve(start).points[0]
-            strength /= _HOMOTOPY_FALL
-        return point
-
-    def _running(self) -> bool:
-        return self._result is None and self._iterations < self._fit_settings.max_iter
-
-    def _warm(self, coef: Tensor, dual: Tensor | None) -> Point:
-        problem, loss = self._problem, self._problem.loss
-        coef = torch.cat([coef[:-1].clamp(min=problem.penalty.floor), coef[-1:]])
-        coef[-1] *= problem.design.intercept
-        if loss.coupled:  # as at the optimum; Newton's steps never change these means
-            free = coef if problem.penalty.smooth else coef[-1:]
-            free -= free.mean(1, keepdim=True)
-        # At a kink the scores do not determine the dual point, so the saved one is worth having.
-        if loss.kinked and dual is not None:
-            return problem.certify(coef, dual=loss.project_dual(dual))
-        return problem.certify(coef)
-
-    def _consider(self, point: Point) -> bool:
-        """Keep ``point`` if it is the best so far, and tell whether it is real progress."""
-        best = self._best
-        if best is None:
-            self._least_error, self._least_objective = math.inf, math.inf
-        lower = point.objective < self._least_objective * (1 - 1e-12)
-        progress = lower or point.error < 0.98 * self._least_error
-        if progress:
-            self._least_error = min(self._least_error, point.error)
-            self._least_objective = min(self._least_objective, point.objective)
-        if best is None or lower or point.error < best.error:
-            self._best = point
-        if point.error <= self._goal:
-            rounded = self._rounded(point)
-            # If rounding spoils it, leave more room, unless rounding is all that is left.
-            if (
-                rounded.error <= self._fit_settings.tol
-                or point.error <= self._fit_settings.tol / 10
-            ):
-                self._result = rounded
-            self._goal = self._fit_settings.tol / 10
-        return progress
-
-    def _rounded(self, point: Point) -> Point:
-        """The certificate of the coefficients as the caller gets them, in the data's dtype."""
-        problem, design = self._problem, self._problem.design
-        coef = point.coef.to(design.values.dtype).to(design.dtype)
-        if design.values.dtype == design.dtype or torch.equal(coef, point.coef):
-            # Newton's method updates its scores, and so they drift in the last few digits.
-            if self._fit_settings.tol >= 1e-9:
-                return point
-            return problem.judge(coef, design.forward(coef), point.dual, point.pull)
-        if design.intercept:  # it absorbs the mean effect of rounding the weights
-            bias = point.coef[-1] + problem.feature_means @ (point.coef - coef)[:-1]
-            coef[-1] = bias.to(design.values.dtype)
-        return problem.judge(coef, design.forward(coef), point.dual, point.pull)
+def _solve(
+    problem: Problem, settings: FitSettings, start: Guess | Point | None, monitor: Monitor
+) -> FitOutcome:
+    outcome = run_without_outliers(problem, settings, start, monitor)
+    if is_separable(problem, settings, outcome):
+        return dataclasses.replace(outcome, separable=True)
+    return outcome

@@ -2,33 +2,37 @@
 
 import math
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from torch_vr.linear._model.design import GRAM_ENTRY_COST
+from torch_vr.linear._model.hessian import LARGEST_MATRIX, cholesky_cost
 from torch_vr.linear._model.problem import Problem
 from torch_vr.linear._solvers.base import FitSolver
 from torch_vr.linear._solvers.multipliers import Multipliers
-from torch_vr.linear._solvers.newton.iteration import Newton
-from torch_vr.linear._solvers.newton.quadratic import LARGEST_MATRIX, cholesky_cost, keeps_moments
+from torch_vr.linear._solvers.newton.iteration import ModelSolver, Newton
+from torch_vr.linear._solvers.newton.least_squares import FeatureSpace, PlainGradients, SampleSpace
 from torch_vr.linear._solvers.newton.ridge import RidgeStep
 from torch_vr.linear._solvers.screening import Screening, worth_screening
 from torch_vr.linear._solvers.stochastic.minibatch import MiniBatch
 
 METHODS = ("auto", "saga", "svrg", "cd", "rcd", "sdca", "newton")
 
-# These thresholds are empirical: they were tuned on rows of unit norm, as in benchmarks/linear.py.
-_FUSED_MOST_FEATURES = 256  # each thread's Hessian then stays in the cache
-_FUSED_SAMPLES_PER_FEATURE = 50
-_FUSED_MOST_ROW_ENTRIES = 32
+_FAIR_CHANCE = 1500  # iterations that a named method has to itself, unless it stalls
+# These thresholds are empirical, from the grid in benchmarks/linear.py.
+_MOST_STORED = 1024  # weights whose Hessian is stored
+_CHEAP_STEP = 1.5e6  # nanoseconds: about what the calls in a general Newton step cost
+# What a stored Hessian may cost, in products with the data.
+_SMOOTH_PRODUCTS, _KINKED_PRODUCTS = 15, 150
+_RIDGE_PRODUCTS, _LASSO_PRODUCTS = 150, 10  # for each fit and output of least squares
+_FEWEST_PLAIN_PRODUCTS = 15  # conjugate gradients seldom finish in fewer
 _NEGLIGIBLE_COST = 5e5  # nanoseconds of factorising that are not worth avoiding
 _MOST_PROXIMAL_STIFFNESS = 5  # beyond it, coordinate descent beats proximal dual ascent
-_PRODUCTS_PER_FIT = 10  # with the data, that a stored Hessian saves
 # For a smooth loss and for a kinked one:
-_NEWTON_STEPS = (6, 40)  # in a typical fit
-_FEWEST_TRIAL_PASSES = (40, 100)  # dual ascent seldom finishes in fewer
-_MOST_TRIAL_PASSES = (150, 1000)
+_NEWTON_STEPS = (6, 20)  # in a typical fit
+_FEWEST_TRIAL_PASSES = (40, 300)  # dual ascent seldom finishes in fewer
+_MOST_TRIAL_PASSES = (150, 3000)  # the second also where the data are wide and sparse
 
 
 @dataclass(frozen=True)
@@ -38,40 +42,102 @@ class FitSettings:
     max_iter: int
     gamma: float
     rng: np.random.Generator
+    watched: bool = False  # every iteration is to be reported
+    fits: int = 1  # on the same data
 
 
-def solvers(problem: Problem, settings: FitSettings) -> Iterator[FitSolver]:
-    """The solvers to run, each taking over if the one before stalls or gives up."""
-    if settings.method != "auto":
-        yield _build(settings.method, problem, settings)
-        return
-    trial = _sampling_trial(problem)
-    if trial:
-        yield _build("sdca", problem, settings, trial)
-    elif _suits_fused_newton(problem):
-        from torch_vr.linear._solvers.newton.fused import FusedNewton
+def solvers(problem: Problem, settings: FitSettings) -> Iterator[tuple[FitSolver, int]]:
+    """The solvers to run, each with the iteration by which it must end.
 
-        yield FusedNewton()
-    yield _build("newton", problem, settings)
+    Each takes over if the one before stalls or gives up, and Newton's method comes last.
+    """
+    method, last = settings.method, settings.max_iter
+    stored = _stored_solver(problem, settings)
+    if method not in ("auto", "newton"):
+        yield _build(method, problem, settings), max(last - last // 4, min(last, _FAIR_CHANCE))
+        stored = _stored_solver(problem, replace(settings, method="newton"))
+    elif isinstance(stored, FeatureSpace) and problem.penalty.plain_ridge:
+        products = _moments_cost(problem) / problem.design.product_cost(problem.loss.outputs)
+        if products > _FEWEST_PLAIN_PRODUCTS * settings.fits:
+            yield PlainGradients(products), last
+    elif method == "auto" and (trial := _sampling_trial(problem)):
+        yield _build("sdca", problem, settings, trial), last - last // 4
+    if stored is not None:
+        yield stored, last
+    yield _build("newton", problem, settings), last
 
 
-def share_moments(problem: Problem, settings: FitSettings, fits: int) -> None:
-    """Compute a constant Hessian ahead, if it would repay that many fits on the same data."""
+def newton_solver(problem: Problem, settings: FitSettings) -> FitSolver:
+    """Newton's method, in the form that suits the problem."""
+    settings = replace(settings, method="newton")
+    return _stored_solver(problem, settings) or _build("newton", problem, settings)
+
+
+def has_stored_solver(problem: Problem, settings: FitSettings) -> bool:
+    return _stored_solver(problem, settings) is not None
+
+
+def solves_jointly(problem: Problem, settings: FitSettings) -> bool:
+    """Whether the outputs are tied together, or share most of the work."""
+    loss, penalty = problem.loss, problem.penalty
+    if loss.coupled or penalty.grouped:
+        return True
+    return loss.quadratic and (penalty.smooth or has_stored_solver(problem, settings))
+
+
+def _stored_solver(problem: Problem, settings: FitSettings) -> FitSolver | None:
+    """Newton's method with its whole Hessian in a matrix, where that is cheap."""
+    design, loss, penalty = problem.design, problem.loss, problem.penalty
+    if settings.method not in ("auto", "newton") or penalty.grouped:
+        return None
+    if loss.quadratic:
+        return _least_squares_solver(problem, settings.fits)
+    outputs = loss.outputs if loss.coupled else 1
+    size = design.features + 1
+    if not design.has_kernels or loss.sample_curvature is None or size * outputs > _MOST_STORED:
+        return None
+    pairs = max(outputs * (outputs - 1) // 2, 1)
+    cost = pairs * design.gram_cost(size) + cholesky_cost(size * outputs)
+    products = _KINKED_PRODUCTS if loss.kinked else _SMOOTH_PRODUCTS * (1 + 2 * penalty.smooth)
+    if cost > _CHEAP_STEP + products * design.product_cost(outputs):
+        return None
+    if not loss.kinked:
+        from torch_vr.linear._solvers.newton.stored import StoredNewton
+
+        return StoredNewton(settings.watched)
+    from torch_vr.linear._solvers.newton.interior_point import InteriorPoint
+
+    # It cannot resume, so it needs room to finish.
+    suited = not penalty.nonnegative and settings.max_iter >= InteriorPoint.patience
+    return InteriorPoint(settings.watched) if suited else None
+
+
+def _moments_cost(problem: Problem) -> float:
     design = problem.design
-    if settings.method not in ("auto", "newton") or not keeps_moments(problem):
-        return
-    if design.gram_cost(design.features + 1) < _PRODUCTS_PER_FIT * fits * design.product_cost(1):
+    known = "second_moments" in vars(problem)
+    return 0.0 if known else design.gram_cost(design.features + 1)
+
+
+def _least_squares_solver(problem: Problem, fits: int) -> FitSolver | None:
+    design, penalty, outputs = problem.design, problem.penalty, problem.loss.outputs
+    size = design.features + 1
+    each = _RIDGE_PRODUCTS if penalty.smooth else _LASSO_PRODUCTS
+    products = design.product_cost(outputs) if penalty.smooth else outputs * design.product_cost(1)
+    budget = _CHEAP_STEP * outputs + each * fits * products
+    if penalty.plain_ridge and design.samples < min(size, LARGEST_MATRIX):
+        cost = design.sample_gram_cost() + cholesky_cost(design.samples)
+        return SampleSpace() if cost <= budget else None
+    if size > LARGEST_MATRIX // (1 if penalty.smooth else 2) or not design.has_kernels:
+        return None
+    cost = _moments_cost(problem) + (cholesky_cost(size) if penalty.smooth else 10.0 * size**2)
+    return FeatureSpace() if cost <= budget else None
+
+
+def share_moments(problem: Problem, settings: FitSettings) -> None:
+    """Compute the features' moments ahead, if each output would use them."""
+    loss = problem.loss
+    if loss.piecewise_quadratic and not loss.kinked and has_stored_solver(problem, settings):
         _ = problem.second_moments
-
-
-def _suits_fused_newton(problem: Problem) -> bool:
-    design, penalty = problem.design, problem.penalty
-    narrow = design.features <= min(
-        _FUSED_MOST_FEATURES, design.samples / _FUSED_SAMPLES_PER_FEATURE
-    )
-    short_rows = len(design.values) <= _FUSED_MOST_ROW_ENTRIES * design.samples
-    ridge = penalty.smooth and penalty.l2 > 0 and problem.loss.sample_expansion is not None
-    return design.sparse and design.has_kernels and narrow and short_rows and ridge
 
 
 def _sampling_trial(problem: Problem) -> float:
@@ -87,13 +153,27 @@ def _sampling_trial(problem: Problem) -> float:
         gram = design.gram_cost(size) if size == design.features + 1 else joint
         cost = gram + cholesky_cost(size) - _NEGLIGIBLE_COST
         factoring = cost / design.product_cost(loss.outputs)
+    elif design.samples <= LARGEST_MATRIX and size == design.features + 1:
+        cost = design.sample_gram_cost() / _NEWTON_STEPS[0] + cholesky_cost(design.samples)
+        factoring = cost / design.product_cost(loss.outputs)
     passes = (2 + factoring) * (1 if loss.quadratic else _NEWTON_STEPS[kinked])
     if passes < _FEWEST_TRIAL_PASSES[kinked]:
         return 0
     proximal = not penalty.smooth and not kinked
     if proximal and (design.sparse or problem.stiffness() > _MOST_PROXIMAL_STIFFNESS):
         return 0
-    return min(passes, _MOST_TRIAL_PASSES[kinked]) if problem.suits_dual_ascent() else 0
+    wide = design.sparse and design.features >= design.samples
+    return min(passes, _MOST_TRIAL_PASSES[kinked or wide]) if problem.suits_dual_ascent() else 0
+
+
+def model_solver(method: str, problem: Problem, settings: FitSettings) -> ModelSolver:
+    """What minimises the quadratic models of "newton", "cd" or "rcd"."""
+    if method == "newton" and problem.penalty.smooth:
+        return RidgeStep()
+    from torch_vr.linear._solvers.newton.coordinate import CoordinateStep
+
+    gamma = settings.gamma if method == "rcd" else None
+    return CoordinateStep(settings.rng, gamma=gamma, may_factor=method == "newton")
 
 
 def _build(
@@ -102,9 +182,7 @@ def _build(
     # The kernels' modules are imported only here, since they bring in numba.
     solver: FitSolver
     estimator = "svrg" if method == "svrg" else "saga"
-    if method == "newton" and problem.penalty.smooth:
-        solver = Newton(method, RidgeStep())
-    elif method != "newton" and not problem.design.has_kernels:
+    if method != "newton" and not problem.design.has_kernels:
         solver = MiniBatch(estimator, settings.rng, trial)
     elif method == "sdca" and problem.loss.sample_dual_step is not None:
         from torch_vr.linear._solvers.stochastic.dual_ascent import DualAscent
@@ -115,13 +193,9 @@ def _build(
 
         solver = SingleSample(estimator, settings.rng)
     else:
-        from torch_vr.linear._solvers.newton.coordinate import CoordinateStep
-
-        gamma = settings.gamma if method == "rcd" else None
 
         def newton() -> FitSolver:
-            inner = CoordinateStep(settings.rng, gamma=gamma, may_factor=method == "newton")
-            return Newton(method, inner)
+            return Newton(method, model_solver(method, problem, settings))
 
         solver = Screening(newton) if worth_screening(problem) else newton()
     return Multipliers(solver) if problem.loss.kinked else solver

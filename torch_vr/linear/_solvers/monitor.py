@@ -5,6 +5,7 @@ import os
 from collections.abc import Iterator
 from typing import Any
 
+from torch_vr._core.tensorboard import TensorBoardWriter
 from torch_vr.linear._model.problem import Point
 
 
@@ -21,8 +22,8 @@ class Monitor:
             self._bar.set_postfix_str(figures, refresh=False)
             self._bar.update(count)
         if self._writer is not None:
-            self._writer.add_scalar("linear/objective", point.objective, self._iterations)
-            self._writer.add_scalar("linear/gap", point.gap, self._iterations)
+            values = {"linear/objective": point.objective, "linear/gap": point.gap}
+            self._writer.add_scalars(values, self._iterations)
 
 
 @contextlib.contextmanager
@@ -31,9 +32,7 @@ def monitoring(progress: bool, log_dir: str | os.PathLike[str] | None) -> Iterat
     with contextlib.ExitStack() as stack:
         bar = writer = None
         if log_dir is not None:
-            from torch.utils.tensorboard import SummaryWriter
-
-            writer = stack.enter_context(SummaryWriter(os.fspath(log_dir)))
+            writer = stack.enter_context(contextlib.closing(TensorBoardWriter(log_dir)))
         if progress:
             from tqdm.auto import tqdm
 

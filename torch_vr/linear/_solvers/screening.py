@@ -66,7 +66,7 @@ class Screening(FitSolver):
         support = penalty.group_norms(point.coef[:-1]) > 0
         priorities[support] = torch.inf
         kept = torch.zeros_like(support)
-        size = min(max(int(_ROOM * support.sum()), _FEWEST_GROUPS), len(priorities))
+        size = min(max(int(_ROOM * priorities.isinf().sum()), _FEWEST_GROUPS), len(priorities))
         kept[priorities.topk(size, sorted=False).indices] = True
         chosen = penalty.by_feature(kept).nonzero()[:, 0]
         self._inner, self._chosen = self._build(), chosen

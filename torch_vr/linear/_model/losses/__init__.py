@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -9,6 +10,12 @@ from torch import Tensor
 from torch_vr.linear._model.losses.base import Loss
 from torch_vr.linear._model.losses.clipped import margin_loss, residual_loss
 from torch_vr.linear._model.losses.logistic import Binary, Softmax
+from torch_vr.linear._model.losses.poisson import Poisson
+
+
+class LossOptions(NamedTuple):
+    delta: float
+    quantile: float
 
 
 def _signs(labels: Tensor, classes: int, dtype: torch.dtype) -> Tensor:
@@ -25,9 +32,13 @@ CLASSIFIERS: dict[str, Callable[[Tensor, int, torch.dtype], Loss]] = {
     "hinge": lambda y, k, dtype: margin_loss(_signs(y, k, dtype), 1.0, smoothing=0.0),
     "squared_hinge": lambda y, k, dtype: margin_loss(_signs(y, k, dtype), math.inf, smoothing=0.5),
 }
-# Built from the targets (samples × outputs) and `fit`'s delta.
-REGRESSORS: dict[str, Callable[[Tensor, float], Loss]] = {
-    "squared": lambda y, delta: residual_loss(y, math.inf, smoothing=1.0),
-    "absolute": lambda y, delta: residual_loss(y, 1.0, smoothing=0.0),
-    "huber": lambda y, delta: residual_loss(y, delta, smoothing=1.0),
+# Built from the targets (samples × outputs) and `fit`'s options.
+REGRESSORS: dict[str, Callable[[Tensor, LossOptions], Loss]] = {
+    "squared": lambda y, _: residual_loss(y, -math.inf, math.inf, smoothing=1.0),
+    "absolute": lambda y, _: residual_loss(y, -1.0, 1.0, smoothing=0.0),
+    "huber": lambda y, given: residual_loss(y, -given.delta, given.delta, smoothing=1.0),
+    "quantile": lambda y, given: residual_loss(y, -given.quantile, 1 - given.quantile, 0.0),
+    "poisson": lambda y, _: Poisson(y),
 }
+# From scores to targets, where they differ.
+PREDICTIONS: dict[str, Callable[[Tensor], Tensor]] = {"poisson": torch.exp}

@@ -1,6 +1,6 @@
 """What the solvers may ask of a loss, a function of the scores z (samples × outputs)."""
 
-import dataclasses
+import copy
 import math
 from dataclasses import dataclass
 from typing import Any, ClassVar
@@ -27,9 +27,10 @@ class Loss:
     targets: Tensor
     coupled: ClassVar[bool] = False  # the loss depends only on differences between the outputs
     piecewise_quadratic: ClassVar[bool] = False
+    vanishes_at_infinity: ClassVar[bool] = False  # if so, there may be no minimiser: see `ascent`
     sample_derivative: ClassVar[Any]
     sample_dual_step: ClassVar[Any] = None  # optional: enables dual ascent
-    sample_expansion: ClassVar[Any] = None  # optional: enables the fused Newton kernel
+    sample_curvature: ClassVar[Any] = None  # optional: enables Newton's method in kernels
     kernel_helpers: ClassVar[tuple[Any, ...]] = ()  # the functions that those formulas call
 
     @property
@@ -44,6 +45,11 @@ class Loss:
     @property
     def kinked(self) -> bool:
         return math.isinf(self.smoothness)
+
+    @property
+    def robust(self) -> bool:
+        """Whether a far target pulls no harder than a near one."""
+        return False
 
     @property
     def quadratic(self) -> bool:
@@ -77,6 +83,25 @@ class Loss:
         above.mul_(common / up.clamp(min=tiny))
         return above.addcmul_(below, common / down.clamp(min=tiny))
 
+    def room(self, u: Tensor) -> tuple[Tensor, Tensor | None, float]:
+        """(a, b, reach) such that u + (diag(a) − bbᵀ)·v is in the domain for all |v| ≤ reach."""
+        return *self.curvature(u, u, 0.0), 0.45
+
+    def ascent(self, change: Tensor) -> Tensor:
+        """If `vanishes_at_infinity`: above 0 for the samples that lose as scores go that way."""
+        raise NotImplementedError
+
+    def trimmed(self, z: Tensor, weights: Tensor, reach: float) -> "Loss | None":
+        """If `robust`: the loss with its targets drawn to within ``reach`` typical residuals of z.
+
+        That changes no derivative near z. None if no target is so far.
+        """
+        raise NotImplementedError
+
+    def mean_target(self, weights: Tensor) -> Tensor:
+        base = self.targets[weights.argmax()]  # measured from it, a constant is met exactly
+        return base + weights @ (self.targets - base)
+
     def null_bias(self, weights: Tensor) -> Tensor:
         """The best constant scores, or nearly."""
         raise NotImplementedError
@@ -89,6 +114,10 @@ class Loss:
         """If `kinked`: the loss whose conjugate has gained smoothing·(u − centre)²/2."""
         raise NotImplementedError
 
+    def kinks(self) -> tuple[Tensor, Tensor, Tensor]:
+        """If `kinked`: the score at each sample's kink, and the slopes below and above it."""
+        raise NotImplementedError
+
     def project_dual(self, u: Tensor) -> Tensor:
         """If `kinked`: the nearest point of the conjugate's domain."""
         raise NotImplementedError
@@ -97,10 +126,12 @@ class Loss:
         """What ``sample_dual_step`` keeps beside the dual point u, in the same shape."""
         return u
 
-    def take(self, rows: Tensor | slice, outputs: slice = slice(None)) -> "Loss":
+    def take(self, rows: Tensor | NDArray | slice, outputs: slice = slice(None)) -> "Loss":
         """The loss of some samples or, if they are not coupled, of some outputs."""
-        fields = {k: v[rows][:, outputs] for k, v in vars(self).items() if isinstance(v, Tensor)}
-        return dataclasses.replace(self, **fields)
+        part = copy.copy(self)
+        tensors = {k: v[rows][:, outputs] for k, v in vars(self).items() if isinstance(v, Tensor)}
+        vars(part).update({name: tensor.contiguous() for name, tensor in tensors.items()})
+        return part
 
     def kernel_data(self) -> tuple[Any, ...]:
         """The arrays and numbers that the ``sample_`` formulas read, the targets first."""

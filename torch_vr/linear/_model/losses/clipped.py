@@ -1,4 +1,4 @@
-"""The losses whose derivative is a clipped line: squared, absolute, Huber and the hinges."""
+"""The losses whose derivative is a clipped line: squared, absolute, Huber, quantile, the hinges."""
 
 import dataclasses
 import math
@@ -22,6 +22,7 @@ class Clipped(Loss):
     upper: Tensor
     smoothing: float
     unbounded: bool = False
+    level: float | None = None  # the quantile that a bounded loss of the residual aims at
     piecewise_quadratic = True
 
     @property
@@ -31,6 +32,10 @@ class Clipped(Loss):
     @property
     def quadratic(self) -> bool:
         return self.unbounded
+
+    @property
+    def robust(self) -> bool:
+        return self.level is not None
 
     def value(self, z: Tensor) -> Tensor:
         u = self.derivative(z)
@@ -56,13 +61,28 @@ class Clipped(Loss):
     def balance(self, u: Tensor, weights: Tensor) -> Tensor:
         return u - weights @ u if self.unbounded else super().balance(u, weights)
 
+    def room(self, u: Tensor) -> tuple[Tensor, None, float]:
+        if self.unbounded:
+            return torch.ones_like(u), None, math.inf
+        return torch.minimum(u - self.lower, self.upper - u).clamp_(min=0), None, 0.99
+
+    def trimmed(self, z: Tensor, weights: Tensor, reach: float) -> "Clipped | None":
+        residuals = self.targets - z
+        sizes = residuals.abs()
+        typical = _quantile(sizes, weights[:, None] * (sizes > 0), 0.5)
+        limit = reach * typical.add_(self.upper[0], alpha=self.smoothing)
+        far = sizes > limit
+        if not far.any():
+            return None
+        targets = torch.where(far, z + limit.copysign(residuals), self.targets)
+        return dataclasses.replace(self, targets=targets)
+
     def null_bias(self, weights: Tensor) -> Tensor:
-        if self.unbounded:  # measured from one target, so that a constant one is met exactly
-            base = self.targets[weights.argmax()]
-            return base + weights @ (self.targets - base)
-        values, order = self.targets.sort(dim=0)
-        middle = (weights[order].cumsum(0) < 0.5).sum(0, keepdim=True)
-        return values.gather(0, middle)[0]
+        if self.unbounded:
+            return self.mean_target(weights)
+        if self.level is None:  # the larger class's side
+            return (weights @ self.targets > 0).to(weights.dtype).mul_(2).sub_(1)
+        return _quantile(self.targets, weights[:, None].expand_as(self.targets), self.level)
 
     def exact_bias(self, weights: Tensor) -> tuple[Tensor, Tensor] | None:
         if self.unbounded:
@@ -81,6 +101,9 @@ class Clipped(Loss):
         targets = self.targets - smoothing * centre
         return dataclasses.replace(self, targets=targets, smoothing=smoothing)
 
+    def kinks(self) -> tuple[Tensor, Tensor, Tensor]:
+        return self.targets, self.lower, self.upper
+
     def project_dual(self, u: Tensor) -> Tensor:
         return u.clamp(self.lower, self.upper)
 
@@ -93,6 +116,11 @@ class Clipped(Loss):
         targets, lower, upper, smoothing, _ = loss
         for c in range(len(z)):
             out[c] = min(max((z[c] - targets[i, c]) / smoothing, lower[i, c]), upper[i, c])
+
+    @staticmethod
+    def sample_curvature(loss: KernelLoss, i: int, u: NDArray, c: int, other: int) -> float:
+        _, lower, upper, smoothing, _ = loss
+        return ((lower[i, c] < u[i, c]) & (u[i, c] < upper[i, c])) / smoothing
 
     @staticmethod
     def sample_dual_step(
@@ -119,10 +147,19 @@ class Clipped(Loss):
         return gap, value
 
 
-def residual_loss(targets: Tensor, bound: float, smoothing: float) -> Loss:
-    """A loss of z − target whose slope is at most ``bound`` in size."""
-    lower, upper = (targets.new_full((), x).expand_as(targets) for x in (-bound, bound))
-    return Clipped(targets, lower, upper, smoothing, unbounded=math.isinf(bound))
+def _quantile(values: Tensor, weights: Tensor, level: float) -> Tensor:
+    """A weighted quantile of each column."""
+    values, order = values.sort(dim=0)
+    sums = weights.gather(0, order).cumsum(0)
+    return values.gather(0, (sums < level * sums[-1]).sum(0, keepdim=True))[0]
+
+
+def residual_loss(targets: Tensor, least: float, most: float, smoothing: float) -> Loss:
+    """A loss of z − target whose slope is between ``least`` and ``most``."""
+    lower, upper = (targets.new_full((), x).expand_as(targets) for x in (least, most))
+    if math.isinf(most):
+        return Clipped(targets, lower, upper, smoothing, unbounded=True)
+    return Clipped(targets, lower, upper, smoothing, level=least / (least - most))
 
 
 def margin_loss(signs: Tensor, bound: float, smoothing: float) -> Loss:

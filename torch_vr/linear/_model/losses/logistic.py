@@ -40,6 +40,7 @@ class Binary(Loss):
     """log(1 + exp(−target·z)), for targets of ±1."""
 
     smoothness = 0.25
+    vanishes_at_infinity = True
 
     def value(self, z: Tensor) -> Tensor:
         return functional.logsigmoid(z * self.targets).neg_()[:, 0]
@@ -59,6 +60,9 @@ class Binary(Loss):
         up, down = (weights @ (sign * self.targets).clamp(min=0) for sign in (1, -1))
         return up.log() - down.log()
 
+    def ascent(self, change: Tensor) -> Tensor:
+        return -(change * self.targets)[:, 0]
+
     def dual_state(self, u: Tensor) -> Tensor:
         return u.abs().logit_(eps=_LEAST_PROBABILITY)
 
@@ -68,13 +72,8 @@ class Binary(Loss):
         out[0] = -sign / (1 + math.exp(min(sign * z[0], 50.0)))
 
     @staticmethod
-    def sample_expansion(loss: KernelLoss, i: int, z: float) -> tuple[float, float, float]:
-        sign = loss[0][i, 0]
-        margin, odds = sign * z, math.exp(-abs(z))
-        likelier = 1 / (1 + odds)
-        value = odds * (1 - odds / 2) if odds < 1e-5 else math.log(1 + odds)
-        slope = -sign * likelier * (odds if margin > 0 else 1.0)
-        return value + max(-margin, 0.0), slope, odds * likelier * likelier
+    def sample_curvature(loss: KernelLoss, i: int, u: NDArray, c: int, other: int) -> float:
+        return abs(u[i, c]) * (1 - abs(u[i, c]))
 
     @staticmethod
     def sample_dual_step(
@@ -114,7 +113,7 @@ class Softmax(Loss):
 
     classes: int
     smoothness = 0.5
-    coupled = True
+    coupled = vanishes_at_infinity = True
     kernel_helpers = (_softmax,)
 
     @property
@@ -159,6 +158,9 @@ class Softmax(Loss):
         logs = weights.new_zeros(self.classes).index_add_(0, self.targets[:, 0], weights).log()
         return logs - logs.mean()
 
+    def ascent(self, change: Tensor) -> Tensor:
+        return change.amax(1) - change.gather(1, self.targets)[:, 0]
+
     def dual_state(self, u: Tensor) -> Tensor:
         return self._probabilities(u).clamp_(min=_LEAST_PROBABILITY).log_()
 
@@ -166,6 +168,11 @@ class Softmax(Loss):
     def sample_derivative(loss: KernelLoss, i: int, z: NDArray, out: NDArray) -> None:
         _softmax(z, out)
         out[loss[0][i, 0]] -= 1
+
+    @staticmethod
+    def sample_curvature(loss: KernelLoss, i: int, u: NDArray, c: int, other: int) -> float:
+        label = loss[0][i, 0]
+        return (u[i, c] + (label == c)) * (u[i, other] + (label == other))
 
     @staticmethod
     def sample_dual_step(

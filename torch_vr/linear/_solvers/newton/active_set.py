@@ -8,8 +8,9 @@ import torch
 from torch import Tensor
 
 from torch_vr._numerics.cholesky import solve_factored
+from torch_vr.linear._model.hessian import cholesky
 from torch_vr.linear._model.penalty import Penalty
-from torch_vr.linear._solvers.newton.quadratic import Quadratic, cholesky
+from torch_vr.linear._solvers.newton.quadratic import Quadratic
 from torch_vr.linear._solvers.newton.sweeper import Sweeper, WorkingSet
 
 _MOST_ROUNDS = 20
@@ -82,8 +83,7 @@ def _polish(hessian: Tensor, gradient: Tensor, values: Tensor, penalty: Penalty)
     """Newton steps on the support, where the penalty is smooth, dropping what reaches zero."""
     for _ in range(_MOST_POLISHES):
         direction = _support_direction(hessian, gradient, values, penalty)
-        crossing = (direction * values < 0) & penalty.kinked_entries
-        hits = torch.where(crossing, -values / direction, torch.inf)
+        hits = penalty.kink_lengths(values, direction)
         lengths = 0.5 ** torch.arange(_LENGTHS, dtype=values.dtype)
         nearest = hits.topk(min(4, len(hits)), largest=False).values.clamp(max=1)
         lengths = torch.cat([lengths, nearest])[:, None]

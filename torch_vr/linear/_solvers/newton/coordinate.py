@@ -8,8 +8,9 @@ from torch import Tensor
 
 from torch_vr.linear._model.compiled import CompiledDesign, CompiledSparseDesign
 from torch_vr.linear._model.design import COPY_ENTRIES
+from torch_vr.linear._model.hessian import LARGEST_MATRIX, cholesky_cost
 from torch_vr.linear._solvers.newton.active_set import solve_with_matrix
-from torch_vr.linear._solvers.newton.quadratic import LARGEST_MATRIX, Quadratic, cholesky_cost
+from torch_vr.linear._solvers.newton.quadratic import Quadratic
 from torch_vr.linear._solvers.newton.sweeper import Sweeper, WorkingSet
 
 _FIRST_NEWCOMERS = 256
@@ -69,6 +70,7 @@ class CoordinateStep:
     def step(self, model: Quadratic, error: float, tol: float) -> tuple[Tensor, Tensor | None]:
         design, chosen = model.design, _working_set(model, self._rng)
         # The gap is of first order in the gradient, and a sweep's progress of second.
+        error = max(error, 1e-100)
         accuracy = min(1e-2, max(error / 10, (0.2 * tol / error) ** 2, 1e-6))
         if model.problem.loss.quadratic and error < 0.3:  # the model is exact, and worth solving
             accuracy = min(max((0.2 * tol / error) ** 2, error**2 / 1e3, 1e-12), accuracy)

@@ -6,11 +6,8 @@ from torch import Tensor
 
 from torch_vr.linear._model.problem import Point, Problem
 from torch_vr.linear._solvers.base import FitSolver
+from torch_vr.linear._solvers.newton.line_search import LEAST_DAMPING, next_damping, search
 from torch_vr.linear._solvers.newton.quadratic import Quadratic
-
-_MOST_SEARCH_TRIALS = 50
-_FLAT_ENOUGH = 0.1
-_LEAST_DAMPING = 1e-12  # keeps a model bounded even if no sample is where the loss bends
 
 
 class ModelSolver(Protocol):
@@ -32,7 +29,7 @@ class Newton(FitSolver):
         self._problem = problem
         if not self._damping:  # far from the optimum, a piecewise loss's Hessian says little
             far = start is None and problem.loss.piecewise_quadratic
-            self._damping = 0.1 if far else _LEAST_DAMPING
+            self._damping = 0.1 if far else LEAST_DAMPING
         if start is None:
             self._move_to(problem.null_coef(), problem.null_scores)
         else:
@@ -54,8 +51,7 @@ class Newton(FitSolver):
         problem, point = self._problem, self._point
         if point.error <= tol / 100:
             return point, 0
-        damping = max(self._damping, _LEAST_DAMPING)
-        curvature = problem.loss.curvature(point.scores, self._derivative, damping)
+        curvature = problem.loss.curvature(point.scores, self._derivative, self._damping)
         model = Quadratic(problem, point.coef, self._gradient, *curvature)
         step, change = self._inner.step(model, point.error, tol)
         if problem.loss.coupled:  # shifting all classes alike changes no probability
@@ -65,16 +61,12 @@ class Newton(FitSolver):
             change = None if change is None or problem.penalty.smooth else change.sub_(shifts)
         change = problem.design.forward(step) if change is None else change
         length, scores, derivative = self._search(step, change)
-        self._damping = min(max(4 * damping, 1e-4), 1.0) if length < 0.3 else damping / 10
+        self._damping = next_damping(self._damping, length)
         self._move_to(point.coef.add(step, alpha=length), scores, derivative)
         return self._point, 1
 
     def _search(self, step: Tensor, change: Tensor) -> tuple[float, Tensor, Tensor]:
-        """A length at which the objective is nearly flat, with the scores and derivative there.
-
-        The search goes by slopes, which stay accurate when values no longer differ. The penalty's
-        kinks are replaced by their chord, and a full step is preferred since it keeps exact zeros.
-        """
+        """The length to go, with the scores and the derivative there."""
         problem, point = self._problem, self._point
         loss, penalty, weights = problem.loss, problem.penalty, problem.weights
         weighed = (weights[:, None] * change).reshape(-1)
@@ -82,45 +74,20 @@ class Newton(FitSolver):
         linear = 0.0 if penalty.smooth else float(penalty.kink_change(w, w + move))
         square = 0.0
         if penalty.l2:
-            linear += penalty.l2 * float(w.reshape(-1) @ move.reshape(-1))
-            square = penalty.l2 * float(move.reshape(-1) @ move.reshape(-1))
-        first = float(self._derivative.reshape(-1) @ weighed) + linear
-        best = (0.0, point.scores, self._derivative)
-        if not first < 0:  # only rounding is left, and the step may still reduce the gradient
-            scores = point.scores + change
-            harmless = self._descends(scores, point.coef + step, 0.0)
-            return (1.0, scores, loss.derivative(scores)) if harmless else best
-        low, high, length = (0.0, first), None, 1.0
-        for trial in range(_MOST_SEARCH_TRIALS):
-            scores = point.scores.add(change, alpha=length)
+            ridged = penalty.weigh(move).reshape(-1)
+            linear += penalty.l2 * float(w.reshape(-1) @ ridged)
+            square = penalty.l2 * float(move.reshape(-1) @ ridged)
+        scores, derivative = point.scores, self._derivative
+
+        def slope_at(length: float) -> float:
+            nonlocal scores, derivative
+            scores = point.scores.add(change, alpha=length) if length else point.scores
             derivative = loss.derivative(scores)
-            slope = float(derivative.reshape(-1) @ weighed) + linear + length * square
-            whole = length == 1 and not penalty.smooth
-            near = whole or abs(slope) <= -_FLAT_ENOUGH * first
-            if slope <= 1e-9 * -first:
-                best, low = (length, scores, derivative), (length, slope)
-                if near or length > 1e6:
-                    break
-            elif near and self._descends(scores, point.coef + length * step, length * first / 10):
-                return length, scores, derivative
-            else:
-                high = (length, slope)
-            length = _next_length(first, low, high, trial)
-        return best
+            return float(derivative.reshape(-1) @ weighed) + linear + length * square
 
-    def _descends(self, scores: Tensor, coef: Tensor, by: float) -> bool:
-        objective = self._point.objective
-        return self._problem.objective(coef, scores) <= objective + by + 1e-14 * abs(objective)
+        def descends(length: float, slope: float, by: float) -> bool:
+            objective = problem.objective(point.coef + length * step, scores)
+            return objective <= point.objective + by + 1e-14 * abs(point.objective)
 
-
-def _next_length(
-    first: float, low: tuple[float, float], high: tuple[float, float] | None, trial: int
-) -> float:
-    """A secant step between (length, slope) pairs, with bisections to keep it from creeping."""
-    length, slope = low
-    if high is None:
-        return length * min(max(first / min(first - slope, -1e-300), 1.5), 4.0)
-    if trial % 3 == 2 or not high[1] < float("inf"):
-        return (length * high[0]) ** 0.5 if length else high[0] / 100
-    share = min(max(slope / (slope - high[1]), 0.01), 0.95)
-    return length + share * (high[0] - length)
+        first = float(derivative.reshape(-1) @ weighed) + linear
+        return search(first, slope_at, descends, not penalty.smooth), scores, derivative

@@ -8,12 +8,8 @@ import torch
 from torch import Tensor
 
 from torch_vr._numerics.cholesky import solve_factored
-from torch_vr.linear._solvers.newton.quadratic import (
-    LARGEST_MATRIX,
-    Quadratic,
-    cholesky,
-    cholesky_cost,
-)
+from torch_vr.linear._model.hessian import LARGEST_MATRIX, cholesky, cholesky_cost
+from torch_vr.linear._solvers.newton.quadratic import Quadratic
 
 Inverse = Callable[[Tensor], Tensor]
 # Empirical sizes of the samples behind a Hessian, per feature.
@@ -66,9 +62,8 @@ def ladder(model: Quadratic, sampled: bool) -> list[Preconditioner]:
 
 
 def _ridge(model: Quadratic) -> Tensor:
-    ridge = model.design.zeros(model.design.features + 1)
-    ridge[:-1] = model.problem.penalty.l2
-    return ridge
+    penalty = model.problem.penalty
+    return penalty.scaled(penalty.l2, model.coef[:, 0])
 
 
 def _diagonal(model: Quadratic) -> Inverse:
@@ -80,7 +75,7 @@ def _diagonal(model: Quadratic) -> Inverse:
     variances = torch.maximum(squares - total * means.square(), 1e-12 * squares)
     # The ridge clusters many eigenvalues, and full scaling would scatter them (Hsia, Chiang and
     # Lin, 2018), so the data's share is damped.
-    diagonal = variances.mul_(0.01).add_(model.problem.penalty.l2)
+    diagonal = variances.mul_(0.01).add_(_ridge(model)[:-1, None])
     inverse = torch.where(diagonal > 0, 1 / diagonal, 0.0)
 
     def apply(r: Tensor) -> Tensor:

@@ -42,7 +42,8 @@ class RidgeStep:
         self._slow_steps += error > self._last_error / 5
         self._last_error = error
         residual = -model.gradient
-        residual[:-1].sub_(model.coef[:-1], alpha=model.problem.penalty.l2)
+        penalty = model.problem.penalty
+        residual[:-1].sub_(penalty.weigh(model.coef[:-1]), alpha=penalty.l2)
         rungs = ladder(model, sampled=self._slow_steps < 2)
         product = model.design.product_cost(model.coef.shape[1])
         cheap = [at for at, rung in enumerate(rungs) if _affordable(rung, product)]
@@ -50,7 +51,7 @@ class RidgeStep:
         rung = rungs[self._level]
         fresh = self._inverse is None or self._level in cheap or self._since_build >= rung.cost
         # Far from the optimum, and in the last step, accuracy would be wasted.
-        accuracy = min(0.04, max(math.sqrt(error) / 10, 0.1 * tol / error, 1e-8))
+        accuracy = min(0.04, max(math.sqrt(error) / 10, 0.1 * tol / (error + 1e-300), 1e-8))
         step = residual.new_zeros(residual.shape)
         while True:
             rung = rungs[self._level]

@@ -1,6 +1,6 @@
 """Sweeps of coordinate descent over a working set, with Anderson's acceleration."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -39,6 +39,8 @@ class Sweeper:
     ) -> None:
         columns, outputs, self._slopes, self._start = coordinates
         self._data, self._weight_count = data, len(chosen.blocks)
+        if penalty.factors is not None:
+            penalty = replace(penalty, factors=penalty.factors.cpu().double())
         self.penalty = penalty.select(chosen.features, chosen.blocks)
         self._a = hessian[0].T.contiguous()
         self._b = self._a[:0] if hessian[1] is None else hessian[1].T.contiguous()
@@ -61,7 +63,10 @@ class Sweeper:
         self._starts = np.concatenate([[0], np.cumsum(lengths)])
         self._cycle = np.roll(np.arange(len(lengths)), intercepts)
         self._pulls = np.empty(len(columns))
-        self._terms = (penalty.l2, *penalty.kernel_terms())
+        factors = np.ones(len(columns))
+        if self.penalty.factors is not None:
+            factors[: self._weight_count] = self.penalty.factors.numpy()
+        self._terms = (penalty.l2, *penalty.kernel_terms(), factors)
         self._history, self._recorded = self._a.new_empty(_HISTORY + 1, sum(sizes)), 0
 
     def sweep(self, order: np.ndarray | None = None) -> float:

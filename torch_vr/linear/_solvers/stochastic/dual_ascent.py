@@ -13,21 +13,21 @@ from torch import Tensor
 from torch_vr.linear._kernels import proximal
 from torch_vr.linear._model.losses.base import DualState
 from torch_vr.linear._model.problem import Point, Problem
-from torch_vr.linear._solvers.base import FitSolver
+from torch_vr.linear._solvers.base import FitSolver, passes_left
+from torch_vr.linear._solvers.stochastic.revisits import Revisits
 from torch_vr.linear._solvers.stochastic.ridge_passes import RidgePasses, intercept_square
 from torch_vr.linear._solvers.stochastic.sampling import (
     Anchor,
-    Sampler,
     centre_gradient,
     centred_squares,
     feature_metric,
-    passes_left,
     shift_intercept,
 )
 from torch_vr.linear._solvers.stochastic.single_sample import ProximalPass
 
 _MOST_UNCHECKED_DUAL_PASSES = 25
-_MOST_REVISITS = 20
+_SURE_SHARE = 0.25
+_SLOW_FALL = 0.5  # of the gap in a pass
 # Where weights in float32 are accurate enough (empirical).
 _FLOAT32_LEAST_TOL, _FLOAT32_MOST_STIFFNESS = 1e-7, 100
 
@@ -40,15 +40,15 @@ class _ProximalPasses:
         self._centre = design.zeros(design.features) if design.sparse else problem.feature_means
         pull = design.zeros(design.features + 1)
         if not problem.suits_dual_ascent():
-            metric = feature_metric(problem, not design.sparse)
+            metric = feature_metric(problem, not design.sparse, problem.typical_curvature)
             square = float(problem.weights @ centred_squares(design, self._centre, 1 / metric))
             pull = metric * (problem.typical_curvature * (square or 1.0) / design.samples)
         else:
             pull[-1] = problem.penalty.l2 / (intercept_square(problem) or 1.0)
-        self._decays = torch.cat(
-            [1 / (pull[:-1] + problem.penalty.l2), design.intercept / pull[-1:]]
-        )
-        self.q = problem.weights * centred_squares(design, self._centre, self._decays)
+        self._decays = 1 / (pull + problem.penalty.scaled(problem.penalty.l2, pull))
+        self._decays[-1] *= design.intercept
+        self._q = problem.weights * centred_squares(design, self._centre, self._decays)
+        self.gaps = np.zeros(design.samples)
         self._kernel = ProximalPass(problem, self._centre)
         coef = shift_intercept(problem.null_coef() if start is None else start.coef, self._centre)
         self._anchor = Anchor(coef, pull, 0.0 if problem.suits_dual_ascent() else 0.99)
@@ -66,7 +66,7 @@ class _ProximalPasses:
         self._refresh()
         ones = torch.ones_like(self._decays)
         model = tuple(x.numpy() for x in (self._coef.T, self._mean.T, ones, ones, self._decays))
-        weights = (self._problem.weights.numpy(), self.q.numpy())
+        weights = (self._problem.weights.numpy(), self._q.numpy(), self.gaps)
         return np.sum(self._kernel.run(proximal.dual_pass, order, state, weights, model), axis=0)
 
     def follow(self) -> None:
@@ -93,15 +93,15 @@ class DualAscent(FitSolver):
             self._dual.copy_(start.dual)
         self._state = (self._dual.numpy(), problem.loss.dual_state(self._dual).numpy())
         self._passes: RidgePasses | _ProximalPasses
-        if problem.penalty.smooth and not anchored:
+        if problem.penalty.plain_ridge and not anchored:
             single = self._tol >= _FLOAT32_LEAST_TOL and not problem.loss.kinked
             self._passes = RidgePasses(
                 problem, start, single and problem.stiffness() < _FLOAT32_MOST_STIFFNESS
             )
         else:
             self._passes = _ProximalPasses(problem, start, self._dual)
-        importance = 1 + problem.typical_curvature * self._passes.q
-        self._sampler = Sampler(importance, problem.weights, self._rng)
+        self._rows = problem.weights.numpy().nonzero()[0]
+        self._revisits = Revisits(problem.design, self._rng, self._run)
         self._history: list[tuple[int, float]] = []
         self._cold = start is None
         self._objective = 0.0 if start is None else start.objective
@@ -125,26 +125,28 @@ class DualAscent(FitSolver):
             goal = tol * (self._objective + value * self._cold) / (self._calibration * factor)
             if estimate <= goal:
                 break
-            if len(history) >= 8:
-                self.hopeless = len(history) + passes_left(history, goal) > self._trial
+            # The first passes say little of the rate, so a share of the trial is always spent.
+            spent = len(history) + self._revisits.passes
+            if len(history) >= 8 and spent >= _SURE_SHARE * self._trial:
+                left = passes_left(history, goal) * spent / len(history)
+                self.hopeless = left > self._trial or spent > 2 * self._trial
         point = self._problem.certify(self._passes.coef(), dual=self._dual.clone())
         if not (self._cold and len(history) == 1):
             gap = point.error * point.objective
             self._calibration = min(max(gap / (factor * estimate + 1e-300), 1e-3), 1e100)
         self._objective, self._cold = point.objective, False
-        self.hopeless |= len(history) > self._trial
         return point, count
 
+    def _run(self, order: np.ndarray) -> np.ndarray:
+        return self._passes.run(order, self._state)
+
     def _pass(self) -> np.ndarray:
-        loss = self._problem.loss
-        if not loss.piecewise_quadratic or loss.quadratic:
-            return self._passes.run(self._sampler.order(), self._state)
-        before = self._dual.clone()
-        sums = self._passes.run(self._sampler.order(), self._state)
-        # Most samples rest at a bound, so another pass's worth of steps goes to the others.
-        moving = (self._dual != before).any(1).nonzero()[:, 0].numpy()
-        revisits = min(len(before) // max(len(moving), 1), _MOST_REVISITS)
-        if revisits > 1 and len(moving):
-            order = self._rng.permuted(np.tile(moving, (revisits, 1)), axis=1)
-            self._passes.run(order.reshape(-1), self._state)
+        loss, history, rows = self._problem.loss, self._history, self._rows
+        before = self._state[0].copy() if loss.piecewise_quadratic and not loss.quadratic else None
+        sums = self._run(self._rng.permutation(rows))
+        self._revisits.slow |= len(history) > 2 and sums[0] > _SLOW_FALL * history[-1][1]
+        if before is not None:
+            rows = (self._state[0] != before).any(1).nonzero()[0]
+            self._revisits.moving(rows)
+        self._revisits.lagging(rows, self._passes.gaps)
         return sums

@@ -29,6 +29,7 @@ class MiniBatch(GradientTableSolver):
 
         def product(v: Tensor) -> Tensor:
             scores = design.forward(shift_intercept(roots * v[:, None], -self._centre))
+            scores *= self._bends[:, None]
             return (roots * centre_gradient(problem.gradient(scores), self._centre))[:, 0]
 
         with warnings.catch_warnings():
@@ -42,7 +43,7 @@ class MiniBatch(GradientTableSolver):
                 device=design.device,
                 generator=host_generator(int(self._rng.integers(2**62))),
             )
-        return problem.loss.smoothness * abs(float(result.eigenvalues[0]))
+        return abs(float(result.eigenvalues[0]))
 
     def _pass(self, order: np.ndarray) -> None:
         for draws in np.array_split(order, min(self._steps, len(order))):

@@ -15,6 +15,7 @@ from torch_vr.linear._solvers.stochastic.sampling import in_pieces, shift_interc
 # A step takes its curvature as this share of the true one. Overshooting a little converges faster,
 # as in successive over-relaxation, and any share above ½ still ascends.
 _CURVATURE_SHARE = 0.7
+_INTERCEPT_SHARE = 0.02  # of the samples' spread (empirical)
 
 
 def intercept_square(problem: Problem) -> float:
@@ -22,7 +23,7 @@ def intercept_square(problem: Problem) -> float:
     if not problem.design.intercept:
         return 0.0
     least = problem.penalty.l2 * problem.design.samples / problem.typical_curvature
-    return 0.2 * max(problem.spread, least)
+    return max(_INTERCEPT_SHARE * problem.spread, 0.2 * least)
 
 
 class RidgePasses:
@@ -34,7 +35,8 @@ class RidgePasses:
         self._design, self._loss, self._l2 = design, kernel_loss(problem.loss), l2
         self._centre = centre = problem.feature_means
         self._square = intercept_square(problem)
-        self.q, self._constants = self._sample_constants(problem)
+        self._constants = self._sample_constants(problem)
+        self.gaps = self._constants[:, 4]
         # A warm start's dual point is balanced, so its τ is 0.
         bias = problem.null_bias if start is None else shift_intercept(start.coef, centre)[-1]
         self._anchor = bias.numpy().copy()
@@ -44,19 +46,20 @@ class RidgePasses:
             torch.div(start.pull, l2, out=w)
             self._totals[1] += (centre @ w).numpy()
         single &= float(centre @ centre) <= 100 * problem.spread  # else centring would cancel
-        dtype = design.values.dtype if single else design.dtype
-        self._w = w.to(dtype).numpy() if design.sparse else output_major(w, dtype)
+        self._w = w.to(design.values.dtype if single else design.dtype).numpy()
+        if not design.sparse:
+            self._w = output_major(self._w, self._w.dtype)
         self._work = np.empty((3 + 2 * BLOCK, outputs))
 
-    def _sample_constants(self, problem: Problem) -> tuple[Tensor, np.ndarray]:
+    def _sample_constants(self, problem: Problem) -> np.ndarray:
         design, centre = self._design, self._centre
         offset, overlaps = float(centre @ centre) + self._square, design.zeros(design.samples)
         if design.intercept:
             overlaps = design.forward(torch.cat([centre, design.zeros(1)])[:, None])[:, 0]
         scales = problem.weights / self._l2
         q = scales * (design.squared_norms * (1 + 1e-6) - 2 * overlaps + offset).clamp_(min=0)
-        columns = [q * _CURVATURE_SHARE, -scales, overlaps, offset - overlaps]
-        return q, torch.stack(columns, 1).numpy()
+        columns = [q * _CURVATURE_SHARE, -scales, overlaps, offset - overlaps, 0 * q]
+        return torch.stack(columns, 1).numpy()
 
     def run(self, order: np.ndarray, state: DualState) -> np.ndarray:
         """Step on the samples in ``order``, and return the sums of the steps' estimates."""

@@ -1,4 +1,4 @@
-"""What the sampling methods share: their orders, their metric, their momentum and their pace."""
+"""What the sampling methods share: their orders, their metric and their momentum."""
 
 import math
 
@@ -42,7 +42,7 @@ def in_pieces(order: np.ndarray, design: Design, outputs: int) -> list[np.ndarra
     return np.array_split(order, math.ceil(cost / _CALL_NANOSECONDS) or 1)
 
 
-def feature_metric(problem: Problem, centred: bool) -> Tensor:
+def feature_metric(problem: Problem, centred: bool, curvature: float) -> Tensor:
     """A squared scale for each feature and the intercept, the same within a group.
 
     It is the mean square of the stored entries, plus what the ridge makes harmless anyway.
@@ -52,7 +52,8 @@ def feature_metric(problem: Problem, centred: bool) -> Tensor:
     if isinstance(design, SparseDesign):
         squares = squares * design.samples / design.column_counts.clamp(min=1)
     row_length = max(design.values.numel() / design.samples, 1)
-    metric = squares + design.samples * penalty.l2 / (problem.typical_curvature * row_length)
+    ridge = penalty.l2 if penalty.factors is None else penalty.l2 * penalty.factors
+    metric = squares + design.samples * ridge / (curvature * row_length)
     if penalty.grouped:
         metric = penalty.by_feature(penalty.by_group(metric, "amax"))
     return torch.cat([torch.where(metric > 0, metric, 1.0), metric.new_ones(1)])
@@ -101,13 +102,3 @@ class Anchor:
         momentum = (self._streak / (self._streak + 3)).clamp(max=self._most)
         old, self.point, self._last = self.point, coef + momentum * stride, coef.clone()
         return self._pull * (old - self.point)
-
-
-def passes_left(history: list[tuple[int, float]], tol: float) -> float:
-    """Extend the fall of (passes, error) over the later half of ``history`` down to ``tol``."""
-    (before, old), (now, new) = history[(len(history) - 1) // 2], history[-1]
-    if new <= tol:
-        return 0.0
-    if not new < old < math.inf:
-        return math.inf
-    return (now - before) * math.log(new / max(tol, 1e-17)) / math.log(old / new)

@@ -26,7 +26,8 @@ class ProximalPass:
         starts = np.concatenate([[0], np.cumsum(np.bincount(self.labels))])
         self.stamps = np.full(len(starts) - 1, -1)
         self._groups = (self.labels, starts, np.argsort(self.labels, kind="stable"), self.stamps)
-        self._penalty = penalty.kernel_terms()
+        factors = penalty.scaled(1.0, design.zeros(design.features + 1))
+        self._penalty = (*penalty.kernel_terms(), factors.numpy())
         self._centring = (centre.contiguous().numpy(), np.empty(design.features))
         self._work = np.empty((5, problem.loss.outputs))
 

@@ -1,5 +1,6 @@
 """SAGA and SVRG, which for a linear model store one derivative per sample, not a gradient."""
 
+import dataclasses
 import math
 
 import numpy as np
@@ -7,18 +8,19 @@ import torch
 from torch import Tensor
 
 from torch_vr.linear._model.problem import Point, Problem
-from torch_vr.linear._solvers.base import FitSolver
+from torch_vr.linear._solvers.base import FitSolver, passes_left
 from torch_vr.linear._solvers.stochastic.sampling import (
     Anchor,
     Sampler,
     centre_gradient,
     centred_squares,
     feature_metric,
-    passes_left,
     shift_intercept,
 )
 
 _MOST_UNCHECKED_PASSES = 10
+_LEAST_BEND = 0.1  # of the mean curvature: what is allowed for a sample that now has none
+_FIRST_REPLAN = 30  # passes; later plans last twice as long each
 
 
 class GradientTableSolver(FitSolver):
@@ -29,25 +31,51 @@ class GradientTableSolver(FitSolver):
         self._passes = 0
 
     def begin(self, problem: Problem, start: Point | None) -> None:
-        design = problem.design
         self._problem, self._history = problem, list[tuple[int, float]]()
+        self._best, self._caution, self._replan_at = start, 1.0, self._passes + _FIRST_REPLAN
+        self._restart(problem, torch.full_like(problem.weights, problem.loss.smoothness), start)
+
+    def _replan(self, point: Point) -> None:
+        """Take the steps from the curvature near the best point, which may be far from its bound.
+
+        Well-fitted samples have little, and the steps then grow by as much. If they prove too
+        long, they are taken back and shortened.
+        """
+        problem, best = self._problem, self._best
+        lowest = problem.null_objective if best is None else best.objective
+        unstable = not point.objective <= 1.5 * lowest
+        if point.objective <= lowest:
+            self._best = best = point
+        if not unstable and self._passes < self._replan_at:
+            return
+        self._caution *= 3 if unstable else 1
+        self._replan_at = max(2 * self._passes, self._replan_at)
+        scores = problem.null_scores if best is None else best.scores
+        a, b = problem.loss.curvature(scores, problem.loss.derivative(scores), 0.5)
+        bends = a.amax(1) if b is None else 2 * (a - b.square()).amax(1)
+        bends = self._caution * (bends + _LEAST_BEND * (problem.weights @ bends).clamp(min=1e-30))
+        weights = problem.weights * bends
+        self._restart(dataclasses.replace(problem, weights=weights / weights.sum()), bends, best)
+
+    def _restart(self, local: Problem, bends: Tensor, start: Point | None) -> None:
+        """``bends`` are the samples' curvatures, and ``local`` weighs the samples by them."""
+        problem, design, self._bends = self._problem, local.design, bends
         centred = not (design.sparse and design.has_kernels)  # else steps would be dense
-        self._centre = problem.feature_means if centred else design.zeros(design.features)
-        self._metric = feature_metric(problem, centred)
-        squares = centred_squares(design, self._centre, 1 / self._metric)
-        constants = problem.loss.smoothness * problem.weights * squares
-        self._sampler = Sampler(constants, problem.weights, self._rng)
+        self._centre = local.feature_means if centred else design.zeros(design.features)
+        self._metric = feature_metric(local, centred, float(problem.weights @ bends))
+        squares = bends * centred_squares(design, self._centre, 1 / self._metric)
+        self._sampler = Sampler(problem.weights * squares, problem.weights, self._rng)
         chances = torch.from_numpy(self._sampler.chances).to(design.dtype).to(design.device)
         self._boosts = torch.where(chances > 0, problem.weights / chances, 0.0)
-        largest = problem.loss.smoothness * float((self._boosts * squares).max()) or 1.0
+        largest = float((self._boosts * squares).max()) or 1.0
         rate, steps = self._plan(largest)
         self._rates = rate / self._metric
         self._rates[-1] *= design.intercept
         # The anchor supplies what curvature the ridge lacks for a pass to make real progress.
-        ridge = problem.penalty.l2 / float(self._metric[:-1].max())
+        ridges = problem.penalty.scaled(problem.penalty.l2, self._metric)
+        ridge = float((ridges / self._metric)[:-1].min())
         self._pull = max(0.5 / (rate * steps) - 4 * ridge, 0.0) * self._metric
-        self._ridge = self._pull.clone()
-        self._ridge[:-1] += problem.penalty.l2
+        self._ridge = self._pull + ridges
         coef = problem.null_coef() if start is None else start.coef
         self._coef = shift_intercept(coef, self._centre)
         self._anchor = Anchor(self._coef, self._pull, 0.99)
@@ -77,6 +105,8 @@ class GradientTableSolver(FitSolver):
         if len(self._history) > 2:
             self.hopeless = self._passes + passes_left(self._history, tol) > self._trial
         self.hopeless |= self._passes > self._trial
+        if not problem.loss.piecewise_quadratic:
+            self._replan(point)
         return point, count
 
     def _plan(self, largest: float) -> tuple[float, int]:

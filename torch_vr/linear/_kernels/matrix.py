@@ -1,0 +1,153 @@
+"""A quadratic model that is stored as a matrix, minimised under a ridge, a lasso and a bound.
+
+Sweeps of coordinate descent find the support. Where they are slow, Newton's method on the support
+finishes, whatever the condition number. ``penalty`` is (each l2, each l1, the floor).
+"""
+
+import math
+
+from torch_vr.linear._kernels.rows import Array, entry, helper, shrink_entry
+
+EntryPenalty = tuple[Array, Array, float]
+_SHIFT = 1e-14  # of the diagonal, which makes a singular matrix definite
+_MOST_SWEEPS = 2000
+_MOST_POLISHES = 30
+_POLISH_COST = 0.3  # in multiplications of a sweep, over the cube of the support's size
+
+
+@entry
+def factorise(matrix: Array, size: int) -> None:
+    """Cholesky's factor of the leading rows, in place of their lower triangle.
+
+    At a small size a LAPACK call would spend longer on waking its threads.
+    """
+    for i in range(size):
+        row = matrix[i]
+        least = _SHIFT * row[i] if row[i] > 0 else 1.0
+        for j in range(i + 1):
+            other, rest = matrix[j], row[j]
+            for t in range(j):
+                rest -= row[t] * other[t]
+            row[j] = math.sqrt(abs(rest) + least) if j == i else rest / other[j]
+
+
+@entry
+def substitute(factor: Array, x: Array, size: int) -> None:
+    """x ← (LLᵀ)⁻¹x."""
+    for i in range(size):
+        row, rest = factor[i], x[i]
+        for t in range(i):
+            rest -= row[t] * x[t]
+        x[i] = rest / row[i]
+    for i in range(size - 1, -1, -1):
+        row = factor[i]
+        x[i] = value = x[i] / row[i]
+        for t in range(i):
+            x[t] -= row[t] * value
+
+
+@helper
+def _strike(factor: Array, k: int, size: int, cosines: Array, sines: Array) -> None:
+    """Rotate column k into the later ones, leaving row and column k those of the identity."""
+    for i in range(k + 1, size):
+        row = factor[i]
+        rest, row[k] = row[k], 0.0
+        for j in range(k + 1, i):
+            row[j], rest = (
+                cosines[j] * row[j] + sines[j] * rest,
+                cosines[j] * rest - sines[j] * row[j],
+            )
+        norm = math.sqrt(row[i] * row[i] + rest * rest)
+        cosines[i], sines[i], row[i] = row[i] / norm, rest / norm, norm
+    for j in range(k + 1):
+        factor[k, j] = j == k
+
+
+@helper
+def _assign(matrix: Array, gradient: Array, x: Array, j: int, value: float) -> None:
+    change, row, x[j] = value - x[j], matrix[j], value
+    for t in range(len(x)):
+        gradient[t] += change * row[t]
+
+
+@entry
+def polish(
+    matrix: Array,
+    gradient: Array,
+    x: Array,
+    penalty: EntryPenalty,
+    factor: Array,
+    work: Array,
+    support: Array,
+) -> None:
+    """Minimise over the support with its signs fixed, dropping each entry that reaches zero."""
+    l2, l1, floor = penalty
+    values, descent, step, size = work[0], work[1], work[2], 0
+    for j in range(len(x)):
+        if x[j] != 0:
+            support[size], values[size] = j, x[j]
+            descent[size] = -gradient[j] - l2[j] * x[j] - math.copysign(l1[j], x[j])
+            for t in range(size + 1):
+                factor[size, t] = matrix[j, support[t]]
+            factor[size, size] += l2[j]
+            size += 1
+    factorise(factor, size)
+    for _ in range(size):
+        for t in range(size):
+            step[t] = descent[t]
+        substitute(factor, step, size)
+        length, blocked, gain = 1.0, -1, 0.0
+        for t in range(size):
+            gain += step[t] * descent[t]
+            kinked = l1[support[t]] > 0 or floor == 0
+            if kinked and values[t] * (values[t] + length * step[t]) < 0:
+                length, blocked = -values[t] / step[t], t
+        if not 0 < gain < math.inf:
+            break
+        for t in range(size):
+            values[t] += length * step[t]
+            descent[t] *= 1 - length
+        if blocked < 0:
+            break
+        values[blocked] = descent[blocked] = 0.0
+        _strike(factor, blocked, size, work[3], work[4])
+    for t in range(size):
+        _assign(matrix, gradient, x, support[t], max(values[t], floor))
+
+
+@entry
+def descend(
+    matrix: Array,
+    gradient: Array,
+    x: Array,
+    penalty: EntryPenalty,
+    accuracy: float,
+    factor: Array,
+    work: Array,
+    support: Array,
+) -> None:
+    """Move x and its ``gradient`` until a sweep gains only ``accuracy`` of what the best did."""
+    l2, l1, floor = penalty
+    largest, spent, polishes = 0.0, 0.0, 0
+    for _ in range(_MOST_SWEEPS):
+        progress, size, noise = 0.0, 0, 0.0
+        for j in range(len(x)):
+            bend = matrix[j, j]
+            new = shrink_entry(bend * x[j] - gradient[j], l1[j], floor) / (bend + l2[j] + 1e-300)
+            if new != x[j]:
+                progress += (bend + l2[j]) * (new - x[j]) * (new - x[j])
+                _assign(matrix, gradient, x, j, new)
+            size += new != 0
+            noise += 1e-30 * bend * new * new
+        largest = max(largest, progress)
+        exact = spent == 0 and polishes > 0
+        settled = not progress > accuracy * largest + noise
+        if (settled and (exact or progress <= noise)) or polishes == _MOST_POLISHES:
+            break
+        spent += (size + 4) * len(x)
+        # Sweeps may only seem to have settled, so the last word is Newton's where it is cheap.
+        if spent > _POLISH_COST * size**3 + 2 * size * len(x) and spent > (size + 4) * len(x):
+            polish(matrix, gradient, x, penalty, factor, work, support)
+            spent, polishes = 0.0, polishes + 1
+        elif settled:
+            break

@@ -1,0 +1,145 @@
+"""Least squares, where every step and every output share one Hessian."""
+
+import dataclasses
+
+import torch
+from torch import Tensor
+
+from torch_vr._numerics.cholesky import solve_factored
+from torch_vr._numerics.conjugate import ConjugateGradients
+from torch_vr.linear._model.hessian import cholesky
+from torch_vr.linear._model.problem import Point, Problem
+from torch_vr.linear._solvers.base import FitSolver, passes_left
+
+_ACCURACY = 1e-20  # of a squared step
+_SURE_PRODUCTS = 4  # before the rate of conjugate gradients is judged
+_SUM_ERROR = 1e-14  # relative, of an entry of the moments
+
+
+class FeatureSpace(FitSolver):
+    """Solves from the features' second moments, in kernels. Further steps only refine."""
+
+    name = "newton"
+    patience = 3
+
+    def begin(self, problem: Problem, start: Point | None) -> None:
+        from torch_vr.linear._solvers.newton.matrix_model import MatrixModel
+
+        self._problem = problem
+        self._model = MatrixModel(problem.penalty, problem.design.features)
+        self._coef = problem.null_coef() if start is None else start.coef
+        if start is not None and start.gradient is not None:
+            self._gradient = start.gradient
+        else:
+            scores = problem.null_scores if start is None else start.scores
+            self._gradient = problem.gradient(problem.loss.derivative(scores))
+
+    def advance(self, tol: float, limit: int) -> tuple[Point, int]:
+        point = self._step(tol)
+        # Without a penalty the weights themselves are wanted, and the moments cost digits.
+        return (point if self._problem.penalty.has_dual else self._step(tol)), 1
+
+    def _step(self, tol: float) -> Point:
+        problem, coef, gradient = self._problem, self._coef, self._gradient
+        moments, loss = problem.second_moments, problem.loss
+        means = moments[-1, :-1]
+        slopes = torch.addr(gradient[:-1], means, gradient[-1], alpha=-1)
+        arrays = problem.centred_moments.numpy(), slopes.T.numpy(), coef[:-1].T.numpy()
+        move = torch.from_numpy(self._model.steps(*arrays, _ACCURACY)).T
+        step = torch.cat([move, -(gradient[-1] + means @ move)[None]])
+        self._coef = coef = coef + step
+        scores = problem.design.forward(coef)
+        u = loss.derivative(scores)
+        # The moments give the gradient without a pass, unless their rounding would show in the gap.
+        sizes = moments.diagonal().sqrt() @ (coef.abs() + step.abs())
+        visible = _SUM_ERROR * sizes.square() > 1e-3 * tol * (problem.weights @ u.square())
+        if visible.any() or not problem.penalty.has_dual:
+            self._gradient = gradient = problem.gradient(u)
+        else:
+            self._gradient = gradient = torch.addmm(gradient, moments, step)
+        if problem.penalty.free is not None:
+            return problem.certify(coef, scores, u)
+        dual = loss.balance(u, problem.weights) if problem.design.intercept else u
+        pull = torch.addr(gradient[:-1], means, gradient[-1], beta=-1)
+        return dataclasses.replace(problem.judge(coef, scores, dual, pull), gradient=gradient)
+
+
+class PlainGradients(FitSolver):
+    """Conjugate gradients on the centred ridge problem, for at most ``trial`` products.
+
+    Nearly uncorrelated features need so few that their moments would not repay the making.
+    """
+
+    name = "newton"
+
+    def __init__(self, trial: float) -> None:
+        self._trial = trial
+
+    def begin(self, problem: Problem, start: Point | None) -> None:
+        self._problem, self._start = problem, start
+
+    def _gradient(self, w: Tensor, u: Tensor) -> Tensor:
+        problem = self._problem
+        u = problem.loss.balance(u, problem.weights) if problem.design.intercept else u
+        return problem.gradient(u)[:-1].add_(w, alpha=problem.penalty.l2)
+
+    def advance(self, tol: float, limit: int) -> tuple[Point, int]:
+        problem, start, self.hopeless = self._problem, self._start, True
+        design, loss = problem.design, problem.loss
+        coef = problem.null_coef() if start is None else start.coef.clone()
+        w, probe = coef[:-1], torch.zeros_like(coef)
+        objective = problem.null_objective if start is None else start.objective
+
+        def times(v: Tensor) -> Tensor:
+            probe[:-1] = v
+            return self._gradient(v, design.forward(probe))
+
+        u = loss.derivative(problem.null_scores if start is None else start.scores)
+        cg = ConjugateGradients(times, w, -self._gradient(w, u), dot=lambda a, b: (a * b).sum())
+        history = [(0, float(cg.squared))]
+        while len(history) <= self._trial:
+            cg.step()
+            objective -= float(cg.length) * history[-1][1] / 2
+            history.append((len(history), float(cg.squared)))
+            goal = problem.penalty.l2 * tol * objective  # the gap is a square over 2·l2
+            left = passes_left([(at, square / max(goal, 1e-300)) for at, square in history], 1.0)
+            if not left or (len(history) > _SURE_PRODUCTS and left > self._trial):
+                break
+        scores = design.forward(coef)
+        if design.intercept:
+            shift = problem.weights @ loss.derivative(scores)
+            coef[-1] -= shift
+            scores -= shift
+        return problem.certify(coef, scores), 1
+
+
+class SampleSpace(FitSolver):
+    """Solves the dual of a ridge on wide data, from the samples' inner products, in one step."""
+
+    name = "newton"
+
+    def begin(self, problem: Problem, start: Point | None) -> None:
+        self._problem = problem
+
+    def advance(self, tol: float, limit: int) -> tuple[Point, int]:
+        problem, self.hopeless = self._problem, True
+        design, weights, l2 = problem.design, problem.weights, problem.penalty.l2
+        kernel, roots = design.sample_gram, weights.sqrt()[:, None]
+        if design.intercept:
+            means = kernel @ weights
+            kernel = (kernel - means).sub_((means - weights @ means)[:, None])
+        kernel = (kernel * roots).mul_(roots.T)
+        kernel.diagonal().add_(l2)
+        residuals = problem.loss.derivative(problem.null_scores)
+        dual = solve_factored(cholesky(kernel), roots * residuals).mul_(l2)
+        dual /= roots.where(roots > 0, torch.inf)
+        if design.intercept:
+            dual = problem.loss.balance(dual, weights)
+        pull = problem.gradient(-dual)
+        coef = pull / l2
+        coef[-1] = 0
+        scores = design.forward(coef)
+        if design.intercept:
+            coef[-1] = problem.null_bias - weights @ scores
+            scores += coef[-1]
+        return problem.judge(coef, scores, dual, pull[:-1]), 1

@@ -1,0 +1,48 @@
+"""The loss term's Hessian as a matrix that follows the iterate, in kernels."""
+
+import itertools
+
+import numpy as np
+
+from torch_vr.linear._kernels import newton
+from torch_vr.linear._model.compiled import CompiledDesign
+from torch_vr.linear._model.losses.base import KernelLoss
+from torch_vr.linear._model.problem import Problem
+
+_SLACK = 0.05  # the relative error that a sample's curvature may have
+
+
+class StoredHessian:
+    """Only the samples whose curvature has moved are added anew, and near the end those are few.
+
+    Coupled outputs have a matrix for each pair, which acts on the difference of the two.
+    """
+
+    def __init__(self, problem: Problem) -> None:
+        design, self._outputs = problem.design, problem.loss.outputs
+        assert isinstance(design, CompiledDesign)
+        self._design, self._weights = design, problem.weights.numpy()
+        self._pairs = list(itertools.combinations(range(self._outputs), 2)) or [(0, 0)]
+        self._held = np.zeros((len(self._pairs), design.samples))
+        self._grams = np.zeros((len(self._pairs), design.features + 1, design.features + 1))
+        self._rows, self._amounts = np.empty(design.samples, np.int64), np.empty(design.samples)
+
+    def at(self, loss: KernelLoss, derivatives: np.ndarray) -> np.ndarray:
+        """A new matrix, in which the outputs of a feature are adjacent."""
+        for pair, held, gram in zip(self._pairs, self._held, self._grams, strict=True):
+            stale, curved = newton.stale_samples(
+                loss, self._weights, derivatives, pair, _SLACK, held, self._rows, self._amounts
+            )
+            if stale >= 0.8 * curved:  # starting afresh also clears the rounding errors
+                rows = held.nonzero()[0]
+                gram[:] = self._design.moments(rows, held[rows])
+            elif stale:
+                gram += self._design.moments(self._rows[:stale], self._amounts[:stale])
+        if self._outputs == 1:
+            return self._grams[0].copy()
+        size, outputs = self._grams.shape[1], self._outputs
+        blocks = np.zeros((outputs, outputs, size, size))
+        first, second = zip(*self._pairs, strict=True)
+        blocks[first, second] = blocks[second, first] = -self._grams
+        blocks[range(outputs), range(outputs)] = -blocks.sum(0)
+        return blocks.transpose(2, 0, 3, 1).reshape(size * outputs, -1)
