@@ -10,10 +10,10 @@ from torch.testing import assert_close
 from tests.linalg.problems import F32, hermitian, randn, top_eigenvalues
 from tests.support import ACCELERATORS, device
 from torch_vr._numerics.lanczos import Krylov
+from torch_vr._numerics.lsqr import LSQR, Goals
 from torch_vr._numerics.stacks import stack_of
 from torch_vr.linalg import kaczmarz, power_method, spectral_norm
 from torch_vr.linalg._eigen._operators import FunctionOperator
-from torch_vr.linalg._kaczmarz._columns import Descent
 from torch_vr.linalg._kaczmarz._steps import RowRule, Stepper
 from torch_vr.linalg._kaczmarz._sweeps import Correction, block_sweep, simultaneous_sweep
 from torch_vr.linalg._kaczmarz._systems import Systems
@@ -59,7 +59,7 @@ def on_meta(*shape):
 @pytest.fixture
 def systems():
     """Built on the CPU, since setting up reads norms back, and then moved."""
-    systems = Systems(stack_of(on_meta(2, 9, 4)), torch.ones(2, 3, 9), on_meta(2, 3, 4))
+    systems = Systems(stack_of(on_meta(2, 9, 4)), torch.ones(2, 3, 9), on_meta(2, 3, 4), 1e-5)
     systems.b, systems.weights = on_meta(2, 3, 9), on_meta(2, 1, 9)
     systems.active = np.ones((2, 3), bool)
     return systems
@@ -79,12 +79,9 @@ def test_conjugate_gradient_steps_read_nothing_back(systems):
         correction.advance(active)
         assert correction.x.is_meta
 
-    class Columns:
-        matrices, coefficients = systems.matrices, staticmethod(torch.clone)
-
-    descent = Descent(Columns, systems.x, systems.b, on_meta(2, 3, 4))
-    descent.advance(active)
-    assert descent.exhausted.is_meta
+    for factors in ((None, on_meta(2, 4, 4)), (on_meta(2, 1, 9), None)):
+        solver = LSQR(systems.matrices, systems.b, systems.x, on_meta(2, 1, 1), *factors)
+        assert solver.advance(2, Goals(*on_meta(4, 2, 3, 1)), active).is_meta
 
 
 def test_lanczos_steps_read_nothing_back():

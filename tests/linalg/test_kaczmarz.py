@@ -281,12 +281,11 @@ class TestPublicMatrices:
         lsqr = scipy.sparse.linalg.lsqr(sparse, noisy.numpy(), atol=1e-13, btol=1e-13)[0]
         assert error(x[:, 1], torch.from_numpy(lsqr)) < 1e-7
 
-    def test_a_badly_conditioned_matrix_is_reported(self):
-        A, b = matrix_file("illc1033.mtx.gz"), matrix_file("illc1033_rhs1.mtx.gz")[:, 0]
-        with pytest.warns(ConvergenceWarning, match="did not converge.*torch.linalg.lstsq"):
-            result = kaczmarz(A.to_sparse(), b)
-        assert not result.converged and result.iterations <= 4000 * len(A)
-        assert_close(result.residual, (b - A @ result.x).norm() / b.norm())
+    def test_a_badly_conditioned_matrix(self):
+        A, b = matrix_file("illc1033.mtx.gz"), matrix_file("illc1033_rhs1.mtx.gz")
+        result = kaczmarz(A.to_sparse(), b)
+        assert result.converged and result.inconsistent
+        assert error(result.x, torch.linalg.lstsq(A, b, driver="gels").solution) < 1e-9
 
 
 class TestStoppingShort:
@@ -350,7 +349,9 @@ def test_a_non_finite_entry_is_found_even_in_a_row_that_no_step_meets(layout, ru
         ({"b": torch.ones(5).double()}, TypeError, "dtype of A"),
         ({"b": torch.ones(5, device="meta")}, ValueError, "one device"),
         ({"A": torch.ones(5, 3).half()}, TypeError, "float32"),
-        ({"A": np.ones((5, 3))}, TypeError, "torch.Tensor"),
+        ({"A": [[1.0] * 3] * 5}, TypeError, "torch.Tensor"),
+        ({"damping": -1}, ValueError, "damping"),
+        ({"damping": 1, "extended": False}, ValueError, "needs extended=True"),
         ({"A": torch.ones(5)}, ValueError, "2 axes"),
         ({"A": torch.ones(5, 0)}, ValueError, "rows and columns"),
         ({"A": torch.ones(5, 3).to_sparse(1)}, ValueError, "dense axes"),

@@ -2,11 +2,15 @@
 
 import itertools
 
+import pytest
 import torch
+from scipy.sparse.linalg import lsqr
 from torch.testing import assert_close
 
-from torch_vr._numerics.conjugate import CGLS, ConjugateGradients
+from torch_vr._numerics.conjugate import ConjugateGradients
 from torch_vr._numerics.lanczos import tridiagonalise
+from torch_vr._numerics.lsqr import Goals, lsqr_for
+from torch_vr._numerics.stacks import stack_of
 from torch_vr._numerics.vectors import norms
 
 
@@ -30,13 +34,16 @@ def test_no_step_is_taken_without_curvature():
     assert solver.length == 0 and not solver.x.any()
 
 
-def test_cgls_finds_the_least_squares_solution():
-    A, b = doubles(9, 4), doubles(9)
-    solver = CGLS(A.mv, A.T.mv, A.new_zeros(4), b.clone(), A.T @ b)
-    for _ in range(4):
-        solver.step()
-    assert_close(solver.x, torch.linalg.pinv(A) @ b)
-    assert_close(solver.misfit, b - A @ solver.x)
+@pytest.mark.parametrize("sparse", [False, True])
+def test_lsqr_has_scipys_iterates_on_the_scaled_matrix(sparse):
+    A, b, left, right = doubles(9, 4), doubles(1, 1, 9), doubles(1, 1, 9), doubles(1, 1, 4)
+    matrices, scaled = stack_of(A.to_sparse() if sparse else A), left[0].T * A * right[0]
+    start = left * b, (left * b) @ scaled, doubles(1, 1, 1).abs()
+    solver = lsqr_for(matrices, left, right)(matrices, *start, left, right)
+    taken = solver.advance(3, Goals(*0 * doubles(4, 1, 1, 1)), torch.tensor([[[True]]]))
+    y, _, _, misfit, *_ = lsqr(scaled.numpy(), (left * b).flatten().numpy(), iter_lim=3)
+    assert_close(solver.solution(), right * torch.from_numpy(y))
+    assert (taken, solver.misfit.item()) == (3, pytest.approx(misfit))
 
 
 def test_the_tridiagonal_matrix_has_the_same_eigenvalues():

@@ -111,3 +111,20 @@ def exact_products(device: torch.device) -> Iterator[None]:
     """
     with _exact_matmul, full_precision(device):
         yield
+
+
+@contextlib.contextmanager
+def exact_convolutions(device: torch.device) -> Iterator[None]:
+    """No TF32 in cuDNN either, which has it by default. This is for a caller's own function."""
+    backends: Any = torch.backends
+    with contextlib.ExitStack() as undo:
+        if device.type != "cpu":
+            # The default cannot be set back, so a level is changed only if it does not inherit.
+            cudnn = backends.cudnn
+            undo.callback(setattr, cudnn, "fp32_precision", _own_setting(backends, cudnn))
+            cudnn.fp32_precision = "ieee"
+            for level in (cudnn.conv, cudnn.rnn):
+                if level.fp32_precision not in _EXACT:
+                    undo.callback(setattr, level, "fp32_precision", level.fp32_precision)
+                    level.fp32_precision = "ieee"
+        yield

@@ -70,6 +70,13 @@ def as_tensor(name: str, value: Any) -> Tensor:
     return value
 
 
+def as_inexact(name: str, value: Any, dtype: torch.dtype = torch.float64) -> Tensor:
+    """`as_tensor`, with an array's integers or booleans converted, as NumPy's solvers would."""
+    tensor = as_tensor(name, value)
+    is_inexact = tensor.is_floating_point() or tensor.is_complex()
+    return tensor if is_inexact or tensor is value else tensor.to(dtype)
+
+
 def _from_numpy(name: str, array: np.ndarray) -> Tensor:
     if np.ma.is_masked(array):
         raise ValueError(f"{name} has masked entries: give them values with .filled(value)")

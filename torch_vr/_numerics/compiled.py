@@ -15,12 +15,14 @@ from torch import Tensor
 from torch_vr._core.tensors import to_contiguous_numpy, to_numpy
 from torch_vr._core.threads import between_cuts
 from torch_vr._numerics.kernels import products
-from torch_vr._numerics.matrices import DenseMatrices, SparseMatrices
+from torch_vr._numerics.matrices import DenseMatrices, SparseMatrices, row_bands
 
 # Less work than this does not repay waking a thread.
 _ENTRIES_PER_THREAD = 2**19
 # With more vectors a product is bound by arithmetic, where BLAS is the faster.
 _MOST_VECTORS = 4
+_CACHED_ENTRIES = 2**20  # about a core's share of the last level of cache
+_BAND_ENTRIES = 2**18  # so that a copied band is still in the cache when it is used
 
 
 def in_threads(
@@ -91,6 +93,35 @@ class CompiledDense(DenseMatrices):
         out, squares = self._along_rows(to_contiguous_numpy(vectors))
         return torch.from_numpy(out), torch.from_numpy(np.sqrt(squares, out=squares))
 
+    def round_trip(self, vectors: Tensor, offsets: Tensor) -> tuple[Tensor, Tensor]:
+        entries = self.stored.size * vectors.shape[1]
+        # A small matrix is still in the cache for the second product.
+        if vectors.shape[1] > _MOST_VECTORS or self.column_major or entries < _ENTRIES_PER_THREAD:
+            return super().round_trip(vectors, offsets)
+        array, images = to_contiguous_numpy(vectors), to_contiguous_numpy(offsets)
+
+        def work(first: int, last: int) -> np.ndarray:
+            out = _double_zeros(array, self.columns)
+            products.dense_round_trip(self.stored, array, images, out, first, last)
+            return out
+
+        back = functools.reduce(np.add, in_threads(work, self.count * self.rows, entries))
+        return torch.from_numpy(images), torch.from_numpy(back.astype(array.dtype, copy=False))
+
+    def scatter_rows(self, targets: Tensor, factors: Tensor, size: int) -> Tensor:
+        out = self._precise_zeros(size)
+        # The kernel needs contiguous rows, so any other layout is copied a band at a time.
+        band_rows = max(1, _BAND_ENTRIES // (self.count * self.columns))
+        length = self.rows if self.values.is_contiguous() else band_rows
+        for band in row_bands(self.values, targets, factors, length):
+            arrays = (to_numpy(part.contiguous()) for part in band)
+            # Sorting brings rows with nearby targets together, if the cache cannot hold all.
+            first, cached = band[1][:, 0].numpy(), size * self.columns <= _CACHED_ENTRIES
+            order = np.arange(len(first)) if cached else first.argsort(kind="stable")
+            work = functools.partial(products.dense_scatter, *arrays, order, out.numpy())
+            in_threads(work, self.count * targets.shape[1], band[0].numel() * targets.shape[1])
+        return out
+
     def hermitian_times(self, vectors: np.ndarray) -> np.ndarray:
         """A·v on arrays, for A = Aᴴ."""
         if vectors.shape[:2] != (1, 1) or (self.column_major and vectors.dtype.kind == "c"):
@@ -122,6 +153,19 @@ class CompiledSparse(SparseMatrices):
         return out
 
     hermitian_times = _times
+
+    @functools.cached_property
+    def _row_and_column_norms(self) -> list[Tensor]:
+        squares = [np.zeros(self.count * length) for length in (self.rows, self.columns)]
+        products.sparse_squares(*self.arrays, *squares)
+        real = self.values.dtype.to_real()
+        return [torch.from_numpy(np.sqrt(s)).to(real).view(self.count, 1, -1) for s in squares]
+
+    def row_norms(self) -> Tensor:
+        return self._row_and_column_norms[0].clone()
+
+    def column_norms(self) -> Tensor:
+        return self._row_and_column_norms[1].clone()
 
     def times(self, vectors: Tensor) -> Tensor:
         return torch.from_numpy(self._times(to_numpy(vectors)))

@@ -51,7 +51,7 @@ class ConjugateGradients:
         length = self._exact_length(image)
         self.length = length if moving is None else length.where(moving, 0)
         self.x.addcmul_(self.direction, self.length)
-        self._update_residual(image)
+        self.residual.addcmul_(image, self.length, value=-1)
         preconditioned = self.precondition(self.residual)
         previous, self.squared = self.squared, self.dot(self.residual, preconditioned)
         momentum = divide(self.squared if moving is None else self.squared * moving, previous)
@@ -63,32 +63,3 @@ class ConjugateGradients:
             return divide(self.squared, curvature)
         floor = least * self.dot(self.direction, self.direction) if least else 0
         return (self.squared / curvature).where(curvature > floor, 0)
-
-    def _update_residual(self, image: Tensor) -> None:
-        self.residual.addcmul_(image, self.length, value=-1)
-
-
-class CGLS(ConjugateGradients):
-    """Minimises ‖b − A·x‖: conjugate gradients on AᴴA·x = Aᴴb, in their stable form.
-
-    ``times`` is v ↦ A·v. ``misfit``, b − A·x, is updated in place, and ``residual`` is Aᴴ·misfit.
-    """
-
-    def __init__(
-        self,
-        times: LinearMap,
-        adjoint_times: LinearMap,
-        x: Tensor,
-        misfit: Tensor,
-        residual: Tensor,
-        precondition: LinearMap = torch.clone,
-    ) -> None:
-        super().__init__(times, x, residual, precondition)
-        self.adjoint_times, self.misfit = adjoint_times, misfit
-
-    def _exact_length(self, image: Tensor) -> Tensor:
-        return divide(inner(self.direction, self.residual), inner(image, image))
-
-    def _update_residual(self, image: Tensor) -> None:
-        self.misfit.addcmul_(image, self.length, value=-1)
-        self.residual = self.adjoint_times(self.misfit)

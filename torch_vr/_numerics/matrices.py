@@ -7,15 +7,19 @@ forms they may be more precise than the matrices, and the product then has their
 import abc
 import functools
 import math
+from collections.abc import Iterator
 from typing import Literal, NamedTuple, Self
 
 import torch
 from torch import Tensor
 
+from torch_vr._core.precision import sum_dtype
 from torch_vr._core.tensors import coalesced, to_csr, tracked_coo
 from torch_vr._numerics.vectors import chunks
 
 Extreme = Literal["amin", "amax"]
+
+_SCATTERED_ENTRIES = 2**22  # of a matrix at a time, which bounds the temporaries
 
 
 class RowBlock(NamedTuple):
@@ -83,6 +87,13 @@ class Matrices(abc.ABC):
         """A run of consecutive rows."""
 
     @abc.abstractmethod
+    def scatter_rows(self, targets: Tensor, factors: Tensor, size: int) -> Tensor:
+        """Dense matrices of ``size`` rows, in the device's most precise dtype.
+
+        Row i is added to row targets[i, t], times factors[matrix, i, t], for every t.
+        """
+
+    @abc.abstractmethod
     def select(self, kept: Tensor) -> Self:
         """The stack of the matrices with these numbers, in ascending order."""
 
@@ -114,6 +125,15 @@ class Matrices(abc.ABC):
     def times_and_row_norms(self, vectors: Tensor) -> tuple[Tensor, Tensor]:
         """Both, in one pass over the matrices where that is possible."""
         return self.times(vectors), self.row_norms()
+
+    def round_trip(self, vectors: Tensor, offsets: Tensor) -> tuple[Tensor, Tensor]:
+        """u = offsets + A·v, which may overwrite ``offsets``, and Aᴴu: in one pass, if possible."""
+        images = offsets.add_(self.times(vectors))
+        return images, self.adjoint_times(images)
+
+    def _precise_zeros(self, rows: int) -> Tensor:
+        shape, values = (self.count, rows, self.columns), self.values
+        return torch.zeros(shape, dtype=sum_dtype(values), device=values.device)
 
 
 class DenseMatrices(Matrices):
@@ -172,6 +192,13 @@ class DenseMatrices(Matrices):
     def band(self, first: int, last: int) -> RowBlock:
         return RowBlock(self.values[:, None, first:last])
 
+    def scatter_rows(self, targets: Tensor, factors: Tensor, size: int) -> Tensor:
+        out, length = self._precise_zeros(size), max(size, _SCATTERED_ENTRIES // self.columns)
+        for rows, places, multiples in row_bands(self.values, targets, factors, length):
+            for t in range(targets.shape[1]):
+                out.index_add_(1, places[:, t].long(), rows * multiples[..., t, None].to(out.dtype))
+        return out
+
     def select(self, kept: Tensor) -> Self:
         if len(kept) == 1:  # a view, however large the matrix
             return type(self)(self.values[int(kept)])
@@ -179,6 +206,14 @@ class DenseMatrices(Matrices):
 
     def with_values(self, values: Tensor) -> Self:
         return type(self)(values)
+
+
+def row_bands(
+    values: Tensor, targets: Tensor, factors: Tensor, length: int
+) -> Iterator[tuple[Tensor, Tensor, Tensor]]:
+    """The operands of `Matrices.scatter_rows`, ``length`` rows at a time."""
+    parts = chunks(values, 1, length), chunks(targets, 0, length), chunks(factors, 1, length)
+    return zip(*parts, strict=True)
 
 
 def _norms_along(entries: Tensor, dim: int) -> Tensor:
@@ -313,6 +348,15 @@ class SparseMatrices(Matrices):
     def band(self, first: int, last: int) -> RowBlock:
         index = torch.arange(first, last, device=self.entries.device)
         return self.take(index.expand(self.count, 1, -1))
+
+    def scatter_rows(self, targets: Tensor, factors: Tensor, size: int) -> Tensor:
+        out, (row, column) = self._precise_zeros(size), self.coo.indices()
+        matrix, row, values = row // self.rows, row % self.rows, self.coo.values().to(out.dtype)
+        corners = matrix * (size * self.columns) + column % self.columns
+        for t in range(targets.shape[1]):
+            places = corners + targets[row, t].long() * self.columns
+            out.view(-1).index_add_(0, places, values * factors[matrix, row, t])
+        return out
 
     def select(self, kept: Tensor) -> Self:
         (row, column), values = self.coo.indices(), self.coo.values()

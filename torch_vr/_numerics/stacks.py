@@ -6,15 +6,15 @@ import torch
 from torch import Tensor
 
 from torch_vr._core.dispatch import has_kernels
-from torch_vr._core.tensors import check_dtype, check_tensor, is_sparse
+from torch_vr._core.tensors import as_inexact, check_dtype, is_sparse
 from torch_vr._numerics.matrices import DenseMatrices, Matrices, SparseMatrices
 
 _DIFFERENTIABLE = (torch.strided, torch.sparse_coo, torch.sparse_csr)
 
 
 def check_matrices(name: str, value: Any) -> Tensor:
-    """Return ``value``, provided that it is a floating-point matrix or a batch of them."""
-    matrix = check_tensor(name, value)
+    """``value`` as a tensor, provided that it is a floating-point matrix or a batch of them."""
+    matrix = as_inexact(name, value)
     check_dtype(name, matrix, allow_complex=True)
     if matrix.ndim < 2:
         raise ValueError(f"{name} must have at least 2 axes, got shape {tuple(matrix.shape)}")

@@ -12,10 +12,12 @@ class KaczmarzResult:
     Attributes:
         x: Shape (..., n), or (..., n, k) for k right-hand sides.
         residual: Shape (...) or (..., k). ‖b − Ax‖/‖b‖, or ‖Aᴴ(b − Ax)‖/‖Aᴴb‖ where
-            ``inconsistent``.
-        converged: Whether the residual meets ``tol`` at the solution nearest ``x0``.
+            ``inconsistent``; with damping, that of the damped normal equations.
+        converged: Whether the residual meets ``tol`` at the solution nearest ``x0``. The
+            default ``tol`` also accepts the residual that rounding x leaves.
         iterations: The rows projected on. A pass over the matrix that moves x counts as m.
         inconsistent: Whether b was found to lie outside the range of A, by more than ``tol``.
+            It is always true with damping.
 
     Example:
         >>> A, b = torch.ones(2, 1), torch.tensor([[1.0, 1.0], [1.0, 3.0]])
@@ -36,10 +38,11 @@ class PowerResult:
     """Eigenpairs from `power_method` or `hessian_eigenvalues`.
 
     Attributes:
-        eigenvalues: Shape (..., k), real, by falling magnitude; of ±λ, the positive one first.
+        eigenvalues: Shape (..., k), real, the most extreme first; of ±λ, the positive one.
         eigenvectors: Shape (..., n, k), orthonormal columns. The first entry of each that is
             within 10% of its largest in magnitude is positive.
-        residual: Shape (..., k), ‖Av − λv‖/|λ₁|. A true eigenvalue lies within residual·|λ₁| of λ.
+        residual: Shape (..., k), ‖Av − λv‖/‖A‖, where the largest magnitude of an eigenvalue that
+            was seen stands for ‖A‖. A true eigenvalue lies within residual·‖A‖ of λ.
         converged: Shape (...), whether all k residuals meet ``tol``.
         iterations: Shape (...), the number of products with a block of vectors.
 

@@ -8,8 +8,12 @@ gathers are slower than plain loads, and their unsigned indices spare the test f
 import numpy as np
 from numpy import ndarray
 
-from torch_vr._core.jit import kernel
+from torch_vr._core.jit import kernel, prefetcher
 from torch_vr._numerics.kernels import vectorised
+
+_RUN = 512  # rows
+_PREFETCHED_ENTRIES = 512  # of a row; from there on the processor sees the stream by itself
+_prefetch = prefetcher(cache_level=2)
 
 
 @kernel(inline="always")
@@ -134,3 +138,83 @@ def sparse_transposed_times(
                 row, factor = matrix * m + i, vectors[matrix, side, i]
                 for j in range(np.uint64(pointers[row]), np.uint64(pointers[row + 1])):
                     target[np.uint64(columns[j] - matrix * n)] += values[j] * factor
+
+
+@kernel()
+def sparse_squares(
+    pointers: ndarray, columns: ndarray, values: ndarray, of_rows: ndarray, of_columns: ndarray
+) -> None:
+    """Add the squared norms of the rows and of the columns."""
+    for row in range(len(of_rows)):
+        total = 0.0
+        for j in range(np.uint64(pointers[row]), np.uint64(pointers[row + 1])):
+            square = _square(values[j])
+            total += square
+            of_columns[np.uint64(columns[j])] += square
+        of_rows[row] += total
+
+
+@vectorised
+def dense_round_trip(
+    A: ndarray, vectors: ndarray, images: ndarray, out: ndarray, first: int, last: int
+) -> None:
+    """Add the rows' share of A·v to ``images``, and Aᴴ times the result to ``out``.
+
+    Four rows are added up while the next four arrive from memory. Rows are summed in runs, which
+    keeps the rounding error of a long column small.
+    """
+    m, n = A.shape[1:]
+    total = np.zeros(n, out.dtype)
+    for matrix in range(first // m, (last - 1) // m + 1):
+        entries, stop = A[matrix], min(last - matrix * m, m)
+        for top in range(max(first - matrix * m, 0), stop, _RUN):
+            end = min(top + _RUN, stop)
+            for side in range(vectors.shape[1]):
+                vector, image = vectors[matrix, side], images[matrix, side]
+                f0 = f1 = f2 = f3 = images.dtype.type(0)
+                p0 = p1 = p2 = p3 = top
+                for i in range(top, end + 4, 4):
+                    i0, i1, i2, i3 = _four_rows(min(i, end - 1), end)
+                    d0 = d1 = d2 = d3 = images.dtype.type(0)
+                    for j in range(n):
+                        v = vector[j]
+                        d0, d1 = d0 + entries[i0, j] * v, d1 + entries[i1, j] * v
+                        d2, d3 = d2 + entries[i2, j] * v, d3 + entries[i3, j] * v
+                        total[j] += (
+                            entries[p0, j].conjugate() * f0 + entries[p1, j].conjugate() * f1
+                        ) + (entries[p2, j].conjugate() * f2 + entries[p3, j].conjugate() * f3)
+                    if i < end:
+                        for row in range(i, i3 + 1):
+                            image[row] += (d0, d1, d2, d3)[row - i]
+                        f0, f1, f2, f3 = _four_entries(image, i, end)
+                        p0, p1, p2, p3 = i0, i1, i2, i3
+                for j in range(n):
+                    out[matrix, side, j] += total[j]
+                    total[j] = 0
+
+
+@vectorised
+def dense_scatter(
+    A: ndarray,
+    targets: ndarray,
+    factors: ndarray,
+    order: ndarray,
+    out: ndarray,
+    first: int,
+    last: int,
+) -> None:
+    """For i in ``order``, add row i, times factors[matrix, i, t], to ``out``'s targets[i, t].
+
+    A share is a range of (matrix, t) pairs, so two values of t must have no target in common.
+    """
+    (m, n), copies = A.shape[1:], targets.shape[1]
+    for matrix in range(first // copies, (last - 1) // copies + 1):
+        for at in range(len(order)):
+            i, ahead = order[at], (matrix * m + order[min(at + 2, len(order) - 1)]) * n
+            for j in range(0, min(n, _PREFETCHED_ENTRIES), 8):
+                _prefetch(A, ahead + j)
+            row = A[matrix, i]
+            for t in range(max(first - matrix * copies, 0), min(last - matrix * copies, copies)):
+                target, factor = out[matrix, targets[i, t]], factors[matrix, i, t]
+                for j in range(len(row)):
+                    target[j] += factor * row[j]

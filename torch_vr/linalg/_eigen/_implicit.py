@@ -12,6 +12,7 @@ import torch
 from torch import Tensor
 
 from torch_vr._core.convergence import ConvergenceWarning
+from torch_vr._core.precision import exact_products
 from torch_vr._numerics.conjugate import ConjugateGradients
 from torch_vr._numerics.vectors import divide, inner
 from torch_vr.linalg._eigen._operators import SymmetricOperator
@@ -80,13 +81,13 @@ class _Eigenpairs(torch.autograd.Function):
     @staticmethod
     def backward(ctx: Any, for_values: Tensor | None, for_vectors: Tensor | None) -> Any:
         products, _ = ctx.saved_tensors
-        values, vectors, _ = ctx.pairs
-        with torch.no_grad():
+        values, vectors, _, radius = ctx.pairs
+        with torch.no_grad(), exact_products(vectors.device):
             gradient = torch.zeros_like(vectors) if for_values is None else for_values * vectors
             if for_vectors is not None:
                 # Turning within a repeated eigenvalue's space is arbitrary, so it is left out.
                 gaps = values - values.mT
-                distinct = gaps.abs() > ctx.tol * values[:, :1].abs()
+                distinct = gaps.abs() > ctx.tol * radius
                 gradient += divide(for_vectors @ vectors.mH, gaps * distinct) @ vectors
                 gradient += _solve_outside(ctx.operator, ctx.pairs, for_vectors, ctx.tol)
         if torch.is_grad_enabled():
@@ -100,4 +101,4 @@ def attach_gradients(operator: SymmetricOperator, pairs: Eigenpairs, tol: float)
         return pairs
     products = operator.tracked_times(pairs.vectors)
     values, vectors = _Eigenpairs.apply(products, operator, pairs, tol)
-    return Eigenpairs(values, vectors, pairs.residuals)
+    return pairs._replace(values=values, vectors=vectors)

@@ -15,11 +15,10 @@ from torch_vr._numerics.vectors import norms
 from torch_vr.linalg._eigen._operators import FunctionOperator, SymmetricOperator
 from torch_vr.linalg._eigen._ritz import (
     Eigenpairs,
-    certify,
+    Selection,
     check_symmetry,
     orthonormal,
     read_finite,
-    ritz_pairs,
 )
 
 _BASIS_BYTES = 2**28
@@ -38,21 +37,21 @@ def _capacity(operator: SymmetricOperator, width: int, steps: int, taken: int = 
     return operator.size if capacity + width > operator.size else capacity
 
 
-def _estimate(values: np.ndarray, coupling: np.ndarray, k: int) -> float:
+def _estimate(values: np.ndarray, coupling: np.ndarray, k: int, selection: Selection) -> float:
     """The largest relative residual among the top k pairs and any rival to them.
 
-    The two ends of the spectrum converge at different rates, so an end that is behind may yet
-    overtake: it counts for as long as its error bar reaches the k-th magnitude.
+    The two ends of the spectrum converge at different rates, so one that is behind in magnitude
+    may yet overtake: it counts for as long as its error bar reaches the k-th.
     """
     errors = np.sqrt((np.abs(coupling) ** 2).sum(2))
     worst, last = errors[:, :k].max(1), values[:, k - 1]
-    if (values[:, k:] * last[:, None] < 0).any():
+    if not selection.sign and (values[:, k:] * last[:, None] < 0).any():
         each = np.arange(len(values))
         rival = k + (values[:, k:] * np.sign(last)[:, None]).argmin(1)
         value, error = values[each, rival], errors[each, rival]
         threat = (value * last < 0) & (np.abs(value) + error >= np.abs(last))
         worst = np.maximum(worst, error * threat)
-    return float((worst / np.maximum(np.abs(values[:, 0]), 1e-100)).max())
+    return float((worst / np.maximum(selection.radius, 1e-100)).max())
 
 
 def _next_check(taken: int, steps: int, before: float, now: float, tol: float) -> int:
@@ -71,7 +70,7 @@ def _kept_at_restart(values: np.ndarray, k: int, count: int) -> tuple[np.ndarray
 
 
 def _converge(
-    operator: SymmetricOperator, start: Tensor, tol: float, budget: int
+    operator: SymmetricOperator, selection: Selection, start: Tensor, tol: float, budget: int
 ) -> tuple[Tensor, int]:
     """Ritz vectors whose estimated residual meets ``tol``, and the products that they took."""
     k = start.shape[1]
@@ -94,9 +93,9 @@ def _converge(
         done = krylov.done
         projected = read_finite(krylov.projected[:, :done, : krylov.length])
         noise = 0 if operator.known_symmetric else check_symmetry(projected[:, :, :done], tol)
-        values, weights = ritz_pairs(projected[:, :, :done].swapaxes(1, 2), tol)
+        values, weights = selection.ritz_pairs(projected[:, :, :done].swapaxes(1, 2), tol)
         coupling = weights @ projected[:, :, done:]
-        estimate = _estimate(values, coupling, k)
+        estimate = _estimate(values, coupling, k, selection)
         if estimate <= tol or taken == budget or before / 2 < estimate < noise:
             vectors = krylov.combine(weights[:, :k])
             return vectors / norms(vectors), taken
@@ -110,16 +109,15 @@ def _converge(
 
 
 def restarted_lanczos(
-    operator: SymmetricOperator, k: int, tol: float, max_iter: int, generator: torch.Generator
+    operator: SymmetricOperator, selection: Selection, vectors: Tensor, tol: float, max_iter: int
 ) -> tuple[Eigenpairs, int]:
-    """The top k eigenpairs, and the number of block products used, the certificate's included."""
-    vectors = operator.start(k, generator)
+    """A pair for each start vector, and the block products used, the certificate's included."""
     target, used, before = max(tol, torch.finfo(operator.dtype).eps), 0, math.inf
     while True:
         if max_iter - used > 1:
-            vectors, taken = _converge(operator, vectors, target, max_iter - used - 1)
+            vectors, taken = _converge(operator, selection, vectors, target, max_iter - used - 1)
             used += taken
-        pairs = certify(vectors, operator.times(vectors))
+        pairs = selection.certify(vectors, operator.times(vectors))
         used += 1
         worst = pairs.worst()
         # Rounding, or noise in a function, can hold the true residual above the estimate.

@@ -12,8 +12,11 @@ from torch_vr._core.precision import autocast_dtype
 from torch_vr._core.tensors import check_finite, is_sparse, to_contiguous_numpy, to_numpy
 from torch_vr._numerics.matrices import Matrices
 from torch_vr._numerics.stacks import stack_of, tensor_stack_of
-from torch_vr._numerics.vectors import chunks, norms
+from torch_vr._numerics.vectors import chunks, divide, norms
 from torch_vr.linalg._eigen._ritz import orthonormal
+
+# The noise in a warm start: along each eigenvector in units of tol, and the most in all.
+_WARM_NOISE, _MOST_NOISE = 100, 0.1
 
 
 class SymmetricOperator:
@@ -62,6 +65,24 @@ class SymmetricOperator:
         if self.probe is None or width > 1:
             return orthonormal(self.gaussian(width, generator))
         return self.probe / norms(self.probe)
+
+    def warm_start(
+        self, guess: Tensor, width: int, tol: float, generator: torch.Generator
+    ) -> Tensor:
+        """`start`, with the first vectors near ``guess``.
+
+        A guess that lacked the wanted eigenvector would converge to another. So it gets enough
+        noise that the missing part would keep the residual above ``tol``.
+        """
+        largest = guess.abs().amax(-1, keepdim=True)
+        guess = divide(guess, largest)
+        guess = divide(guess, norms(guess))
+        noise = self.gaussian(width, generator)
+        level = min(
+            _WARM_NOISE * max(tol, torch.finfo(self.dtype).eps), _MOST_NOISE / self.size**0.5
+        )
+        noise[:, : guess.shape[1]].mul_(level).add_(guess)
+        return orthonormal(noise / norms(noise))
 
     def _set_scale(self, product: np.ndarray, A: Tensor) -> np.ndarray:
         """A product with a Gaussian vector meets every entry, so it also checks A for NaN."""

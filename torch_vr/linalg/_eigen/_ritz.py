@@ -1,21 +1,27 @@
 """What the eigensolvers share: small projected problems, solved on the host, and the residual."""
 
-from typing import NamedTuple
+from typing import Literal, NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from torch_vr._core.tensors import to_numpy
+from torch_vr._core.tensors import to_numpy, to_tensor
 from torch_vr._numerics.vectors import inner, norms
+
+Which = Literal["magnitude", "largest", "smallest"]
 
 
 class Eigenpairs(NamedTuple):
-    """Eigenvalues and residuals as (matrices, k, 1), and unit vectors as (matrices, k, size)."""
+    """Eigenvalues and residuals as (matrices, k, 1), and unit vectors as (matrices, k, size).
+
+    The residuals are relative to ``radius``, the largest magnitude of an eigenvalue that was seen.
+    """
 
     values: Tensor
     vectors: Tensor
     residuals: Tensor
+    radius: Tensor
 
     def worst(self) -> float:
         """The largest residual. This reads from the device."""
@@ -35,25 +41,36 @@ def adjoint(array: np.ndarray) -> np.ndarray:
     return array.conj().swapaxes(1, 2)
 
 
-def ritz_pairs(projected: np.ndarray, tol: float) -> tuple[np.ndarray, np.ndarray]:
-    """The eigenvalues of the symmetric part by falling magnitude, and eigenvectors as rows.
+class Selection:
+    """Which end of the spectrum is wanted, and how large an eigenvalue the search has seen.
 
-    Of two that tie in magnitude to within ``tol``, the positive one comes first.
+    The wanted eigenvalues may be zero, so residuals are measured against that ``radius``.
     """
-    values, vectors = np.linalg.eigh((projected + adjoint(projected)) / 2)
-    slack = min(max(tol, 1e-14), 1e-5)
-    order = np.argsort(-np.abs(values) - values * (slack / 2), axis=1)
-    each = np.arange(len(values))[:, None]
-    return values[each, order], vectors[each, :, order]
 
+    def __init__(self, which: Which) -> None:
+        self.sign = {"magnitude": 0, "largest": 1, "smallest": -1}[which]
+        self.radius = np.zeros(1)
 
-def certify(vectors: Tensor, products: Tensor) -> Eigenpairs:
-    """Rayleigh quotients and residuals, relative to the largest quotient, of unit vectors."""
-    values = inner(vectors, products)
-    errors = norms(products - values * vectors)
-    # Products are scaled to about 1, so only a zero eigenvalue meets the floor.
-    largest = values.abs().amax(1, keepdim=True).clamp_min(1e-30)
-    return Eigenpairs(values, vectors, errors / largest)
+    def ritz_pairs(self, projected: np.ndarray, tol: float) -> tuple[np.ndarray, np.ndarray]:
+        """The eigenvalues of the symmetric part, the most wanted first, and eigenvectors as rows.
+
+        Of two that tie in magnitude to within ``tol``, the positive one comes first.
+        """
+        values, vectors = np.linalg.eigh((projected + adjoint(projected)) / 2)
+        self.radius = np.maximum(self.radius, np.abs(values).max(1))
+        slack = min(max(tol, 1e-14), 1e-5)
+        merit = self.sign * values if self.sign else np.abs(values) + values * (slack / 2)
+        order, each = np.argsort(-merit, axis=1), np.arange(len(values))[:, None]
+        return values[each, order], vectors[each, :, order]
+
+    def certify(self, vectors: Tensor, products: Tensor) -> Eigenpairs:
+        """The Rayleigh quotients and the relative residuals of unit vectors."""
+        values = inner(vectors, products)
+        errors, radius = norms(products - values * vectors), values.abs().amax(1, keepdim=True)
+        if self.sign:
+            radius = radius.maximum(to_tensor(self.radius[:, None, None], radius))
+        # Products are scaled to about 1, so only a zero matrix meets the floor.
+        return Eigenpairs(values, vectors, errors / radius.clamp_min(1e-30), radius)
 
 
 def orthonormal(vectors: Tensor) -> Tensor:

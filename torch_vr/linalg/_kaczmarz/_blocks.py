@@ -23,8 +23,8 @@ def gram(vectors: Tensor, weights: Tensor) -> Tensor:
     return total
 
 
-def invert_gram(matrix: Tensor, dtype: torch.dtype) -> tuple[Tensor, Tensor]:
-    """Invert Gram matrices of normalised data of ``dtype``, and say which have full rank.
+def invert_gram(matrix: Tensor, dtype: torch.dtype) -> Tensor:
+    """Invert Gram matrices of normalised data of ``dtype``.
 
     Eigenvalues lost in rounding are replaced by the largest: that amplifies no rounding error and,
     unlike dropping them, keeps the result definite.
@@ -38,11 +38,11 @@ def invert_gram(matrix: Tensor, dtype: torch.dtype) -> tuple[Tensor, Tensor]:
         if not failures.any():
             inverse = torch.cholesky_inverse(factor)
             if (inverse.diagonal(dim1=-2, dim2=-1).real * cutoff * order < 1).all():
-                return inverse, failures == 0
+                return inverse
     values, vectors = torch.linalg.eigh(matrix)
     kept = values > cutoff
     values = torch.where(kept, values, values[..., -1:].clamp_min(1))
-    return (vectors / values[..., None, :]) @ vectors.mH, kept.all(-1)
+    return (vectors / values[..., None, :]) @ vectors.mH
 
 
 def apply_inverse(inverse: Tensor, vectors: Tensor) -> Tensor:
@@ -56,8 +56,8 @@ def block_inverse(rows: RowBlock, weights: Tensor) -> Tensor | None:
     if values.shape[-2] == 1:
         return None
     if values.shape[-2] <= values.shape[-1]:
-        return invert_gram(gram(values, weights.mT), values.dtype)[0]
-    return invert_gram(gram(values.mT, weights).conj(), values.dtype)[0]
+        return invert_gram(gram(values, weights.mT), values.dtype)
+    return invert_gram(gram(values.mT, weights).conj(), values.dtype)
 
 
 def project_block(

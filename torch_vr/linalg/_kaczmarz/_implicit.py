@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 
 from torch_vr._core.convergence import ConvergenceWarning
-from torch_vr._core.precision import full_precision
+from torch_vr._core.precision import exact_products
 from torch_vr._core.scaling import power_of_two
 from torch_vr._core.tensors import coalesced, is_sparse, tracked_coo
 from torch_vr._numerics.batching import Batching, without_repeats
@@ -79,7 +79,7 @@ class _Solution(torch.autograd.Function):
         x = outcome.x.clone()
         ctx.save_for_backward(entries, b, x0, x)
         ctx.pattern, ctx.inconsistent = pattern, bool(outcome.inconsistent.any())
-        ctx.settings = KaczmarzSettings(settings.tol, settings.seed)
+        ctx.settings = KaczmarzSettings(settings.tol, settings.seed, settings.accept_rounding)
         return x
 
     @staticmethod
@@ -91,7 +91,7 @@ class _Solution(torch.autograd.Function):
         # A loss scaler looks for overflow in the gradients, so it must pass through, not raise.
         nan_if_overflow = (gradient.detach() * 0).sum()
         gradient = torch.where(gradient.isfinite(), gradient, 0)
-        with full_precision(x.device):
+        with exact_products(x.device):
             for_b, unreachable = _solve_for_gradient(adjoint, gradient, ctx.settings)
             matrices = tensor_stack_of(A)
             for_x0 = gradient - matrices.adjoint_times(for_b)
@@ -133,7 +133,7 @@ def _outer(left: Tensor, right: Tensor, pattern: Tensor | None) -> Tensor:
 def _tracked_solve(
     A: Tensor, b: Tensor, x0: Tensor | None, settings: KaczmarzSettings
 ) -> tuple[Tensor, KaczmarzOutcome]:
-    with full_precision(b.device):
+    with exact_products(b.device):
         outcome = _solve(A.detach(), b.detach(), None if x0 is None else x0.detach(), settings)
     if not torch.is_grad_enabled() or not any(
         t is not None and t.requires_grad for t in (A, b, x0)
@@ -152,7 +152,7 @@ def _solve_for_gradient(A: Tensor, b: Tensor, settings: KaczmarzSettings) -> tup
         warnings.warn(
             f"the gradient of kaczmarz is inexact: its own system stopped at a residual of "
             f"{outcome.residual.max():.2g}, above tol={settings.tol:.2g}. Raise tol, use float64, "
-            "or use torch.linalg.lstsq for a badly conditioned matrix",
+            "or add damping",
             ConvergenceWarning,
             stacklevel=1,
         )

@@ -11,18 +11,26 @@ from torch_vr._core.checks import check_choice, check_count, check_number
 from torch_vr._core.convergence import ConvergenceWarning
 from torch_vr._core.precision import default_tol
 from torch_vr._core.random import draw_seed
-from torch_vr._core.tensors import check_finite, check_same_device, check_tensor, is_sparse
+from torch_vr._core.tensors import (
+    TensorLike,
+    as_inexact,
+    check_finite,
+    check_same_device,
+    is_sparse,
+)
 from torch_vr._numerics.stacks import check_matrices
 from torch_vr.linalg._kaczmarz._implicit import solve_batch
+from torch_vr.linalg._kaczmarz._ridge import solve_damped
 from torch_vr.linalg._kaczmarz._stages import KaczmarzOutcome, KaczmarzSettings
 from torch_vr.linalg._results import KaczmarzResult
 
 
 def kaczmarz(
-    A: Tensor | np.memmap,
-    b: Tensor,
+    A: TensorLike,
+    b: TensorLike,
     *,
-    x0: Tensor | None = None,
+    x0: TensorLike | None = None,
+    damping: float = 0.0,
     tol: float | None = None,
     max_iter: int | None = None,
     method: Literal["auto", "single", "block", "accelerated"] = "auto",
@@ -36,27 +44,32 @@ def kaczmarz(
 
     A step on row a moves x ← x + ω·(bᵢ − a·x)·ā/‖a‖². A tall, well-conditioned system is solved
     after a number of steps that depends on its columns alone, so most rows are read only once,
-    for the certificate. Gradients reach ``A``, ``b`` and ``x0`` by implicit differentiation.
+    for the certificate. On any other system the default goes on to LSQR, preconditioned by a
+    random sketch of A, whose work does not depend on the condition number. Gradients reach ``A``,
+    ``b`` and ``x0`` by implicit differentiation.
 
     Args:
-        A: Shape (..., m, n), dense or sparse, real or complex. A dense one is read in place, so
-            it may be memory-mapped; a ``numpy.memmap`` is taken as it is.
+        A: Shape (..., m, n), dense or sparse, real or complex: a tensor, a NumPy array or a SciPy
+            sparse matrix. A dense one is read in place, so it may be memory-mapped.
         b: Shape (m,) or (..., m) for one right-hand side, or (..., m, k) for k of them. As in
             ``torch.linalg.solve``, a ``b`` of shape ``A.shape[:-1]`` is a batch of vectors.
         x0: The start, which broadcasts to the shape of x. By default zero: the least norm.
+        damping: A number d above 0 gives ridge regression, the least ‖b − Ax‖² + d²‖x − x0‖², as
+            ``damp`` does in SciPy's ``lsqr``. It works on a copy of A.
         tol: The bound on ‖b − Ax‖/‖b‖ or, for an inconsistent system, on ‖Aᴴ(b − Ax)‖/‖Aᴴb‖.
-            By default 1e-10 in double precision and 1e-5 in single.
-        max_iter: The most rows to project on, for each system. By default, 4,000 passes' worth.
+            By default 1e-10 in double precision and 1e-5 in single, or the residual that rounding
+            x leaves if that is larger.
+        max_iter: The most rows to project on, for each system. A pass over A counts as m.
         method: "single" rows; a "block" of rows at a time; "accelerated", conjugate gradients on
-            sweeps over blocks; or "auto", which picks for the input and changes if that stalls.
+            sweeps over blocks; or "auto": random steps while they are quick, then least squares.
         sampling: How "single" and "block" choose rows: "cyclic", "uniform" (the default), in
             proportion to the squared "norm", or "greedy", the farthest. Giving it, or
             ``block_size``, turns "auto" into one of these two methods.
         block_size: The rows in a block.
         relaxation: The factor ω, between 0 and 2.
         extended: Whether to project b on the range of A if the rows stall, which gives least
-            squares. Without it the plain iteration runs on to ``tol`` or ``max_iter``.
-        generator: The source of the row choices.
+            squares. Without it only a consistent system converges.
+        generator: The source of the row choices and of the sketch.
 
     Example:
         >>> A, x = torch.randn(2000, 10), torch.arange(10.0)
@@ -68,14 +81,20 @@ def kaczmarz(
         (True, True)
 
     Strohmer and Vershynin, "A randomized Kaczmarz algorithm with exponential convergence", 2009;
-    Zouzias and Freris, "Randomized extended Kaczmarz for solving least squares", 2013.
+    Zouzias and Freris, "Randomized extended Kaczmarz for solving least squares", 2013; Meng,
+    Saunders and Mahoney, "LSRN: a parallel iterative solver for strongly over- or underdetermined
+    systems", 2014.
     """
-    A = check_matrices("A", _from_memmap(A) if isinstance(A, np.memmap) else A)
+    A = check_matrices("A", A)
     b, x0, batch, vector = _check_operands(A, b, x0)
     if not isinstance(extended, bool):
         raise TypeError(f"extended must be True or False, got {extended!r}")
+    damping = check_number("damping", damping, at_least=0)
+    if damping and not extended:
+        raise ValueError("damping makes a least-squares problem, which needs extended=True")
     settings = KaczmarzSettings(
         tol=default_tol(A.dtype) if tol is None else check_number("tol", tol, at_least=0),
+        accept_rounding=tol is None,
         max_iter=None if max_iter is None else min(check_count("max_iter", max_iter), 2**62),
         method=_resolve_method(method, sampling, block_size),
         sampling=sampling or "uniform",
@@ -86,8 +105,10 @@ def kaczmarz(
     )
     shape = (*batch, b.shape[-1])
     if 0 in shape:
-        empty = (np.zeros(shape, dtype) for dtype in (float, bool, bool, np.int64))
+        empty = (np.zeros(shape, dtype) for dtype in (float, bool, bool, np.int64, bool))
         outcome = KaczmarzOutcome(b.new_zeros(*batch, A.shape[-1], b.shape[-1]), *empty)
+    elif damping:
+        outcome = solve_damped(A, b, x0, batch, settings, damping)
     else:
         outcome = solve_batch(A, b, x0, batch, settings)
     if not outcome.converged.all():
@@ -104,12 +125,6 @@ def kaczmarz(
         iterations=tensor(outcome.used),
         inconsistent=tensor(outcome.inconsistent),
     )
-
-
-def _from_memmap(array: np.memmap) -> Tensor:
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", ".*not writable")  # and it is never written to
-        return torch.from_numpy(array)
 
 
 def _resolve_method(method: str, sampling: str | None, block_size: int | None) -> str:
@@ -129,7 +144,7 @@ def _resolve_method(method: str, sampling: str | None, block_size: int | None) -
 
 
 def _check_like(name: str, value: Any, A: Tensor) -> Tensor:
-    tensor = check_tensor(name, value)
+    tensor = as_inexact(name, value, A.dtype)
     if tensor.dtype != A.dtype:
         raise TypeError(f"{name} must have the dtype of A, {A.dtype}, got {tensor.dtype}")
     check_same_device(A=A, **{name: tensor})
@@ -137,9 +152,7 @@ def _check_like(name: str, value: Any, A: Tensor) -> Tensor:
     return tensor.to_dense() if is_sparse(tensor) else tensor
 
 
-def _check_operands(
-    A: Tensor, b: Tensor, x0: Tensor | None
-) -> tuple[Tensor, Tensor | None, torch.Size, bool]:
+def _check_operands(A: Tensor, b: Any, x0: Any) -> tuple[Tensor, Tensor | None, torch.Size, bool]:
     """b and x0 as (..., length, k), the shape of the whole batch, and whether b was a vector."""
     m, n = A.shape[-2:]
     if 0 in (m, n):
@@ -174,18 +187,16 @@ def _shortfall(outcome: KaczmarzOutcome, settings: KaczmarzSettings) -> str:
     where = f" on {failed.sum()} of {failed.size} systems" if failed.size > 1 else ""
     kind = "the system is inconsistent, and the normal equations'" if inconsistent else "the"
     state = f"{kind} relative residual is {residual:.2g}, above tol={settings.tol:.2g}"
-    advice = (
-        "The matrix may be badly conditioned: raise max_iter or tol, scale its columns, or use "
-        "torch.linalg.lstsq (for a sparse one, a sparse QR or preconditioned LSQR)"
-    )
     if residual <= settings.tol:
         state = f"{kind} relative residual meets tol, but the rows have not settled on this x"
-    elif residual < 1000 * torch.finfo(outcome.x.dtype).eps:
-        advice = "That is about the limit of rounding: raise tol or use double precision"
-    elif not settings.extended:
-        advice = f"If the system is inconsistent, pass extended=True. {advice}"
-    elif settings.method in ("single", "block"):
-        advice = f'method="auto" may need far fewer rows. {advice}'
-    elif not inconsistent:
-        state += ", and the system may be inconsistent"
+    at_rounding = settings.tol < residual < 1000 * torch.finfo(outcome.x.dtype).eps
+    if at_rounding or (settings.method == "auto" and not outcome.cut_short[worst]):
+        wider = " or use double precision" if torch.finfo(outcome.x.dtype).bits == 32 else ""
+        advice = f"That is about the limit of rounding for this matrix: raise tol{wider}"
+    elif settings.method == "auto":
+        advice = "Raise max_iter or tol, or add damping"
+    else:
+        advice = 'Use method="auto", which may need far fewer rows, or raise max_iter or tol'
+    if not settings.extended and not at_rounding:
+        advice = f"If the system is inconsistent, pass extended=True. If not: {advice}"
     return f"kaczmarz did not converge{where}: after {outcome.used[worst]:,} rows {state}. {advice}"

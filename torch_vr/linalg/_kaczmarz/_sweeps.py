@@ -102,9 +102,7 @@ class Correction(ConjugateGradients):
         self.squared = self.squared * (self.length != 0)
 
 
-def _conjugate_round(
-    systems: Systems, sweep: Sweep, residual: Tensor, goal: float, orthogonal_tol: float
-) -> Tensor:
+def _conjugate_round(systems: Systems, sweep: Sweep, residual: Tensor, goal: float) -> Tensor:
     """One run of conjugate gradients. Systems that another could refine are left active."""
     cost, sweeps = 2 * systems.matrices.rows, 0
     start, before, running = systems.x.clone(), systems.balanced, systems.active.copy()
@@ -118,7 +116,8 @@ def _conjugate_round(
         systems.x.copy_(start + correction.x)
         residual = systems.measure()
         fallen = per_system(divide(norms(correction.residual), correction.first_squared.sqrt()))
-        fixed = np.maximum(fallen, 10 * systems.eps) * before <= orthogonal_tol * systems.balanced
+        fallen = np.maximum(fallen, 10 * systems.eps)
+        fixed = fallen * before <= systems.orthogonal_tol * systems.balanced
         ended = running & (fixed | (per_system(correction.alive()) == 0))
         futile = ended & (systems.balanced > before / 2) & (systems.error > goal)
         if futile.any():  # the round fitted only rounding error, so it is undone
@@ -133,22 +132,15 @@ def _conjugate_round(
     return residual
 
 
-def accelerate(
-    systems: Systems,
-    *,
-    block_size: int | None,
-    relaxation: float,
-    goal: float,
-    orthogonal_tol: float,
-) -> None:
+def accelerate(systems: Systems, *, block_size: int | None, relaxation: float, goal: float) -> None:
     """Sweep until the error meets ``goal`` or x is a fixed point that is no solution.
 
     That is so once a sweep's move has shrunk ``orthogonal_tol`` times further than b − Ax.
     """
     sweep, residual = _choose_sweep(systems, block_size, relaxation), systems.measure()
     while True:
-        affordable = systems.used + 4 * systems.matrices.rows <= systems.limit
+        affordable = systems.affords(4)
         systems.active &= (systems.error > goal) & affordable
         if not systems.active.any() or systems.worth_narrowing():
             return
-        residual = _conjugate_round(systems, sweep, residual, goal, orthogonal_tol)
+        residual = _conjugate_round(systems, sweep, residual, goal)

@@ -1,0 +1,177 @@
+"""Randomized preconditioning: factor a sketch of A, solve it, and iterate in its metric.
+
+A sketch of barely more rows than columns solves a consistent system, and shows the rank and the
+condition number. Only an inconsistent system needs a better metric: that of a larger sketch or,
+where the small one has shown it to be safe and it is cheaper, that of AᴴA.
+
+Avron, Maymounkov and Toledo, "Blendenpik", 2010; Meng, Saunders and Mahoney, "LSRN", 2014.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torch_vr._core.tensors import to_numpy
+from torch_vr._numerics.matrices import Matrices
+from torch_vr._numerics.sketch import GROUP_ROWS, Sketch
+from torch_vr._numerics.stacks import stack_of
+from torch_vr._numerics.vectors import norms
+from torch_vr.linalg._kaczmarz._descent import Metric, descend
+from torch_vr.linalg._kaczmarz._factor import Factor, gram_inverse, rank_cutoff
+from torch_vr.linalg._kaczmarz._systems import UNEVEN, Systems, per_system, uneven
+
+# Nanoseconds on one core, of which only the ratios matter. For an entry of A in a step:
+_DENSE_ENTRY, _SPARSE_ENTRY = 0.6, 1.5
+# For an entry, and for an entry and a column, in a QR factorisation and in AᴴA:
+_QR_ENTRY, _QR_PRODUCT, _GRAM_ENTRY, _GRAM_PRODUCT = 10, 0.05, 2, 0.025
+STEP_OVERHEAD = 2e5  # of a step's tensor operations
+_MOST_ENTRIES = 2**26  # of a sketch; the factorisation needs a few times as many
+_ROWS_PER_COLUMN = (2, 3, 4, 6, 8, 12, 16, 24, 32, 64, 128, 256)
+# A product in the metric has a relative error of about this many eps times the factor's growth.
+_PRODUCT_NOISE, _MOST_NOISE = 0.01, 1e-3
+# AᴴA is a metric as good as a sketch while eps times the squared growth is below this.
+_MOST_GRAM_NOISE = 0.5
+
+
+class Plan(NamedTuple):
+    """The rows of a sketch, and the cost of factorising it. All of A's rows mean A itself."""
+
+    size: int
+    cost: float
+    gram_is_cheaper: bool
+
+
+def step_cost(matrices: Matrices) -> float:
+    """The arithmetic of one step of LSQR on one system."""
+    per_entry = _SPARSE_ENTRY if matrices.sparse else _DENSE_ENTRY
+    return per_entry * (matrices.entry_count + 2 * (matrices.rows + matrices.columns))
+
+
+def plan_sketch(matrices: Matrices, sides: int, tol: float) -> Plan | None:
+    """The size that should finish soonest, if any fits. A step divides the error by √(size/n)."""
+    n, m = sorted((matrices.rows, matrices.columns))
+    step = (step_cost(matrices) + 2 * _DENSE_ENTRY * n * n) * sides**0.5
+    step += STEP_OVERHEAD / matrices.count
+    digits = -math.log(min(max(tol, 1e-16), 0.1))
+
+    def factorising(size: int) -> float:
+        return size * n * (_QR_ENTRY + _QR_PRODUCT * n)
+
+    def total(size: int) -> float:
+        return factorising(size) + step * (0 if size == m else 4 + 2 * digits / math.log(size / n))
+
+    sizes = [min(max(multiple * n, GROUP_ROWS), m) for multiple in _ROWS_PER_COLUMN]
+    copies = matrices.count if matrices.sparse else 1
+    fitting = [size for size in sizes if copies * size * n <= _MOST_ENTRIES]
+    if not fitting:
+        return None
+    size = min(fitting, key=total)
+    overhead = 10 * STEP_OVERHEAD / matrices.count
+    gram = m * n * (_GRAM_ENTRY + _GRAM_PRODUCT * n) + factorising(n) + 3 * step + overhead
+    return Plan(size, factorising(size) + overhead, not matrices.sparse and gram < total(size))
+
+
+def precondition(
+    systems: Systems, *, plan: Plan, generator: torch.Generator, weighted: bool = False
+) -> None:
+    """Solve the active systems afresh. If ``weighted``, the rows are scaled to unit norm."""
+    systems.restart(systems.active)
+    systems.used[systems.active] += systems.matrices.rows
+    if systems.matrices.rows < systems.matrices.columns:
+        _solve_wide(systems, plan.size, generator)
+    elif metric := _tall_metric(systems, plan, generator, systems.weights if weighted else None):
+        _finish(systems, metric)
+    systems.active[:] = False
+
+
+def _finish(systems: Systems, metric: Metric) -> None:
+    for _ in descend(systems, metric):
+        pass
+
+
+def _sketches(
+    stacks: list[Matrices], size: int, generator: torch.Generator, weights: Tensor | None = None
+) -> list[Tensor]:
+    """One sketch of each of several stacks with the same rows."""
+    if size >= stacks[0].rows:
+        return [stack.to_dense() * (1 if weights is None else weights.mT) for stack in stacks]
+    sketch = Sketch(stacks[0].rows, size, generator)
+    return [sketch.apply(stack, weights) for stack in stacks]
+
+
+def _tall_metric(
+    systems: Systems, plan: Plan, generator: torch.Generator, weights: Tensor | None
+) -> Metric | None:
+    """The metric to go on in, from the x that this leaves. None, if all are solved already."""
+    matrices, start = systems.matrices, systems.x
+    stacks = [matrices, stack_of(systems.residual().mT)]
+
+    def solved_sketch(size: int, weights: Tensor | None) -> tuple[Factor, Tensor, bool]:
+        B, sides = _sketches(stacks, size, generator, weights)
+        factor = Factor(B, rank_cutoff(matrices.rows, start.dtype))
+        move, misfit = factor.solve(sides)
+        fits = per_system(misfit) <= systems.tol * per_system(norms(sides.mT))
+        x = start + _like(move, start) * systems.mask(systems.active)
+        return factor, x, bool(fits[systems.active].all())
+
+    smallest = max(3 * matrices.columns // 2, GROUP_ROWS)
+    if weights is None and 2 * smallest <= plan.size:
+        # Mixing rows leaves the rounding error of the long ones in the short ones.
+        scaled = uneven(systems.weights, max(systems.tol / systems.noise, UNEVEN))
+        factor, x, fits = solved_sketch(smallest, systems.weights if scaled else None)
+        if fits:
+            systems.x = x
+            systems.measure()
+            if (systems.error <= systems.tol)[systems.active].all():
+                return None
+        if plan.gram_is_cheaper:
+            factor = solved_sketch(smallest, None)[0] if scaled else factor
+            safe = (systems.eps * factor.growth**2 < _MOST_GRAM_NOISE) & ~factor.deficient
+            if safe.all() and (inverse := gram_inverse(matrices.values, factor.scales)) is not None:
+                return Metric(right=_like(inverse.mT, start), noise=_noise(factor, systems))
+    factor, systems.x, _ = solved_sketch(plan.size, weights)
+    scaling = _only_needs_scaling(factor, plan.size, matrices.rows)
+    right = _like(factor.scales if scaling else factor.inverse.mT, start)
+    return Metric(weights, right, weights is not None, _noise(factor, systems))
+
+
+def _only_needs_scaling(factor: Factor, size: int, rows: int) -> bool:
+    """Whether A's scaled columns are closer to orthonormal than the sketch could make them.
+
+    The mean of 1/σ² tells. Sketching multiplies it by 1/(1 − n/size), and it is about 1 plus the
+    square of the rate at which LSQR converges.
+    """
+    n = factor.inverse.shape[-1]
+    if size >= rows or factor.deficient.any():
+        return False
+    return float(factor.growth.max()) ** 2 / n * (1 - n / size) < 1 + n / size / 2
+
+
+def _solve_wide(systems: Systems, size: int, generator: torch.Generator) -> None:
+    """The columns are sketched, and the metric makes the rows orthonormal.
+
+    Every move is then Aᴴ times a vector that is longer by the condition number κ, so x keeps an
+    error of (κ·eps)² in all directions. Where that shows in the residual, a second metric removes
+    it, which leaves the small singular values alone.
+    """
+    (B,), chosen = _sketches([systems.matrices.T], size, generator), systems.active.copy()
+    deficient = None
+    for cutoff in (rank_cutoff(systems.matrices.columns, systems.x.dtype), systems.eps**0.5):
+        factor = Factor(B, cutoff)
+        deficient = to_numpy(factor.deficient)[..., 0] if deficient is None else deficient
+        left, noise = _like(factor.inverse, systems.x), _noise(factor, systems)
+        _finish(systems, Metric(left, noise=noise, deficient=deficient))
+        systems.active = chosen & ~systems.verdict().converged & systems.affords(1)
+        if not systems.active.any():
+            return
+
+
+def _noise(factor: Factor, systems: Systems) -> np.ndarray:
+    return np.minimum(_PRODUCT_NOISE * systems.eps * per_system(factor.growth), _MOST_NOISE)
+
+
+def _like(tensor: Tensor, other: Tensor) -> Tensor:
+    return tensor.to(other.dtype if tensor.is_complex() else other.dtype.to_real()).to(other.device)
