@@ -216,7 +216,7 @@ def test_autocast_does_not_reach_the_solver():
 @pytest.mark.parametrize(
     ("A", "options", "error", "message"),
     [
-        (np.eye(2), {}, TypeError, r"torch\.Tensor"),
+        ([[1.0]], {}, TypeError, r"torch\.Tensor"),
         (torch.ones(3), {}, ValueError, "shape"),
         (torch.ones(3, 0), {}, ValueError, "not be empty"),
         (HIDER * math.inf, {}, ValueError, "finite"),

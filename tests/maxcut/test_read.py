@@ -112,7 +112,7 @@ def test_headers_numbering_loops_and_repeats(read, text, options, size, total):
         ("1,,3\n", "line 1: '' is not a whole number"),
         (",a,b\n0,1,2\n", "line 1: name the columns"),
         ("weight,a,b\n5,1,2\n", "line 1: name the columns"),
-        ("ann bo\nbo di\ndi ed\ned ann\n", "line 4: 'ed' is not a whole number"),
+        ("1 2\n2 3\n3 ed\n", "line 3: 'ed' is not a whole number"),
         (EDGES + "2 1 1\n", "line 4: this pair is on line 1 too"),
         ("1 2 1\n2 1 2\n", "line 2: this pair is on line 1 too"),
         ("0 1\n1 1 1\n", "line 1: a header must"),

@@ -152,7 +152,7 @@ def test_bad_weights(layout, W, error, message):
 
 def test_other_bad_arguments():
     with pytest.raises(TypeError, match=r"torch\.Tensor"):
-        maxcut.solve(np.eye(2))
+        maxcut.solve([[0.0]])
     with pytest.raises(ValueError, match="to_dense"):
         maxcut.solve(torch.ones(2, 3, 3).to_sparse())
     with pytest.raises(ValueError, match=r"W\[1, 1, 2\] differs"):

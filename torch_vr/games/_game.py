@@ -10,8 +10,9 @@ from torch import Tensor
 from torch_vr._core.precision import sum_dtype
 from torch_vr._core.scaling import power_of_two
 from torch_vr._core.tensors import (
+    TensorLike,
     as_finite_real,
-    check_tensor,
+    as_tensor,
     csr_arrays,
     is_sparse,
     to_csr,
@@ -42,9 +43,9 @@ class Game:
     scale: Tensor
 
 
-def checked_matrix(A: Tensor) -> Tensor:
+def checked_matrix(A: TensorLike) -> Tensor:
     """The caller's payoffs, detached, in the dtype that results will have."""
-    A = check_tensor("A", A).detach()
+    A = as_tensor("A", A).detach()
     if A.ndim < 2 or 0 in A.shape:
         raise ValueError(f"A must have shape (..., m, n) and not be empty, got {tuple(A.shape)}")
     if is_sparse(A) and (A.ndim > 2 or A.dense_dim()):

@@ -4,7 +4,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torch_vr._core.tensors import check_same_device, check_tensor
+from torch_vr._core.precision import exact_products
+from torch_vr._core.tensors import TensorLike, as_tensor, check_same_device
 from torch_vr._numerics.batching import Batching
 from torch_vr._numerics.matrices import Matrices
 from torch_vr.games._game import as_game, checked_matrix, normalised
@@ -13,7 +14,7 @@ _SUM_TOLERANCE = 1e-3
 _NEGATIVE_TOLERANCE = 1e-6  # a linear program's solution is feasible to about this
 
 
-def gap(A: Tensor, row: Tensor, column: Tensor) -> Tensor:
+def gap(A: TensorLike, row: TensorLike, column: TensorLike) -> Tensor:
     """How far two strategies are from an equilibrium: max(A·column) − min(rowᵀ·A).
 
     It is zero exactly at an equilibrium. The game's value lies between its two terms, and neither
@@ -31,7 +32,8 @@ def gap(A: Tensor, row: Tensor, column: Tensor) -> Tensor:
         tensor(0.5000)
     """
     A = checked_matrix(A)
-    check_same_device(A=A, row=check_tensor("row", row), column=check_tensor("column", column))
+    row, column = as_tensor("row", row), as_tensor("column", column)
+    check_same_device(A=A, row=row, column=column)
     game = as_game(A)
     row = normalised(_checked_strategy("row", row, A.shape[-2]), game.scale)
     column = normalised(_checked_strategy("column", column, A.shape[-1]), game.scale)
@@ -46,7 +48,8 @@ def gap(A: Tensor, row: Tensor, column: Tensor) -> Tensor:
         batching = Batching(A.shape[:-2], batch, 1)
         return batching.unfold(payoffs.times(batching.fold(strategies[..., None])))[..., 0]
 
-    gaps = products(game.payoffs, column).amax(-1) - products(game.payoffs.T, row).amin(-1)
+    with exact_products(A.device):
+        gaps = products(game.payoffs, column).amax(-1) - products(game.payoffs.T, row).amin(-1)
     return (gaps.clamp(min=0) * game.scale.reshape(A.shape[:-2])).to(A.dtype)
 
 

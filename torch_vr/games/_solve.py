@@ -8,8 +8,9 @@ from torch import Tensor
 
 from torch_vr._core.checks import check_choice, check_count, check_number
 from torch_vr._core.convergence import ConvergenceWarning
-from torch_vr._core.precision import full_precision
+from torch_vr._core.precision import exact_products
 from torch_vr._core.random import draw_seed
+from torch_vr._core.tensors import TensorLike
 from torch_vr._numerics.matrices import Matrices
 from torch_vr.games._game import Checks, Game, as_game, checked_matrix, normalised
 from torch_vr.games._interior_point import interior_point
@@ -53,7 +54,7 @@ class Equilibrium:
 
 
 def solve(
-    A: Tensor,
+    A: TensorLike,
     *,
     tol: float | None = None,
     method: str = "auto",
@@ -97,7 +98,7 @@ def solve(
         max_iter = 10**7 if method in _STOCHASTIC else 10**5
     max_iter = check_count("max_iter", max_iter)
     A = checked_matrix(A)
-    with full_precision(A.device):
+    with exact_products(A.device):
         best = _Best(as_game(A), A.dtype, tol, 1e-6 if method in _FAST else 1e-2)
         if not best.is_done():
             for check in _checks(method, best.game.payoffs, max_iter, best.tol, generator):

@@ -13,6 +13,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torch_vr._core.precision import has_float64
 from torch_vr._core.tensors import to_numpy, to_tensor
 from torch_vr.maxcut._backend import PROBES, Backend, bursts, inverse_root_degrees
 from torch_vr.maxcut._graph import Graph, rounding_allowance
@@ -52,7 +53,7 @@ def floor_by_eigenvalues(graph: Graph, y: Tensor) -> Tensor:
     """The least eigenvalue itself, from a dense matrix."""
     roots = inverse_root_degrees(graph)
     matrix = (graph.weights.to_dense() + y.diag_embed()) * roots[:, None] * roots[..., None]
-    if matrix.device.type == "mps":  # which has no eigensolver
+    if not has_float64(matrix.device):  # MPS has no eigensolver either
         matrix = matrix.cpu()
     return torch.linalg.eigvalsh(matrix)[:, 0].to(y.device)
 

@@ -9,9 +9,15 @@ import torch
 from torch import Tensor
 
 from torch_vr._core.checks import check_count
-from torch_vr._core.precision import full_precision
+from torch_vr._core.precision import exact_products, has_float64
 from torch_vr._core.random import draw_seed, host_generator
-from torch_vr._core.tensors import check_dtype, check_finite, check_same_device, check_tensor
+from torch_vr._core.tensors import (
+    TensorLike,
+    as_tensor,
+    check_dtype,
+    check_finite,
+    check_same_device,
+)
 from torch_vr._numerics.batching import Batching
 from torch_vr.maxcut._graph import Graph, as_graph
 
@@ -40,7 +46,7 @@ class Rounding:
     expected_cut: Tensor
 
 
-def cut_value(W: Tensor, assignment: Tensor) -> Tensor:
+def cut_value(W: TensorLike, assignment: TensorLike) -> Tensor:
     """The weight of the edges that cross a cut: ½ Σ wᵢⱼ(1 − xᵢxⱼ) over the edges.
 
     Args:
@@ -54,7 +60,8 @@ def cut_value(W: Tensor, assignment: Tensor) -> Tensor:
         tensor([0., 2.])
     """
     graph = as_graph(W)
-    check_same_device(W=W, assignment=check_tensor("assignment", assignment))
+    assignment = as_tensor("assignment", assignment)
+    check_same_device(W=graph.weights, assignment=assignment)
     if assignment.shape[-1:] != (graph.size,):
         raise ValueError(f"assignment must have shape (..., {graph.size}), got {assignment.shape}")
     spins = assignment.detach()
@@ -77,10 +84,10 @@ def cut_value(W: Tensor, assignment: Tensor) -> Tensor:
 
 
 def round_hyperplanes(
-    W: Tensor,
-    vectors: Tensor | None = None,
+    W: TensorLike,
+    vectors: TensorLike | None = None,
     *,
-    gram: Tensor | None = None,
+    gram: TensorLike | None = None,
     hyperplanes: int = HYPERPLANES,
     generator: torch.Generator | None = None,
 ) -> Rounding:
@@ -124,7 +131,9 @@ def round_hyperplanes(
     return _rounding(graph, draw, hyperplanes, _expected_cut(graph, vectors))
 
 
-def random_cut(W: Tensor, *, draws: int = 1, generator: torch.Generator | None = None) -> Rounding:
+def random_cut(
+    W: TensorLike, *, draws: int = 1, generator: torch.Generator | None = None
+) -> Rounding:
     """The baseline: a fair coin picks each vertex's side, which cuts half the weight on average.
 
     Args:
@@ -152,7 +161,7 @@ def hyperplane_sides(vectors: Tensor, generator: torch.Generator) -> Callable[[i
     def draw(count: int) -> Tensor:
         shape = vectors.shape[2], count
         normals = torch.randn(shape, dtype=vectors.dtype, device="cpu", generator=generator)
-        with full_precision(vectors.device):
+        with exact_products(vectors.device):
             return vectors @ normals.to(vectors.device) >= 0
 
     return draw
@@ -182,8 +191,8 @@ def _rounding(graph: Graph, draw: Callable[[int], Tensor], draws: int, mean: Ten
     return Rounding(graph.unbatch(spins[..., 0]), graph.unscale(cuts[:, 0]), graph.unscale(mean))
 
 
-def _checked_rows(name: str, rows: Tensor, graph: Graph) -> Tensor:
-    rows = check_tensor(name, rows).detach().to_dense()
+def _checked_rows(name: str, rows: TensorLike, graph: Graph) -> Tensor:
+    rows = as_tensor(name, rows).detach().to_dense()
     check_dtype(name, rows)
     check_same_device(W=graph.weights, **{name: rows})
     wanted = (*graph.batch_shape, graph.size)
@@ -205,7 +214,7 @@ def _factor(gram: Tensor) -> Tensor:
     """By eigenvalues, since an optimal Gram matrix is singular and has no Cholesky factor."""
     if gram.shape[1] != gram.shape[2]:
         raise ValueError(f"gram must be square, but its rows have {gram.shape[2]} entries")
-    matrix = gram.cpu().double() if gram.device.type == "mps" else gram.double()
+    matrix = (gram if has_float64(gram.device) else gram.cpu()).double()
     values, directions = torch.linalg.eigh((matrix + matrix.mT) / 2)
     if not gram.is_meta:
         if (matrix - matrix.mT).abs().max() > _INDEFINITE * matrix.abs().max():
@@ -214,7 +223,7 @@ def _factor(gram: Tensor) -> Tensor:
             raise ValueError(
                 f"gram must be nearly positive semidefinite, but has eigenvalue {values.min():.3g}"
             )
-    return (directions * values.clamp(min=0).sqrt()[:, None]).to(gram)
+    return (directions * values.clamp(min=0).sqrt()[:, None]).to(gram.dtype).to(gram.device)
 
 
 def _unit_rows(vectors: Tensor) -> Tensor:
@@ -230,7 +239,8 @@ def _expected_cut(graph: Graph, vectors: Tensor) -> Tensor:
         return (weights * cosines.clamp(-1, 1).acos()).sum(-1) / (2 * math.pi)
 
     if not graph.matrices.sparse:
-        return weighted_angles(graph.weights, vectors @ vectors.mT).sum(1)
+        with exact_products(vectors.device):
+            return weighted_angles(graph.weights, vectors @ vectors.mT).sum(1)
     edges, total = graph.weights.to_sparse_coo(), torch.zeros_like(graph.scale)
     width = max(1, _BLOCK // vectors.shape[2])
     for ends, weights in zip(

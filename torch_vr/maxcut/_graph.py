@@ -7,9 +7,16 @@ import math
 import torch
 from torch import Tensor
 
-from torch_vr._core.precision import full_precision, sum_dtype
+from torch_vr._core.precision import exact_products, sum_dtype
 from torch_vr._core.scaling import power_of_two
-from torch_vr._core.tensors import as_finite_real, check_tensor, coalesced, is_sparse, to_csr
+from torch_vr._core.tensors import (
+    TensorLike,
+    as_finite_real,
+    as_tensor,
+    coalesced,
+    is_sparse,
+    to_csr,
+)
 from torch_vr._numerics.matrices import Matrices
 from torch_vr._numerics.stacks import tensor_stack_of
 
@@ -29,12 +36,16 @@ class Graph:
         scale: (graphs,) powers of two, so that dividing is exact and no square overflows.
         batch_shape: The batch axes of the caller's tensor.
         dtype: The dtype of results.
+        connected: If isolated vertices are left out, the caller's numbers of the others.
+        isolated: How many are left out.
     """
 
     weights: Tensor
     scale: Tensor
     batch_shape: torch.Size
     dtype: torch.dtype
+    connected: Tensor | None = None
+    isolated: int = 0
 
     @property
     def count(self) -> int:
@@ -66,7 +77,7 @@ class Graph:
 
     def multiply(self, columns: Tensor) -> Tensor:
         """The weights times (graphs, size, k) columns."""
-        with full_precision(self.device):
+        with exact_products(self.device):
             return self.matrices.matmul(columns)
 
     def cuts(self, spins: Tensor) -> Tensor:
@@ -79,6 +90,16 @@ class Graph:
         """Give a result the caller's batch axes and dtype."""
         return tensor.reshape(self.batch_shape + tensor.shape[1:]).to(self.dtype)
 
+    def with_isolated(self, result: Tensor, fill: Tensor | float) -> Tensor:
+        """A result with a row for each of the caller's vertices: ``fill``, for those left out."""
+        if self.connected is None:
+            return result
+        axis, shape = len(self.batch_shape), list(result.shape)
+        shape[axis] += self.isolated
+        whole = result.new_empty(shape)
+        whole[...] = fill
+        return whole.index_copy_(axis, self.connected, result)
+
     def unscale(self, weight: Tensor, *, round_up: bool = False) -> Tensor:
         """`unbatch` for sums of weights. A bound stays a bound if it is rounded up."""
         exact = weight * self.scale.reshape(-1, *[1] * (weight.ndim - 1))
@@ -89,9 +110,9 @@ class Graph:
         return self.unbatch(result)
 
 
-def as_graph(W: Tensor) -> Graph:
+def as_graph(W: TensorLike, *, drop_isolated: bool = False) -> Graph:
     """Check a caller's weights and convert them, leaving them unchanged."""
-    W = check_tensor("W", W).detach()
+    W = as_tensor("W", W).detach()
     if W.ndim < 2 or W.shape[-1] != W.shape[-2] or 0 in W.shape:
         raise ValueError(f"W must be a square matrix, or a batch, and not empty: got {W.shape}")
     if is_sparse(W) and (W.ndim > 2 or W.dense_dim()):
@@ -100,7 +121,26 @@ def as_graph(W: Tensor) -> Graph:
         )
     W = as_finite_real("W", W)
     convert = _sparse_weights if is_sparse(W) else _dense_weights
-    return Graph(*convert(W, sum_dtype(W)), W.shape[:-2], W.dtype)
+    weights, scale = convert(W, sum_dtype(W))
+    weights, connected = _without_isolated(weights) if drop_isolated else (weights, None)
+    weights = to_csr(weights) if is_sparse(W) else weights
+    return Graph(weights, scale, W.shape[:-2], W.dtype, connected, W.shape[-1] - weights.shape[-1])
+
+
+def _without_isolated(weights: Tensor) -> tuple[Tensor, Tensor | None]:
+    """The weights between the vertices that have an edge in some graph, and those vertices."""
+    if is_sparse(weights):
+        connected = weights.indices()[0].unique_consecutive()
+    else:
+        connected = (weights != 0).any(2).any(0).nonzero()[:, 0]
+    if not len(connected):
+        connected = connected.new_zeros(1)
+    if len(connected) == weights.shape[-1]:
+        return weights, None
+    if not is_sparse(weights):
+        return weights.index_select(1, connected).index_select(2, connected), connected
+    ends = torch.searchsorted(connected, weights.indices().contiguous())
+    return coalesced(ends, weights.values(), (len(connected),) * 2), connected
 
 
 def _dense_weights(W: Tensor, precise: torch.dtype) -> tuple[Tensor, Tensor]:
@@ -127,7 +167,7 @@ def _sparse_weights(W: Tensor, precise: torch.dtype) -> tuple[Tensor, Tensor]:
     if faults.any():
         raise _asymmetry_error(ends[:, faults][:, 0].tolist())
     weights.add_(mirrored).div_(2)
-    return to_csr(coalesced(ends, weights, W.shape)), scale
+    return coalesced(ends, weights, W.shape), scale
 
 
 def _mirror_positions(ends: Tensor, size: int) -> Tensor:

@@ -1,47 +1,84 @@
 """Graph files: Gset, Biq Mac and plain edge lists."""
 
 import dataclasses
+import io
+import itertools
+import numbers
 import os
+import unicodedata
+import warnings
 from array import array
+from collections.abc import Iterator, Sequence
+from typing import Any, Literal, overload
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from torch_vr._core.checks import check_choice, check_count
-from torch_vr._core.text import numbered_lines
-from torch_vr.maxcut._fields import (
-    is_heading,
-    named_columns,
-    parse_weight,
-    parse_whole,
-    shown,
-    split_fields,
-)
+from torch_vr._core.text import numbered_lines, read_as_utf8
+from torch_vr.maxcut._columns import CHOOSE, Columns, doubt_about_values
+from torch_vr.maxcut._fields import WeightParser, parse_whole, shown
+from torch_vr.maxcut._layout import Layout, LineError, find_layout
 
-_MAX_HEADINGS = 3  # more lines of words than this are edges between names
+# The layout is found from so many edges, or from so many characters if the lines are long.
+_HEAD_EDGES, _HEAD_CHARACTERS = 100, 2**20
+_BYTES_PER_EDGE = 100  # allowed, where a file must be held in memory
+
+
+@overload
+def read_graph(
+    path: str | os.PathLike[str],
+    *,
+    columns: Sequence[int | str] | None = ...,
+    names: Literal[False] = ...,
+    header: bool | None = ...,
+    first_vertex: int | None = ...,
+    repeats: str = ...,
+    size_limit: int = ...,
+) -> Tensor: ...
+
+
+@overload
+def read_graph(
+    path: str | os.PathLike[str],
+    *,
+    columns: Sequence[int | str] | None = ...,
+    names: Literal[True],
+    header: bool | None = ...,
+    repeats: str = ...,
+    size_limit: int = ...,
+) -> tuple[Tensor, list[str]]: ...
 
 
 def read_graph(
     path: str | os.PathLike[str],
     *,
+    columns: Sequence[int | str] | None = None,
+    names: bool = False,
     header: bool | None = None,
     first_vertex: int | None = None,
     repeats: str = "error",
     size_limit: int = 10**8,
-) -> Tensor:
+) -> Tensor | tuple[Tensor, list[str]]:
     """Read an edge list as a symmetric, sparse COO, float64 weight matrix on the CPU.
 
     Each line is ``i j weight``, or each is ``i j`` for weight 1. Gset and Biq Mac files start with
     a header, ``vertices edges``; those of Matrix Market and DIMACS are understood too. Fields are
     separated by whitespace, commas or semicolons. Comments, blank lines, column names, any line
     ends, any Unicode encoding, and gzip, bzip2 or xz compression are fine. A fault raises
-    ``ValueError`` with its line.
+    ``ValueError`` with its line, and a doubt about which column is the weight gives a warning.
+    Vertices that are names get rows in the order of their first appearance.
 
     Args:
         path: The file.
+        columns: The source, the target and, unless all weights are 1, the weight: each by its name
+            or by its position from 0. In a NetworkX file, the weight may be an attribute's name.
+        names: Whether to take every vertex as a name, even a number, and to return the pair of
+            the matrix and its rows' names.
         header: Whether the first line of numbers is a header. By default it is one if it has fewer
-            fields than the edges, or if it counts them and no vertex exceeds it.
+            fields than the edges, or if it counts them and no vertex exceeds it. Above named
+            vertices, whether the first line names the columns.
         first_vertex: 0 or 1, the number of the vertex in row 0. By default it is 0 if a vertex 0
             occurs, and otherwise 1.
         repeats: What to do with a pair that is listed again: ``"error"``, ``"sum"`` or keep the
@@ -60,61 +97,156 @@ def read_graph(
     check_choice("header", header, (None, True, False))
     check_choice("first_vertex", first_vertex, (None, 0, 1))
     check_choice("repeats", repeats, ("error", "sum", "first"))
-    rows = _Rows(os.fspath(path), check_count("size_limit", size_limit), header)
-    rows.read()
-    size = rows.take_header()
+    check_choice("names", names, (True, False))
+    columns, size_limit = _checked_columns(columns), check_count("size_limit", size_limit)
+    rows = _Rows(os.fspath(path), size_limit, header)
+    try:
+        rows.read(numbered_lines(path), columns, names)
+    except _LostLettersError:
+        rows = _Rows(os.fspath(path), size_limit, header)
+        rows.read(_legacy_lines(rows.path, size_limit, warn=names), columns, names)
+    if rows.layout.named and first_vertex is not None:
+        raise ValueError(f"first_vertex is for numbered vertices, but those of {path} are names")
+    size = None if rows.layout.named else rows.take_header()
+    if doubt := rows.doubt(has_header=size is not None):
+        warnings.warn(f"{path}: {doubt}", stacklevel=2)
     ends, size = _numbered_from_zero(rows, size, first_vertex)
     keep = _rows_to_keep(rows, ends, repeats)
     ends, weights = ends[:, keep], rows.weights[keep]
     edges = ends[0] != ends[1]
-    return torch.sparse_coo_tensor(
+    W = torch.sparse_coo_tensor(
         torch.from_numpy(np.concatenate([ends, ends[::-1, edges]], axis=1)),
         torch.from_numpy(np.concatenate([weights, weights[edges]])),
         (size, size),
         device="cpu",
         check_invariants=False,
     ).coalesce()
+    return (W, list(rows.names)) if names else W
+
+
+def _checked_columns(columns: Any) -> Columns | None:
+    if columns is None:
+        return None
+    if not isinstance(columns, list | tuple) or len(columns) not in (2, 3):
+        raise TypeError(
+            f"columns must be (source, target, weight) or (source, target), got {columns!r}"
+        )
+    for column in columns:
+        if not isinstance(column, str | numbers.Integral):
+            raise TypeError(f"columns must hold names or positions, got {column!r}")
+        if not isinstance(column, str):
+            check_count("a position in columns", column, at_least=0)
+    if len(set(columns)) < len(columns):
+        raise ValueError(f"columns must differ from each other, got {columns!r}")
+    return columns
+
+
+class _LostLettersError(ValueError):
+    """A name holds the character that stands for bytes which are no UTF-8."""
+
+
+def _legacy_lines(path: str, size_limit: int, *, warn: bool) -> Iterator[tuple[int, str]]:
+    """Any code page keeps names apart, so the guess matters only if the caller will see them."""
+    content, guessed = read_as_utf8(path, _BYTES_PER_EDGE * size_limit)
+    if guessed and warn:
+        warnings.warn(f"{path} is not UTF-8, so its names are read as cp1252", stacklevel=3)
+    return enumerate((line.decode().strip() for line in io.BytesIO(content)), 1)
+
+
+def _head(lines: Iterator[tuple[int, str]]) -> list[tuple[int, str]]:
+    """The first lines that are not blank, taken from ``lines``."""
+    head, edges, characters = [], 0, 0
+    for number, line in lines:
+        if line:
+            head.append((number, line))
+            edges += not line.startswith(("#", "%", "//", "c "))
+            characters += len(line)
+        if edges >= _HEAD_EDGES or (edges and characters >= _HEAD_CHARACTERS):
+            break
+        if not edges and characters >= _HEAD_CHARACTERS and line.startswith(("#", "%", "//")):
+            del head[1:-1]
+    return head
 
 
 @dataclasses.dataclass
 class _Rows:
-    """The lines of numbers. Whether the first is a header depends on the rest."""
+    """The lines of edges. Whether the first is a header depends on the rest."""
 
     path: str
     size_limit: int
     header: bool | None
     first_width: int = 0
     width: int = 0
+    layout: Layout = dataclasses.field(default_factory=Layout)
+    names: dict[str, int] = dataclasses.field(default_factory=dict)
 
     def fault(self, line: int, message: object) -> ValueError:
         return ValueError(f"{self.path}, line {line}: {message}")
 
-    def read(self) -> None:
-        integers, weights, headings = array("q"), array("d"), 0
-        columns = None
-        for number, line in numbered_lines(self.path):
+    def read(self, lines: Iterator[tuple[int, str]], columns: Columns | None, names: bool) -> None:
+        integers, weights, parse_weight = array("q"), array("d"), WeightParser()
+        head = _head(lines)
+        try:
+            self.layout = layout = find_layout(head, columns, names, self.header)
+        except LineError as error:
+            raise self.fault(error.args[1], error.args[0]) from None
+        if layout.is_table and self.header is None:
+            self.header = False
+        for number, line in itertools.chain(head, lines):
             try:
                 if number == 1 and line.lower().startswith("%%matrixmarket"):
                     self._see_banner(line)
-                if not (fields := split_fields(line)):
-                    continue
-                if columns:
-                    fields = [fields[at] if at < len(fields) else "" for at in columns]
-                elif not weights and headings < _MAX_HEADINGS and is_heading(fields):
-                    headings, columns = headings + 1, named_columns(fields)
+                if number <= layout.skipped or not (fields := layout.split(line)):
                     continue
                 if not weights and line.startswith("p") and self.header is None:
                     self.header = True
+                if layout.columns and (weights or not self._may_be_header(fields)):
+                    fields = _chosen(fields, layout.columns)
                 integers.extend((*self._ends(fields, len(weights)), number))
                 weights.append(parse_weight(fields[2]) if len(fields) == 3 else 1.0)
-                if len(weights) == 1 and self.header and weights[0] > self.size_limit:
+                if (
+                    len(weights) == 1
+                    and self._may_be_header(fields)
+                    and weights[0] > self.size_limit
+                ):
                     raise self._too_large(weights[0])
+            except _LostLettersError as error:
+                raise _LostLettersError(*self.fault(number, error).args) from None
             except ValueError as error:
                 raise self.fault(number, error) from None
         if not weights:
-            raise ValueError(f"{self.path} has no header and no edge between numbered vertices")
+            raise ValueError(f"{self.path} has no header and no edge")
         table = np.frombuffer(integers, np.int64).reshape(-1, 3).T
         self.ends, self.lines, self.weights = table[:2], table[2], np.frombuffer(weights)
+
+    def _may_be_header(self, first_fields: list[str]) -> bool:
+        """Whether the first line has no columns to choose from."""
+        if self.layout.named:
+            return False
+        return len(first_fields) == 2 if self.header is None else self.header
+
+    def doubt(self, *, has_header: bool) -> str | None:
+        """What the caller may have meant otherwise, and how to say so."""
+        layout, doubt = self.layout, self.layout.doubt
+        if layout.may_be_heading and len(self.weights) > 1 and self.ends[:, 1:].min() > 1:
+            return (
+                f"line {self.lines[0]} is taken as an edge, but its names do not occur again: "
+                "pass header=True if it names the columns, and otherwise header=False"
+            )
+        if not (doubt or layout.is_sure or has_header) and self.first_width == 3:
+            doubt = doubt_about_values(None if layout.named else self.ends, self.weights)
+        return doubt and f"{doubt}. To be sure, {CHOOSE}"
+
+    def _row_of(self, name: str) -> int:
+        if not name.isascii():  # spellings that look alike are one name
+            name = unicodedata.normalize("NFC", name).replace("\u00a0", " ")
+        if (row := self.names.get(name)) is not None:
+            return row
+        if not name or name.startswith("#N/A"):
+            raise ValueError("a vertex has no name")
+        if "\ufffd" in name:  # two names might differ only in the letters that were lost
+            raise _LostLettersError(f"{shown([name])} has lost a letter: export it again as UTF-8")
+        return self.names.setdefault(name, len(self.names))
 
     def _see_banner(self, line: str) -> None:
         words = set(line.lower().split())
@@ -124,15 +256,19 @@ class _Rows:
 
     def _ends(self, fields: list[str], position: int) -> tuple[int, int]:
         if len(fields) not in (2, 3):
-            raise ValueError(f"expected two vertices and perhaps a weight, got {shown(fields)}")
+            advice = f": {CHOOSE}" if len(fields) > 3 else ""
+            raise ValueError(
+                f"expected two vertices and perhaps a weight, got {shown(fields)}{advice}"
+            )
         if position == 0:
-            self.first_width = len(fields)
-        elif position == 1:
+            self.first_width = self.width = len(fields)
+        elif position == 1 and not self.layout.named:
             self.width = len(fields)
         elif len(fields) != self.width:
             kind = "has no weight" if self.width == 3 else "has a weight"
             raise ValueError(f"{shown(fields)} {kind}, unlike the edges above it")
-        i, j = parse_whole(fields[0]), parse_whole(fields[1])
+        vertex = self._row_of if self.layout.named else parse_whole
+        i, j = vertex(fields[0]), vertex(fields[1])
         if i > self.size_limit or j > self.size_limit or position > self.size_limit:
             raise self._too_large(max(i, j, position))
         return i, j
@@ -140,7 +276,8 @@ class _Rows:
     def _too_large(self, count: float) -> ValueError:
         return ValueError(
             f"{count:.12g} is over the limit of {self.size_limit:,} vertices or edges: "
-            "raise size_limit if the graph is really so large"
+            "raise size_limit if the graph is really so large, or pass names=True to renumber "
+            "its vertices"
         )
 
     def take_header(self) -> int | None:
@@ -154,7 +291,7 @@ class _Rows:
             self._starts_with_header(size, count, square) if self.header is None else self.header
         )
         if not header:
-            if self.width not in (0, self.first_width):
+            if self.width != self.first_width:
                 raise self.fault(
                     self.lines[0 if self.width == 3 else 1],
                     "this edge has no weight, unlike the one beside it, and is no header",
@@ -182,6 +319,14 @@ class _Rows:
             return covers or count == found
         # A count beyond every vertex, in a file of some length, is a header even if it is wrong.
         return covers and (count == found or (count > size and found > 1))
+
+
+def _chosen(fields: list[str], columns: list[int]) -> list[str]:
+    if max(columns) >= len(fields):
+        raise ValueError(f"{shown(fields)} has nothing in column {max(columns)}, counting from 0")
+    if 0 not in columns and fields[0].lower().rstrip(":") in ("total", "sum", "grand total"):
+        raise ValueError(f"{shown(fields)} is a row of totals, and no edge: remove it")
+    return [fields[at] for at in columns]
 
 
 def _numbered_from_zero(rows: _Rows, size: int | None, first: int | None) -> tuple[np.ndarray, int]:

@@ -1,9 +1,11 @@
 """The Goemans–Williamson relaxation in low-rank form."""
 
 import dataclasses
+import functools
 import math
 import time
 import warnings
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -11,6 +13,7 @@ from torch import Tensor
 from torch_vr._core.checks import check_choice, check_count, check_number
 from torch_vr._core.convergence import ConvergenceWarning
 from torch_vr._core.random import draw_seed, host_generator
+from torch_vr._core.tensors import TensorLike
 from torch_vr.maxcut import _bound
 from torch_vr.maxcut._backend import LARGE_SIZE, RANK_STEP, Backend, bursts
 from torch_vr.maxcut._clock import deadline_after, part_way
@@ -19,6 +22,7 @@ from torch_vr.maxcut._graph import Graph, as_graph, rounding_allowance
 
 MAX_ITER = 10_000
 _EIGENVALUE_SIZE = 200  # up to it, a dense eigensolver is about as quick as Lanczos
+_EAGER_ENTRIES = 2**20  # isolated vertices' vectors with more entries are made on first use
 
 
 @dataclasses.dataclass(frozen=True)
@@ -51,9 +55,33 @@ class Relaxation:
     converged: Tensor
     iterations: Tensor
 
+    def __getstate__(self) -> dict[str, Tensor]:
+        return {field.name: getattr(self, field.name) for field in dataclasses.fields(self)}
+
+
+class _OnFirstUse:
+    """A field that may be given as a function, which is called when the field is first read."""
+
+    def __init__(self, name: str) -> None:
+        self.name = name
+
+    def __set__(self, result: Any, value: Any) -> None:
+        vars(result)[self.name] = value
+
+    def __get__(self, result: Any, _: type) -> Any:
+        if result is None:
+            return self
+        if callable(value := vars(result)[self.name]):
+            value = vars(result)[self.name] = value()
+        return value
+
+
+# The rows of isolated vertices can outweigh the whole solve, and most callers never read them.
+Relaxation.vectors = _OnFirstUse("vectors")  # type: ignore[assignment]
+
 
 def relax(
-    W: Tensor,
+    W: TensorLike,
     *,
     tol: float | None = None,
     rank: int | None = None,
@@ -94,7 +122,7 @@ def relax(
     """
     deadline = deadline_after(time_limit)
     settings = RelaxSettings(tol, rank, bound, max_iter)
-    backend = choose_backend(as_graph(W))
+    backend = choose_backend(as_graph(W, drop_isolated=True))
     ascent = Ascent(backend, settings, host_generator(draw_seed(generator)))
     ascent.run(deadline)
     ascent.warn_unless_converged()
@@ -231,11 +259,16 @@ class Ascent:
         graph, upper_bound = self.graph, self.dual.sum(1)
         risk = self.lanczos_checks * _bound.LANCZOS_FAILURE_PROBABILITY
         vectors = self.vectors.to(graph.dtype).contiguous()
+        vectors = graph.unbatch(vectors.div_(vectors.norm(dim=2, keepdim=True)))
+        first_axis = torch.eye(1, self.rank, dtype=graph.dtype, device=graph.device)
+        # Without its weights, which the result must not keep alive.
+        numbering = dataclasses.replace(graph, weights=first_axis)
+        whole: Any = functools.partial(numbering.with_isolated, vectors, first_axis)
         return Relaxation(
-            vectors=graph.unbatch(vectors.div_(vectors.norm(dim=2, keepdim=True))),
+            vectors=whole if graph.isolated * self.rank > _EAGER_ENTRIES else whole(),
             value=graph.unscale(torch.minimum(self.value, upper_bound)),
             upper_bound=graph.unscale(upper_bound, round_up=True),
-            dual=graph.unscale(self.dual, round_up=True),
+            dual=graph.with_isolated(graph.unscale(self.dual, round_up=True), 0),
             failure_probability=graph.unbatch(torch.full_like(upper_bound, risk)),
             converged=~self._is_open().reshape(graph.batch_shape),
             iterations=torch.full(graph.batch_shape, self.iterations, device=graph.device),

@@ -9,6 +9,7 @@ from torch import Tensor
 
 from torch_vr._core.checks import check_choice, check_count
 from torch_vr._core.random import draw_seed, host_generator
+from torch_vr._core.tensors import TensorLike
 from torch_vr.maxcut._backend import LARGE_SIZE, REPLICAS, Backend
 from torch_vr.maxcut._clock import deadline_after, part_way
 from torch_vr.maxcut._cuts import HYPERPLANES, best_draws, hyperplane_sides
@@ -44,7 +45,7 @@ class Solution:
 
 
 def solve(
-    W: Tensor,
+    W: TensorLike,
     *,
     time_limit: float | None = None,
     local_search: bool = True,
@@ -91,7 +92,7 @@ def solve(
     deadline = deadline_after(time_limit)
     settings = RelaxSettings(tol, rank, bound, max_iter)
     check_choice("local_search", local_search, (True, False))
-    graph = as_graph(W)
+    graph = as_graph(W, drop_isolated=True)
     if hyperplanes is None:
         hyperplanes = HYPERPLANES if graph.size <= LARGE_SIZE else 2 * REPLICAS
     hyperplanes = check_count("hyperplanes", hyperplanes)
@@ -118,7 +119,7 @@ def solve(
     cut = torch.where(cut - noise <= upper_bound, cut.minimum(upper_bound), cut)
     relaxation = ascent.result()
     return Solution(
-        assignment=graph.unbatch(best[..., 0]),
+        assignment=graph.with_isolated(graph.unbatch(best[..., 0]), 1),
         cut=graph.unscale(cut),
         upper_bound=relaxation.upper_bound,
         relaxation=relaxation,
