@@ -18,17 +18,6 @@ EDGES = TEXT[4:]
 MATRIX = [[0, 1, 0, 3], [1, 0, -2.5, 0], [0, -2.5, 0, 0], [3, 0, 0, 0]]
 
 
-@pytest.fixture(scope="module")
-def read(tmp_path_factory):
-    path = tmp_path_factory.mktemp("graphs") / "graph.txt"
-
-    def read(content, **options):
-        path.write_bytes(content if isinstance(content, bytes) else content.encode())
-        return read_graph(path, **options)
-
-    return read
-
-
 def saved(writer, value):
     stream = io.BytesIO()
     writer(stream, value)

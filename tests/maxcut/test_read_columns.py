@@ -6,22 +6,9 @@ import warnings
 import pytest
 from hypothesis import given, strategies as st
 
-from torch_vr.maxcut import read_graph
-
 pytestmark = pytest.mark.filterwarnings("error")
 WEIGHTED, UNWEIGHTED = [[0, 4, 0], [4, 0, -10], [0, -10, 0]], [[0, 1, 0], [1, 0, 1], [0, 1, 0]]
 TIMED = "1 2 1289241911\n2 3 1289241941\n"
-
-
-@pytest.fixture(scope="module")
-def read(tmp_path_factory):
-    path = tmp_path_factory.mktemp("tables") / "graph.txt"
-
-    def read(content, **options):
-        path.write_bytes(content if isinstance(content, bytes) else content.encode())
-        return read_graph(path, **options)
-
-    return read
 
 
 @pytest.mark.parametrize(
@@ -106,7 +93,7 @@ def test_the_caller_chooses_the_columns(read, text, columns, matrix):
 def test_a_doubt_is_named(read, text, doubt, total):
     with pytest.warns(UserWarning, match=doubt) as caught:
         assert read(text).sum() == total
-    assert caught[0].filename == __file__
+    assert caught[0].filename.endswith("conftest.py")  # the caller
 
 
 @pytest.mark.parametrize(

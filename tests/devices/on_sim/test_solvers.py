@@ -7,7 +7,7 @@ import torch
 from torch.testing import assert_close
 
 from tests.maxcut.graphs import best_cut, random_graph
-from torch_vr import games, linalg, maxcut
+from torch_vr import games, linalg, linear, maxcut
 from torch_vr.linalg._kaczmarz import _sketched
 
 pytestmark = pytest.mark.usefixtures("either_gpu")
@@ -72,6 +72,17 @@ def test_games(method):
     result = games.solve(A.to("sim"), method=method)
     assert games.gap(A.to("sim"), result.row, result.column).cpu() < 2e-6
     assert_close(fetched(result).value, games.solve(A).value)
+
+
+@pytest.mark.parametrize(("loss", "penalty"), [("logistic", "l2"), ("squared", "l1")])
+def test_linear(loss, penalty, tensor_path):
+    X = torch.randn(40, 4)
+    y = (X.sum(1) + torch.randn(40) > 0).float()
+    there, here = (
+        linear.fit(X.to(device), y.to(device), loss=loss, **{penalty: 0.05})
+        for device in ("sim", "cpu")
+    )
+    assert_near(fetched(there).weight, here.weight, 1e-2)
 
 
 @pytest.mark.parametrize("bound", ["eigenvalues", "lanczos"])

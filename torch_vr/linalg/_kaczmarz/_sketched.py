@@ -29,6 +29,7 @@ _DENSE_ENTRY, _SPARSE_ENTRY = 0.6, 1.5
 _QR_ENTRY, _QR_PRODUCT, _GRAM_ENTRY, _GRAM_PRODUCT = 10, 0.05, 2, 0.025
 STEP_OVERHEAD = 2e5  # of a step's tensor operations
 _MOST_ENTRIES = 2**26  # of a sketch; the factorisation needs a few times as many
+_AMPLE_ENTRIES = 2**23  # beyond which a sketch of over 8 rows a column is not worth its memory
 _ROWS_PER_COLUMN = (2, 3, 4, 6, 8, 12, 16, 24, 32, 64, 128, 256)
 # A product in the metric has a relative error of about this many eps times the factor's growth.
 _PRODUCT_NOISE, _MOST_NOISE = 0.01, 1e-3
@@ -64,6 +65,7 @@ def plan_sketch(matrices: Matrices, sides: int, tol: float) -> Plan | None:
         return factorising(size) + step * (0 if size == m else 4 + 2 * digits / math.log(size / n))
 
     sizes = [min(max(multiple * n, GROUP_ROWS), m) for multiple in _ROWS_PER_COLUMN]
+    sizes = [size for size in sizes if size * n <= _AMPLE_ENTRIES or size <= 8 * n]
     copies = matrices.count if matrices.sparse else 1
     fitting = [size for size in sizes if copies * size * n <= _MOST_ENTRIES]
     if not fitting:
