@@ -75,8 +75,8 @@ def eigen_row():
 
 
 def scale():
-    small = torch.randn(2000, 300, dtype=torch.float64)  # so that loading kernels is not counted
-    kaczmarz(small, torch.randn(2000, dtype=torch.float64))
+    small = torch.randn(5000, 300, dtype=torch.float64)  # so that loading kernels is not counted
+    kaczmarz(small, torch.randn(5000, dtype=torch.float64))
     power_method(small.T @ small)
     rows = [*mapped_rows(), batch_row(), eigen_row()]
     write_table("linalg-scale", ["Call", "Matrix, MB", "Seconds", "Peak extra memory, MB"], rows)
