@@ -228,8 +228,7 @@ def _start(earlier: FitResult, problem: Problem) -> Guess:
         )
     coef = torch.cat([earlier.weight.T, earlier.bias[None]]).to(design.device, design.dtype)
     check_finite("warm_start", coef)
-    if problem.offsets is not None:
-        coef[-1] += problem.offsets @ coef[:-1]
+    coef[-1] += problem.bias_shift(coef)
     if len(earlier.dual) != design.samples:
         return coef, None
     return coef, earlier.dual.reshape(design.samples, -1).to(coef)
@@ -253,8 +252,7 @@ class _Fitter:
         if not converged:
             warnings.warn(self._advice(problem, outcome), ConvergenceWarning, stacklevel=3)
         coef = outcome.coef.clone()
-        if problem.offsets is not None:
-            coef[-1] -= problem.offsets @ coef[:-1]
+        coef[-1] -= problem.bias_shift(coef)
         coef, dual = coef.to(like.dtype), outcome.dual.to(like.dtype)
         vector = dual.shape[1] == 1 and (self.vector_target or self.classes is not None)
         result = FitResult(

@@ -13,7 +13,7 @@ from torch_vr._core.tensors import TensorLike, as_tensor, check_finite, check_sa
 from torch_vr.linear._model.design import Design
 from torch_vr.linear._model.losses import CLASSIFIERS, REGRESSORS, LossOptions
 from torch_vr.linear._model.losses.base import Loss
-from torch_vr.linear._model.offsets import remove_offsets
+from torch_vr.linear._model.offsets import remove_offsets, target_offsets
 from torch_vr.linear._model.penalty import Penalty
 from torch_vr.linear._model.problem import Problem
 from torch_vr.linear._samples import make_design
@@ -42,7 +42,7 @@ def make_problem(
         raise ValueError(f"X needs at least one sample and one feature, got shape {tuple(X.shape)}")
     y = _per_sample("y", y, X)
     weights = _weights(sample_weight, X)
-    classes = None
+    classes = base = None
     if loss in CLASSIFIERS:
         function, classes = _classification(loss, y, weights)
     elif y.ndim > 2 or not y.numel():
@@ -50,8 +50,11 @@ def make_problem(
             f"y must have shape (samples,) or (samples, targets), got {tuple(y.shape)}"
         )
     else:
-        function = REGRESSORS[loss](y.to(weights.dtype).reshape(len(y), -1).contiguous(), options)
-        _check_size("y", function.targets.square().max())
+        targets = y.to(weights.dtype).reshape(len(y), -1).contiguous()
+        _check_size("y", torch.stack(targets.aminmax()).square().max())
+        function = REGRESSORS[loss](targets, options)
+        if intercept and function.of_residual and (base := target_offsets(targets)) is not None:
+            function = REGRESSORS[loss](targets - base, options)
     design = make_design(X.detach(), bool(intercept))
     size = torch.linalg.vector_norm(design.values).to(design.dtype).square()
     size = size if size.isfinite() else design.squared_norms.sum()
@@ -59,7 +62,7 @@ def make_problem(
         check_finite("X", design.values)
         _check_size("X", size)
     design, offsets = remove_offsets(design)
-    return Problem(design, function, Penalty(), weights, offsets), classes
+    return Problem(design, function, Penalty(), weights, offsets, base), classes
 
 
 def _check_size(name: str, square: Tensor) -> None:

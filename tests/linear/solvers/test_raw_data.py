@@ -54,6 +54,15 @@ def test_far_targets_that_the_features_explain_are_fitted():
     assert float(result.weight) == pytest.approx(2, abs=1e-4) and result.objective < 1
 
 
+@pytest.mark.parametrize("far", [50, 1e9])
+def test_an_outlier_with_a_feature_of_its_own_is_fitted(far):
+    y = noise(30)
+    y[0] = far
+    result = linear.fit(torch.eye(30, 1).double(), y, loss="absolute")
+    assert float(result.weight + result.bias) == pytest.approx(far)
+    assert float(result.bias) == pytest.approx(float(y[1:].median()), abs=1e-3)
+
+
 def exact_least_squares(X, y):
     """The weights and the intercept, by elimination in rational numbers."""
     rows = [
@@ -125,6 +134,21 @@ def test_an_offset_moves_only_the_intercept(penalty, method, layout):
     assert result.iterations < 150 and method in ("auto", result.method)
     options["tol"] = 1e-4
     assert linear.fit(X + offsets, y, warm_start=result, **options).iterations == 0
+
+
+@pytest.mark.parametrize("loss", ["squared", "quantile"])
+def test_an_offset_of_the_targets_moves_only_the_intercept(loss):
+    X, y, _, _ = data("targets")
+    y = (64 * y).round() / 64
+    result, expected = (linear.fit(X, v, loss=loss, l1=0.01, tol=1e-9) for v in (y + 2.0**40, y))
+    torch.testing.assert_close(result.weight, expected.weight)
+    torch.testing.assert_close(result.bias - 2.0**40, expected.bias, rtol=0, atol=1e-3)
+
+
+def test_huber_on_targets_that_dwarf_delta():
+    X, y, _, _ = data("squared", 60, 40)
+    result, median = (linear.fit(X, 1e5 * y, loss=loss, l2=1e-9) for loss in ("huber", "absolute"))
+    assert result.iterations < 30 and 0 < median.objective - result.objective < 0.6
 
 
 def separated(name):

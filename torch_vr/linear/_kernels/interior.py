@@ -7,7 +7,9 @@ from torch_vr.linear._kernels.rows import Array, entry
 
 
 @entry
-def linearise(state: Array, residuals: Array, goal: float, moves: Array, out: Array) -> None:
+def linearise(
+    state: Array, residuals: Array, softness: Array, goal: float, moves: Array, out: Array
+) -> None:
     """Fill ``out`` with θ and t such that Δu = θ·Δresiduals + t, and with the goals of β and α.
 
     The products aim at ``goal``, less the second-order terms of the ``moves`` given.
@@ -17,7 +19,7 @@ def linearise(state: Array, residuals: Array, goal: float, moves: Array, out: Ar
         down, up = 1 / below[i], 1 / above[i]
         low = (goal - moves[0, i] * moves[1, i]) * down
         high = (goal + moves[0, i] * moves[2, i]) * up
-        theta = 1 / (beta[i] * down + alpha[i] * up)
+        theta = 1 / (softness[i] + beta[i] * down + alpha[i] * up)
         out[0, i], out[1, i] = theta, theta * (residuals[i] + low - high)
         out[2, i], out[3, i] = low, high
 

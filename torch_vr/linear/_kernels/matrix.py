@@ -6,13 +6,13 @@ finishes, whatever the condition number. ``penalty`` is (each l2, each l1, the f
 
 import math
 
-from torch_vr.linear._kernels.rows import Array, entry, helper, shrink_entry
+from torch_vr.linear._kernels.rows import BLOCK, Array, entry, helper, shrink_entry
 
 EntryPenalty = tuple[Array, Array, float]
 _SHIFT = 1e-14  # of the diagonal, which makes a singular matrix definite
 _MOST_SWEEPS = 2000
 _MOST_POLISHES = 30
-_POLISH_COST = 0.3  # in multiplications of a sweep, over the cube of the support's size
+_POLISH_COST = 0.2  # in multiplications of a sweep, over the cube of the support's size
 
 
 @entry
@@ -21,14 +21,26 @@ def factorise(matrix: Array, size: int) -> None:
 
     At a small size a LAPACK call would spend longer on waking its threads.
     """
-    for i in range(size):
-        row = matrix[i]
-        least = _SHIFT * row[i] if row[i] > 0 else 1.0
-        for j in range(i + 1):
-            other, rest = matrix[j], row[j]
+    for first in range(0, size, BLOCK):
+        done = first if first + BLOCK <= size else 0
+        for i in range(first, min(first + BLOCK, size)):
+            matrix[i, i] += _SHIFT * matrix[i, i] if matrix[i, i] > 0 else 1 - matrix[i, i]
+        for j in range(done):  # four rows share each load of an earlier one
+            other = matrix[j]
+            r0, r1, r2, r3 = matrix[first], matrix[first + 1], matrix[first + 2], matrix[first + 3]
+            a, b, c, d = r0[j], r1[j], r2[j], r3[j]
             for t in range(j):
-                rest -= row[t] * other[t]
-            row[j] = math.sqrt(abs(rest) + least) if j == i else rest / other[j]
+                x = other[t]
+                a, b, c, d = a - r0[t] * x, b - r1[t] * x, c - r2[t] * x, d - r3[t] * x
+            inverse = 1 / other[j]
+            r0[j], r1[j], r2[j], r3[j] = a * inverse, b * inverse, c * inverse, d * inverse
+        for i in range(first, min(first + BLOCK, size)):
+            row = matrix[i]
+            for j in range(done, i + 1):
+                other, rest = matrix[j], row[j]
+                for t in range(j):
+                    rest -= row[t] * other[t]
+                row[j] = math.sqrt(max(abs(rest), _SHIFT * row[i])) if j == i else rest / other[j]
 
 
 @entry

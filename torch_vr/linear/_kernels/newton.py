@@ -3,8 +3,6 @@
 from torch_vr.linear._kernels.formulas import sample_curvature, sample_derivative
 from torch_vr.linear._kernels.rows import Array, entry
 
-_NEGLIGIBLE_CURVATURE = 1e-13
-
 
 @entry
 def move_scores(
@@ -47,7 +45,7 @@ def stale_samples(
     for i in range(len(weights)):
         new = weights[i] * sample_curvature(loss, i, derivatives, pair[0], pair[1])
         change = new - held[i]
-        stale = abs(change) > slack * new + _NEGLIGIBLE_CURVATURE * weights[i] * (new > 0) * slack
+        stale = abs(change) > slack * new
         rows[count], amounts[count] = i, change
         count += stale
         held[i] = new if stale else held[i]

@@ -148,6 +148,14 @@ class CompiledDenseDesign(CompiledDesign, DenseDesign):
         products.mirror(_total(parts), self.intercept, out)
         return out
 
+    @cached_property
+    def sample_gram(self) -> Tensor:
+        if self.entries > COPY_ENTRIES:
+            return super().sample_gram
+        columns = CompiledDenseDesign(self.values.T, False)
+        whole = columns.moments(np.arange(self.features), np.ones(self.features))
+        return torch.from_numpy(whole[:-1, :-1])
+
     def gram(self, weights: Tensor, columns: Tensor) -> Tensor:
         amounts, chosen = weights.numpy(), columns.numpy()
         rows = amounts.nonzero()[0]

@@ -45,7 +45,7 @@ class Design:
         self.values = values
         self.samples, self.features = shape
         self.intercept = intercept
-        self.device = values.device
+        self.entries, self.device = values.numel(), values.device
         self.dtype = sum_dtype(values)
 
     def zeros(self, *shape: int) -> Tensor:
@@ -128,7 +128,7 @@ class Design:
     def product_cost(self, outputs: int) -> float:
         """The cost of a product and an adjoint, with the vector work that goes with them."""
         entry = 1.2 + 0.6 * outputs if self.sparse else 0.4 + 0.12 * outputs
-        return self.values.numel() * entry + 5.0 * (self.samples + self.features) * outputs + 5e4
+        return self.entries * entry + 5.0 * (self.samples + self.features) * outputs + 5e4
 
     def gram_cost(self, columns: int) -> float:
         return self.samples * columns * (GRAM_ENTRY_COST * columns + 1)
@@ -155,6 +155,8 @@ class DenseDesign(Design):
         return ((s, self.values[s].to(self.dtype).square()) for s in self.slabs(self.features))
 
     def _forward(self, w: Tensor) -> Tensor:
+        if self.values.dtype == w.dtype:
+            return self.values @ w
         return self._matrix.times(w.T[None])[0].T.contiguous()
 
     def _adjoint(self, r: Tensor, out: Tensor, squared: bool) -> None:

@@ -21,6 +21,7 @@ _OF_THE_DATA = {
     "centred_moments",
     "spread",
 }
+_EXACT_FIT = 1e-8  # of the objective at zero weights
 _ROUNDING = 1e4  # in units of the last place: the error of a long sum
 Guess = tuple[Tensor, Tensor | None]  # coefficients, and perhaps a dual point
 
@@ -51,8 +52,8 @@ class Point:
 class Problem:
     """Minimise Σ weightsᵢ·lossᵢ(scoresᵢ) + penalty, where the weights add up to 1.
 
-    ``offsets`` have been taken from the caller's features. ``resolution`` is below 1 where nearly
-    collinear features hide that much of the gradient from the residual.
+    ``offsets`` have been taken from the caller's features, and ``base`` from the targets.
+    ``resolution`` is below 1 where nearly collinear features hide that much of the gradient.
     """
 
     design: Design
@@ -60,7 +61,13 @@ class Problem:
     penalty: Penalty
     weights: Tensor
     offsets: Tensor | None = None
+    base: Tensor | None = None
     resolution: float = 1.0
+
+    def bias_shift(self, coef: Tensor) -> Tensor | float:
+        """The intercept of ``coef`` here, less that of the same model on the caller's data."""
+        shift = 0.0 if self.offsets is None else self.offsets @ coef[:-1]
+        return shift if self.base is None else shift - self.base
 
     def with_loss(self, loss: Loss) -> "Problem":
         problem = dataclasses.replace(self, loss=loss)
@@ -204,7 +211,9 @@ class Problem:
         if self.penalty.has_dual:
             bound, scale = self._dual_bound(dual, pull)
             gap = max(objective - bound, 0.0)
-            error = gap / max(abs(objective), 1e-300)
+            # Features without a penalty may fit exactly, and no gap is small beside 0.
+            least = 0.0 if self.penalty.free is None else _EXACT_FIT * self.null_objective
+            error = gap / max(abs(objective), least, 1e-300)
         else:
             scale = 1.0
             gap = error = self._residual(coef, scores, objective, dual, pull)

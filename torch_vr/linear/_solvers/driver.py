@@ -85,6 +85,7 @@ def _by_output(
         parts.append(_solve(part, settings, begin, monitor))
     objective, gaps = sum(part.objective for part in parts), [part.gap for part in parts]
     error = sum(gaps) / max(objective, 1e-300) if penalty.has_dual else max(gaps)
+    error = min(error, max(part.error for part in parts))
     # One output's size must not excuse another, unless that one is all but exactly fitted.
     errors = [part.error for part in parts if part.gap > 1e-6 * settings.tol * objective]
     return FitOutcome(

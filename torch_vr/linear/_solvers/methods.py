@@ -12,7 +12,12 @@ from torch_vr.linear._model.problem import Problem
 from torch_vr.linear._solvers.base import FitSolver
 from torch_vr.linear._solvers.multipliers import Multipliers
 from torch_vr.linear._solvers.newton.iteration import ModelSolver, Newton
-from torch_vr.linear._solvers.newton.least_squares import FeatureSpace, PlainGradients, SampleSpace
+from torch_vr.linear._solvers.newton.least_squares import (
+    FeatureSpace,
+    PlainGradients,
+    SampleSpace,
+    looks_well_conditioned,
+)
 from torch_vr.linear._solvers.newton.ridge import RidgeStep
 from torch_vr.linear._solvers.screening import Screening, worth_screening
 from torch_vr.linear._solvers.stochastic.minibatch import MiniBatch
@@ -24,14 +29,17 @@ _FAIR_CHANCE = 1500  # iterations that a named method has to itself, unless it s
 _MOST_STORED = 1024  # weights whose Hessian is stored
 _CHEAP_STEP = 1.5e6  # nanoseconds: about what the calls in a general Newton step cost
 # What a stored Hessian may cost, in products with the data.
-_SMOOTH_PRODUCTS, _KINKED_PRODUCTS = 15, 150
+_SMOOTH_PRODUCTS = (15, 45)  # under a kinked penalty, and under a smooth one
+_KINKED_PRODUCTS = 150
 _RIDGE_PRODUCTS, _LASSO_PRODUCTS = 150, 10  # for each fit and output of least squares
 _FEWEST_PLAIN_PRODUCTS = 15  # conjugate gradients seldom finish in fewer
+_SHARP_RATIO = 200  # of a typical residual to Huber's delta
 _NEGLIGIBLE_COST = 5e5  # nanoseconds of factorising that are not worth avoiding
 _MOST_PROXIMAL_STIFFNESS = 5  # beyond it, coordinate descent beats proximal dual ascent
+_MOST_KINKED_STIFFNESS = 5  # beyond it, on tall data, the interior-point method does
 # For a smooth loss and for a kinked one:
 _NEWTON_STEPS = (6, 20)  # in a typical fit
-_FEWEST_TRIAL_PASSES = (40, 300)  # dual ascent seldom finishes in fewer
+_FEWEST_TRIAL_PASSES = (40, 120)  # dual ascent seldom finishes in fewer
 _MOST_TRIAL_PASSES = (150, 3000)  # the second also where the data are wide and sparse
 
 
@@ -58,7 +66,7 @@ def solvers(problem: Problem, settings: FitSettings) -> Iterator[tuple[FitSolver
         stored = _stored_solver(problem, replace(settings, method="newton"))
     elif isinstance(stored, FeatureSpace) and problem.penalty.plain_ridge:
         products = _moments_cost(problem) / problem.design.product_cost(problem.loss.outputs)
-        if products > _FEWEST_PLAIN_PRODUCTS * settings.fits:
+        if products > _FEWEST_PLAIN_PRODUCTS * settings.fits and looks_well_conditioned(problem):
             yield PlainGradients(products), last
     elif method == "auto" and (trial := _sampling_trial(problem)):
         yield _build("sdca", problem, settings, trial), last - last // 4
@@ -98,18 +106,26 @@ def _stored_solver(problem: Problem, settings: FitSettings) -> FitSolver | None:
         return None
     pairs = max(outputs * (outputs - 1) // 2, 1)
     cost = pairs * design.gram_cost(size) + cholesky_cost(size * outputs)
-    products = _KINKED_PRODUCTS if loss.kinked else _SMOOTH_PRODUCTS * (1 + 2 * penalty.smooth)
+    sharp = _is_sharp(problem)
+    products = _KINKED_PRODUCTS if sharp else _SMOOTH_PRODUCTS[penalty.smooth]
     if cost > _CHEAP_STEP + products * design.product_cost(outputs):
         return None
-    if not loss.kinked:
-        from torch_vr.linear._solvers.newton.stored import StoredNewton
-
-        return StoredNewton(settings.watched)
     from torch_vr.linear._solvers.newton.interior_point import InteriorPoint
+    from torch_vr.linear._solvers.newton.stored import StoredNewton
 
-    # It cannot resume, so it needs room to finish.
-    suited = not penalty.nonnegative and settings.max_iter >= InteriorPoint.patience
-    return InteriorPoint(settings.watched) if suited else None
+    # The interior-point method cannot resume, so it needs room to finish.
+    if sharp and not penalty.nonnegative and settings.max_iter >= InteriorPoint.patience:
+        return InteriorPoint(settings.watched)
+    return None if loss.kinked else StoredNewton(settings.watched)
+
+
+def _is_sharp(problem: Problem) -> bool:
+    """Whether the loss has a kink, or a bend that is narrow beside the residuals."""
+    loss = problem.loss
+    if loss.kinked or not loss.robust:
+        return loss.kinked
+    bend = float(loss.kinks()[2][0, 0]) ** 2 / loss.smoothness
+    return problem.null_objective > _SHARP_RATIO * bend * loss.outputs
 
 
 def _moments_cost(problem: Problem) -> float:
@@ -163,6 +179,13 @@ def _sampling_trial(problem: Problem) -> float:
     if proximal and (design.sparse or problem.stiffness() > _MOST_PROXIMAL_STIFFNESS):
         return 0
     wide = design.sparse and design.features >= design.samples
+    if (
+        kinked
+        and design.samples > 2 * design.features
+        and size <= _MOST_STORED
+        and problem.stiffness() > _MOST_KINKED_STIFFNESS
+    ):
+        return 0
     return min(passes, _MOST_TRIAL_PASSES[kinked or wide]) if problem.suits_dual_ascent() else 0
 
 

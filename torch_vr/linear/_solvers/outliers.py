@@ -25,33 +25,37 @@ def run_without_outliers(
 ) -> FitOutcome:
     if not problem.loss.robust:
         return Run(problem, settings, monitor).solve(start)
-    reach, spent, tol, refined = _REACH, 0, settings.tol, False
-    coef = problem.null_coef()
-    stand_in = _trimmed(problem, coef, problem.null_scores, reach, problem.null_objective)
-    for _ in range(_MOST_ROUNDS):
+    reach, spent, tol = _REACH, 0, settings.tol
+    rough: FitOutcome | None = None  # converged, though with outliers in its objective
+    coef, scores = problem.null_coef(), problem.null_scores
+    stand_in = _trimmed(problem, coef, scores, reach, problem.null_objective)
+    for left in reversed(range(_MOST_ROUNDS)):
+        before, stand_in = scores, stand_in if left else None
         budget = dataclasses.replace(settings, tol=tol, max_iter=settings.max_iter - spent)
         outcome = Run(stand_in or problem, budget, monitor).solve(start)
         spent, start = spent + outcome.iterations, outcome.points[0]
         coef, scores, objective, error = start.coef, start.scores, outcome.objective, outcome.error
         same = True
         if stand_in is not None:
-            slopes = (each.loss.derivative(scores) for each in (problem, stand_in))
+            # The fit must stop well short of the targets that were drawn in.
+            slopes = (each.loss.derivative(2 * scores - before) for each in (problem, stand_in))
             same = bool(torch.eq(*slopes).logical_or_(problem.weights[:, None] == 0).all())
             outcome = _judged(problem, outcome, same)
         if spent >= settings.max_iter or (same and error > settings.tol):
             break
-        if not same:  # the fit went past a target that was drawn in
-            reach *= 10
+        if not same:  # a target that was drawn in may have held the fit back
+            reach *= 100
             stand_in = _trimmed(problem, coef, scores, reach, problem.objective(coef, scores))
         elif outcome.error > settings.tol:
             tol /= 30
         else:
             # Residuals about the fit may be far smaller than those about a constant.
             gain = objective * _FIRST_GAIN / _LATER_GAIN
-            stand_in = None if refined else _trimmed(problem, coef, scores, reach, gain)
+            stand_in = None if rough else _trimmed(problem, coef, scores, reach, gain)
             if stand_in is None or _is_rounding(stand_in, coef, scores):
                 break
-            refined = True
+            rough = outcome
+    outcome = rough if rough and outcome.error > settings.tol else outcome
     return dataclasses.replace(outcome, iterations=spent)
 
 

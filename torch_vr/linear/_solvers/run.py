@@ -38,7 +38,7 @@ def rounded(problem: Problem, coef: Tensor) -> Tensor:
     out = coef.to(dtype).to(design.dtype)
     if design.intercept:  # it absorbs the mean effect of rounding the weights
         bias = coef[-1] + problem.feature_means @ (coef - out)[:-1]
-        shift = 0 if problem.offsets is None else problem.offsets @ out[:-1]
+        shift = problem.bias_shift(out)
         out[-1] = (bias - shift).to(dtype).to(design.dtype) + shift
     return out
 
@@ -142,7 +142,8 @@ class Run:
         best = self._best
         if best is None:
             self._least_error, self._least_objective = math.inf, math.inf
-        lower = point.objective < self._least_objective * (1 - 1e-12)
+        noise = 1e-20 * self._problem.null_objective  # separable classes would go on to 1e-308
+        lower = point.objective < self._least_objective * (1 - 1e-12) - noise
         progress = lower or point.error < 0.98 * self._least_error
         if progress:
             self._least_error = min(self._least_error, point.error)

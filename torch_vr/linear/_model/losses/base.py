@@ -47,6 +47,11 @@ class Loss:
         return math.isinf(self.smoothness)
 
     @property
+    def of_residual(self) -> bool:
+        """Whether it depends only on the scores less the targets."""
+        return False
+
+    @property
     def robust(self) -> bool:
         """Whether a far target pulls no harder than a near one."""
         return False
@@ -115,11 +120,11 @@ class Loss:
         raise NotImplementedError
 
     def kinks(self) -> tuple[Tensor, Tensor, Tensor]:
-        """If `kinked`: the score at each sample's kink, and the slopes below and above it."""
+        """If `kinked` or `robust`: the score at each sample's kink, and the slopes on its sides."""
         raise NotImplementedError
 
     def project_dual(self, u: Tensor) -> Tensor:
-        """If `kinked`: the nearest point of the conjugate's domain."""
+        """If `kinked` or `robust`: the nearest point of the conjugate's domain."""
         raise NotImplementedError
 
     def dual_state(self, u: Tensor) -> Tensor:

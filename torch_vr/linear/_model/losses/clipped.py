@@ -34,15 +34,23 @@ class Clipped(Loss):
         return self.unbounded
 
     @property
+    def of_residual(self) -> bool:
+        return self.unbounded or self.robust
+
+    @property
     def robust(self) -> bool:
         return self.level is not None
 
     def value(self, z: Tensor) -> Tensor:
+        if self.unbounded:
+            return (z - self.targets).square_().sum(1).div_(2 * self.smoothing)
         u = self.derivative(z)
         return (z - self.targets).sub_(u, alpha=self.smoothing / 2).mul_(u).sum(1)
 
     def derivative(self, z: Tensor) -> Tensor:
         residual = z - self.targets
+        if self.unbounded and self.smoothing == 1:
+            return residual
         free = residual.div_(self.smoothing) if self.smoothing else residual.sign_()
         return free if self.unbounded else free.clamp(self.lower, self.upper)
 
@@ -69,7 +77,7 @@ class Clipped(Loss):
     def trimmed(self, z: Tensor, weights: Tensor, reach: float) -> "Clipped | None":
         residuals = self.targets - z
         sizes = residuals.abs()
-        typical = _quantile(sizes, weights[:, None] * (sizes > 0), 0.5)
+        typical = sizes.where((weights[:, None] > 0) & (sizes > 0), torch.nan).nanmedian(0).values
         limit = reach * typical.add_(self.upper[0], alpha=self.smoothing)
         far = sizes > limit
         if not far.any():
@@ -82,7 +90,9 @@ class Clipped(Loss):
             return self.mean_target(weights)
         if self.level is None:  # the larger class's side
             return (weights @ self.targets > 0).to(weights.dtype).mul_(2).sub_(1)
-        return _quantile(self.targets, weights[:, None].expand_as(self.targets), self.level)
+        values, order = self.targets.sort(dim=0)
+        sums = weights[order].cumsum(0)
+        return values.gather(0, (sums < self.level * sums[-1]).sum(0, keepdim=True))[0]
 
     def exact_bias(self, weights: Tensor) -> tuple[Tensor, Tensor] | None:
         if self.unbounded:
@@ -145,13 +155,6 @@ class Clipped(Loss):
             change[c] = new - u[c]
             u[c] = new
         return gap, value
-
-
-def _quantile(values: Tensor, weights: Tensor, level: float) -> Tensor:
-    """A weighted quantile of each column."""
-    values, order = values.sort(dim=0)
-    sums = weights.gather(0, order).cumsum(0)
-    return values.gather(0, (sums < level * sums[-1]).sum(0, keepdim=True))[0]
 
 
 def residual_loss(targets: Tensor, least: float, most: float, smoothing: float) -> Loss:

@@ -1,6 +1,7 @@
 """A working set's model as a small matrix on the CPU, solved whatever its condition number.
 
 Sweeps find the support, and Newton steps on the support remove the error that sweeps are slow on.
+A kernel does both unless the penalty has groups.
 """
 
 import numpy as np
@@ -10,6 +11,7 @@ from torch import Tensor
 from torch_vr._numerics.cholesky import solve_factored
 from torch_vr.linear._model.hessian import cholesky
 from torch_vr.linear._model.penalty import Penalty
+from torch_vr.linear._solvers.newton.matrix_model import MatrixModel
 from torch_vr.linear._solvers.newton.quadratic import Quadratic
 from torch_vr.linear._solvers.newton.sweeper import Sweeper, WorkingSet
 
@@ -59,14 +61,17 @@ def _minimise(
     size = len(start)
     if not size:
         return start
+    hessian = root @ root.T
+    if not penalty.grouped:
+        model = MatrixModel(penalty.select(chosen.features), size)
+        rows = slopes[None].numpy(), start[None].numpy()
+        return start + torch.from_numpy(model.steps(hessian.numpy(), *rows, accuracy / 100)[0])
     data = (root.numpy(), np.zeros(size), np.empty(size))
     coordinates = (torch.arange(size), torch.zeros(size, dtype=torch.int64), slopes, start)
     sweeper = Sweeper(data, chosen, coordinates, (root.new_ones(size, 1), None), penalty)
-    hessian = root @ root.T
-    if penalty.grouped:  # Gershgorin's bound puts a diagonal above each block
-        scales = sweeper.curvatures.sqrt()
-        within = hessian.abs().mul_(chosen.blocks[:, None] == chosen.blocks)
-        sweeper.curvatures.copy_((scales * (within @ (1 / scales))).clamp(min=1e-100))
+    scales = sweeper.curvatures.sqrt()  # Gershgorin's bound puts a diagonal above each block
+    within = hessian.abs().mul_(chosen.blocks[:, None] == chosen.blocks)
+    sweeper.curvatures.copy_((scales * (within @ (1 / scales))).clamp(min=1e-100))
     goal = accuracy * sweeper.sweep()
     for _ in range(_MOST_ROUNDS):
         for _ in range(4 + size // 50):

@@ -17,7 +17,7 @@ _FIRST_NEWCOMERS = 256
 _MOST_SWEEPS = 300
 # Empirical costs, which decide between sweeps and a factorisation.
 _EASY_SWEEPS = 15  # what a well-conditioned model takes
-_FACTORISATIONS = 6  # in one `solve_with_matrix`
+_FACTORISATIONS = (4, 6)  # in one `solve_with_matrix`, without groups and with them
 _SWEEP_OVERHEAD = 4e4  # nanoseconds
 
 
@@ -79,7 +79,8 @@ class CoordinateStep:
         worth = math.inf  # how many sweeps the matrix costs
         if self._may_factor and len(chosen.features) <= LARGEST_MATRIX:
             size = len(chosen.features) + 1
-            cost = model.matrix_cost(size) + _FACTORISATIONS * cholesky_cost(size)
+            factorisations = _FACTORISATIONS[model.problem.penalty.grouped]
+            cost = model.matrix_cost(size) + factorisations * cholesky_cost(size)
             worth = cost / _sweep_cost(design, chosen)
         if worth > self._sweeps_needed:
             limit = int(min(worth, _MOST_SWEEPS))

@@ -3,7 +3,7 @@
 Each weighted loss, and each weight's lasso term, is the largest u·r over lower ≤ u ≤ upper, where
 r is a residual or the weight. At the optimum r = α − β with α, β ≥ 0, and the products
 α·(upper − u) and β·(u − lower) vanish. Their sum is the gap. It falls in some twenty Newton steps,
-whatever the features' scales and the penalty.
+whatever the features' scales and the penalty. A rounded kink takes softness·u from r.
 """
 
 import numpy as np
@@ -15,8 +15,10 @@ from torch_vr.linear._model.problem import Point, Problem
 from torch_vr.linear._solvers.base import FitSolver
 from torch_vr.linear._solvers.newton.matrix_model import MatrixModel, factored
 
-_MOST_STEPS = 90
+_MOST_STEPS, _MOST_FAILURES = 90, 3
 _STEP_SHARE = 0.995  # of the way to the boundary
+_EXACT_FIT = 1e-7  # of the objective at zero weights
+_REFINED = 1e-4  # the relative gap from which a step is solved twice
 _START_MARGIN = 0.2  # of each interval, between u and its ends
 
 
@@ -35,13 +37,16 @@ class InteriorPoint(FitSolver):
         self._problem, self._design, self._steps, self._failures = problem, design, 0, 0
         terms = MatrixModel(problem.penalty, design.features)
         self._ridge, self._lasso = np.append(terms.l2, 0.0), terms.l1.nonzero()[0]
-        self._rows = weights.nonzero()[0]
+        self._rows, self._vanishing = weights.nonzero()[0], self._lasso[:0]
         self._live = slice(None) if len(self._rows) == len(weights) else self._rows
         targets, lower, upper = (x[self._live, 0].numpy() for x in problem.loss.kinks())
         self._weights, strengths = weights[self._live], terms.l1[self._lasso]
         self._lower = np.concatenate([self._weights * lower, -strengths])
         self._upper = np.concatenate([self._weights * upper, strengths])
         self._targets = np.concatenate([targets, 0 * strengths])
+        self._softness = np.concatenate(
+            [1 / (problem.loss.smoothness * self._weights), 0 * strengths]
+        )
         self._coef = problem.null_coef().numpy()
         self._residuals = self._times(self._coef) - self._targets
         margin = _START_MARGIN * (self._upper - self._lower)
@@ -73,63 +78,73 @@ class InteriorPoint(FitSolver):
             due = self._gap <= tol * self._objective and self._gap <= tol * self._estimate()
             if self._watched:
                 break
-        point = self._certify()
+        point = self._certify(self._vanishing)
         # Once the products are far below the true gap, rounding has the last word.
-        self._failures += self._gap < 1e-3 * point.error * point.objective and due
-        self.hopeless |= self._failures >= 2
+        self._failures += due and self._gap < 1e-3 * point.error * point.objective
+        self.hopeless |= self._failures >= _MOST_FAILURES
+        if self.hopeless and point.error > tol:
+            point = min(point, self._certify(self._lasso[:0]), key=lambda point: point.error)
         return point, count
 
     def _estimate(self) -> float:
-        """The objective, or without a penalty the size that the residual is measured by."""
-        if self._problem.penalty.has_dual:
-            r = self._residuals
-            kinks = np.maximum(self._upper * r, self._lower * r).sum()
-            self._objective = float(kinks + self._ridge @ self._coef[:, 0] ** 2 / 2)
+        """The objective. Without a penalty it may be 0, which the gap could never be far below."""
+        r, problem = self._residuals, self._problem
+        kinks = np.maximum(self._upper * r, self._lower * r).sum()
+        least = 0.0 if problem.penalty.has_dual else _EXACT_FIT * problem.null_objective
+        self._objective = max(float(kinks + self._ridge @ self._coef[:, 0] ** 2 / 2), least)
         return self._objective
 
     def _step(self) -> None:
         state, moves, linear, count = self._state, self._moves, self._linear, len(self._rows)
         moves[:] = 0
-        interior.linearise(state, self._residuals, 0.0, moves, linear)
+        u = self._lower + state[0]
+        residuals = self._residuals - self._softness * u
+        interior.linearise(state, residuals, self._softness, 0.0, moves, linear)
         matrix = self._design.moments(self._rows, linear[0, :count])
         diagonal = matrix.reshape(-1)[:: len(matrix) + 1]
         diagonal += self._ridge
         diagonal[self._lasso] += linear[0, count:]
-        solve, u = factored(matrix), self._lower + state[0]
+        solve = factored(matrix)
 
-        def direction(share: float) -> tuple[np.ndarray, np.ndarray, float, float]:
-            pushed = u + linear[1]
+        def direction(pushed: np.ndarray, coef: np.ndarray) -> np.ndarray:
             slope = self._design.transposed_times(self._per_sample(pushed))[:, 0]
-            slope += self._ridge * self._coef[:, 0]
+            slope += self._ridge * coef[:, 0]
             slope[self._lasso] += pushed[count:]
-            step = solve(-slope[None]).T
-            change = self._times(step)
-            dual, primal = (
-                share / max(x, share) for x in interior.complete(state, linear, change, moves)
-            )
-            return step, change, dual, primal
+            return solve(-slope[None]).T
 
-        _, _, dual, primal = direction(1.0)
+        def lengths(change: np.ndarray, share: float) -> list[float]:
+            return [share / max(x, share) for x in interior.complete(state, linear, change, moves)]
+
+        dual, primal = lengths(self._times(direction(u + linear[1], self._coef)), 1.0)
         reached = interior.go(state, moves, dual, primal, linear)
         goal = (reached / self._gap) ** 2 * self._gap / (2 * len(u))
-        interior.linearise(state, self._residuals, goal, moves, linear)
-        step, change, dual, primal = direction(_STEP_SHARE)
-        if self._problem.penalty.l2:  # which ties the weights to u
+        interior.linearise(state, residuals, self._softness, goal, moves, linear)
+        step = direction(u + linear[1], self._coef)
+        change = self._times(step)
+        if self._gap < _REFINED * self._objective:  # the matrix is now badly conditioned
+            fix = direction(u + (linear[0] * change + linear[1]), self._coef + step)
+            step, change = step + fix, change + self._times(fix)
+        dual, primal = lengths(change, _STEP_SHARE)
+        if (
+            self._problem.penalty.l2 or not self._problem.loss.kinked
+        ):  # either ties the weights to u
             dual = primal = min(dual, primal)
         if not np.isfinite(step.sum() + dual + primal):
             self.hopeless = True
             return
+        if len(self._lasso):
+            sizes, room = np.abs(self._coef[self._lasso, 0]), state[:2, count:].min(0)
         self._gap = interior.go(state, moves, dual, primal, state)
         self._coef += primal * step
+        if len(self._lasso):  # a weight is bound for zero if it shrinks faster than its u's room
+            shrunk = np.abs(self._coef[self._lasso, 0]) * room
+            self._vanishing = self._lasso[shrunk <= sizes * state[:2, count:].min(0)]
         self._residuals += primal * change
 
-    def _certify(self) -> Point:
+    def _certify(self, zeros: np.ndarray) -> Point:
         problem, count, coef = self._problem, len(self._rows), self._coef.copy()
         below, above = self._state[:2]
         u = np.where(below < above, self._lower + below, self._upper - above)
         dual = torch.from_numpy(self._per_sample(u[:count] / self._weights))
-        if len(self._lasso):  # a weight is zero if its u is further inside than it is off zero
-            room = np.minimum(below, above)[count:] / self._upper[count:]
-            sizes = np.abs(coef[self._lasso, 0]) * self._upper[count:]
-            coef[self._lasso[sizes < room * self._objective / len(u)]] = 0
+        coef[zeros] = 0
         return problem.certify(torch.from_numpy(coef), dual=problem.loss.project_dual(dual))

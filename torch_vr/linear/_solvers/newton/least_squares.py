@@ -12,6 +12,7 @@ from torch_vr.linear._model.problem import Point, Problem
 from torch_vr.linear._solvers.base import FitSolver, passes_left
 
 _ACCURACY = 1e-20  # of a squared step
+_PROBED_ROWS = 128
 _SURE_PRODUCTS = 4  # before the rate of conjugate gradients is judged
 _SUM_ERROR = 1e-14  # relative, of an entry of the moments
 
@@ -52,7 +53,8 @@ class FeatureSpace(FitSolver):
         u = loss.derivative(scores)
         # The moments give the gradient without a pass, unless their rounding would show in the gap.
         sizes = moments.diagonal().sqrt() @ (coef.abs() + step.abs())
-        visible = _SUM_ERROR * sizes.square() > 1e-3 * tol * (problem.weights @ u.square())
+        squares = problem.weights @ u.square()
+        visible = _SUM_ERROR * sizes.square() > 1e-3 * tol * squares
         if visible.any() or not problem.penalty.has_dual:
             self._gradient = gradient = problem.gradient(u)
         else:
@@ -62,6 +64,20 @@ class FeatureSpace(FitSolver):
         dual = loss.balance(u, problem.weights) if problem.design.intercept else u
         pull = torch.addr(gradient[:-1], means, gradient[-1], beta=-1)
         return dataclasses.replace(problem.judge(coef, scores, dual, pull), gradient=gradient)
+
+
+def looks_well_conditioned(problem: Problem) -> bool:
+    """Whether a few samples show the features nearly uncorrelated, or the ridge dominant."""
+    design = problem.design
+    rows = torch.arange(0, design.samples, -(-design.samples // _PROBED_ROWS))
+    block = design.block(rows, design.all_columns()[:-1])
+    block = block - block.mean(0) if design.intercept else block
+    products = (block @ block.T).square_()
+    trace = float(block.square().sum()) / len(rows)
+    # The mean squared product of two samples is the sum of the covariance's squared eigenvalues.
+    squares = float(products.sum() - products.trace()) / max(len(rows) * (len(rows) - 1), 1)
+    squares -= (trace / len(rows)) ** 2 * design.intercept  # what centring alone adds
+    return squares <= max(4 * trace**2 / design.features, (100 * problem.penalty.l2) ** 2)
 
 
 class PlainGradients(FitSolver):

@@ -5,26 +5,27 @@ from collections.abc import Callable
 import numpy as np
 import torch
 
+from torch_vr._core.tensors import to_numpy
 from torch_vr._numerics.cholesky import solve_factored
 from torch_vr.linear._kernels import matrix as kernels
 from torch_vr.linear._model.hessian import cholesky
 from torch_vr.linear._model.penalty import Penalty
 
-_LARGEST_KERNEL_FACTOR, _MOST_KERNEL_ROWS = 160, 16  # beyond them, LAPACK is faster
+_LARGEST_KERNEL_FACTOR, _MOST_KERNEL_ROWS = 512, 16  # beyond them, LAPACK is faster
 
 
 def factored(matrix: np.ndarray) -> Callable[[np.ndarray], np.ndarray]:
     """What solves the definite ``matrix`` for each row of its argument. The matrix is used up."""
     size = len(matrix)
     if size > _LARGEST_KERNEL_FACTOR:
-        factor = cholesky(torch.from_numpy(matrix))
+        matrix = cholesky(torch.from_numpy(matrix)).numpy()
     else:
         kernels.factorise(matrix, size)
-        factor = torch.from_numpy(matrix)
 
     def solve(rows: np.ndarray) -> np.ndarray:
         if size > _LARGEST_KERNEL_FACTOR or len(rows) > _MOST_KERNEL_ROWS:
-            return np.ascontiguousarray(solve_factored(factor, torch.from_numpy(rows).T).numpy().T)
+            solution = solve_factored(torch.from_numpy(matrix), torch.from_numpy(rows).T)
+            return np.ascontiguousarray(solution.numpy().T)
         rows = np.array(rows, order="C")
         for row in rows:
             kernels.substitute(matrix, row, size)
@@ -38,8 +39,8 @@ class MatrixModel:
 
     def __init__(self, penalty: Penalty, features: int, repeats: int = 1) -> None:
         size, self._penalty = features * repeats, penalty
-        factors = np.ones(features) if penalty.factors is None else penalty.factors.numpy()
-        factors = np.repeat(factors, repeats)
+        factors = np.ones(features) if penalty.factors is None else to_numpy(penalty.factors)
+        factors = factors.astype(float).repeat(repeats)
         self.l2, self.l1 = penalty.l2 * factors, penalty.l1 * factors
         if not penalty.smooth:
             self._work = np.empty((size, size)), np.empty((5, size)), np.empty(size, np.uint64)

@@ -7,12 +7,7 @@ from torch_vr.linear._model.hessian import cholesky_cost, hessian_entries
 from torch_vr.linear._model.problem import Problem
 
 _LARGEST_KEPT_MOMENTS = 1024
-
-
-def keeps_moments(problem: Problem) -> bool:
-    """Whether the Hessian is constant, and small enough to store."""
-    size = min(_LARGEST_KEPT_MOMENTS, problem.design.samples)
-    return problem.loss.quadratic and problem.design.features <= size
+_MOMENTS_REPAY = 4  # a constant Hessian is kept whole if that costs at most this many of a part
 
 
 class Quadratic:
@@ -39,10 +34,17 @@ class Quadratic:
         product[:-1].add_(self.problem.penalty.weigh(v[:-1]), alpha=self.problem.penalty.l2)
         return product
 
+    def _uses_moments(self, entries: int) -> bool:
+        design, size = self.design, self.design.features + 1
+        if not self.problem.loss.quadratic or "second_moments" in vars(self.problem):
+            return self.problem.loss.quadratic
+        cheap = design.gram_cost(size) <= _MOMENTS_REPAY * design.gram_cost(entries)
+        return cheap and design.features <= min(_LARGEST_KEPT_MOMENTS, design.samples)
+
     def matrix_cost(self, entries: int) -> float:
         """The cost of `matrix` and its factorisation."""
         design, outputs = self.design, self.a.shape[1]
-        if keeps_moments(self.problem):
+        if self._uses_moments(entries):
             known = "second_moments" in vars(self.problem)
             cost = 0.0 if known else design.gram_cost(design.features + 1)
         else:
@@ -53,7 +55,7 @@ class Quadratic:
 
     def matrix(self, features: Tensor, outputs: Tensor) -> Tensor:
         """The loss term's Hessian in the listed entries of the coefficients."""
-        if keeps_moments(self.problem):
+        if self._uses_moments(len(features)):
             moments = self.problem.second_moments[features][:, features]
             return moments.mul_(outputs[:, None] == outputs)
         return hessian_entries(self.design, self.a, self.b, features, outputs)

@@ -18,6 +18,7 @@ from torch_vr.linear._solvers.newton.matrix_model import MatrixModel, factored
 from torch_vr.linear._solvers.newton.stored_hessian import StoredHessian
 
 _MOST_UNCHECKED_STEPS = 20
+_MOST_STEPS = 200  # the general method then takes over, whose damping is finer
 _ACCURACY = 1e-8  # of a squared step
 _STRIDE = 10  # the first steps on tall data see one sample in this many
 _FEWEST_SUBSAMPLED = 500
@@ -32,6 +33,7 @@ class StoredNewton(FitSolver):
 
     def __init__(self, watched: bool) -> None:
         self._most_steps = 1 if watched else _MOST_UNCHECKED_STEPS
+        self._steps = 0
         self.patience *= 10 if watched else 1
 
     def begin(self, problem: Problem, start: Point | None) -> None:
@@ -90,7 +92,8 @@ class StoredNewton(FitSolver):
         )
         gradient = torch.from_numpy(self._gradient)
         point = self._problem.certify_derivative(coef, scores, derivatives, gradient)
-        self._objective = point.objective
+        self._objective, self._steps = point.objective, self._steps + count
+        self.hopeless = self._steps >= _MOST_STEPS
         return point, count
 
     def _finished(self, gain: float, tol: float) -> bool:
@@ -118,19 +121,24 @@ class StoredNewton(FitSolver):
             linear += float(self._model.l1 @ (np.abs(w + move) - np.abs(w)))
         first = float(self._gradient.reshape(-1) @ step.reshape(-1)) + linear
 
+        piecewise = self._problem.loss.piecewise_quadratic
+
         def slope_at(length: float) -> float:
             return self._slope(change, length) + linear + length * square
 
         def descends(length: float, slope: float, by: float) -> bool:
             if not first < 0:
                 return abs(slope) <= 1e-14 * self._objective
+            if not piecewise and slope <= -first / 10 and length * np.abs(change).max() <= 1:
+                return True  # the curvature has changed too little for the objective to rise
             # The slope only grows, so its values at the right of each half bound the change.
             middle = slope_at(length / 2)
             slope_at(length)
             return length * (middle + slope) / 2 <= by
 
         length = search(first, slope_at, descends, not penalty.smooth)
-        self._damping = next_damping(self._damping, length)
+        # A ridge bounds the step by itself, and damping would drown a weak one.
+        self._damping = next_damping(self._damping, 1.0 if penalty.plain_ridge else length)
         self._coef += length * step
         self._scores, self._moved = self._moved, self._scores
         self._renew_gradient()

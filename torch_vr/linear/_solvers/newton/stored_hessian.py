@@ -9,7 +9,9 @@ from torch_vr.linear._model.compiled import CompiledDesign
 from torch_vr.linear._model.losses.base import KernelLoss
 from torch_vr.linear._model.problem import Problem
 
-_SLACK = 0.05  # the relative error that a sample's curvature may have
+# The relative error that a sample's curvature may have. It grows with the cost of the matrix,
+# counted in products with the data (empirical).
+_SLACK_PER_PRODUCT, _LEAST_SLACK, _MOST_SLACK = 0.06, 0.05, 0.5
 
 
 class StoredHessian:
@@ -22,6 +24,8 @@ class StoredHessian:
         design, self._outputs = problem.design, problem.loss.outputs
         assert isinstance(design, CompiledDesign)
         self._design, self._weights = design, problem.weights.numpy()
+        products = design.gram_cost(design.features + 1) / design.product_cost(1)
+        self._slack = min(max(_SLACK_PER_PRODUCT * products, _LEAST_SLACK), _MOST_SLACK)
         self._pairs = list(itertools.combinations(range(self._outputs), 2)) or [(0, 0)]
         self._held = np.zeros((len(self._pairs), design.samples))
         self._grams = np.zeros((len(self._pairs), design.features + 1, design.features + 1))
@@ -31,7 +35,7 @@ class StoredHessian:
         """A new matrix, in which the outputs of a feature are adjacent."""
         for pair, held, gram in zip(self._pairs, self._held, self._grams, strict=True):
             stale, curved = newton.stale_samples(
-                loss, self._weights, derivatives, pair, _SLACK, held, self._rows, self._amounts
+                loss, self._weights, derivatives, pair, self._slack, held, self._rows, self._amounts
             )
             if stale >= 0.8 * curved:  # starting afresh also clears the rounding errors
                 rows = held.nonzero()[0]
