@@ -1,4 +1,4 @@
-"""torch_vr.linear beside scikit-learn, cyanure and skglm.
+"""torch_vr.linear beside scikit-learn, glum, skglm and cyanure, all on one thread.
 
 ``python -m benchmarks.linear [section ...]`` times the peers at the settings in
 linear_settings.json. ``python -m benchmarks.linear search [section ...]`` finds any it lacks.
@@ -13,108 +13,101 @@ import warnings
 from pathlib import Path
 
 import numpy as np
-from threadpoolctl import ThreadpoolController
+import torch
+from threadpoolctl import threadpool_limits
 
-from benchmarks.harness import median_seconds, run_sections, write_table
-from benchmarks.linear_peers import SAGA, candidates, finish_favourite, forecast, search
-from benchmarks.linear_problems import SECTIONS, TOL, weights_of
+from benchmarks.harness import RESULTS, median_seconds, run_sections, write_table
+from benchmarks.linear_peers import BY_TOLERANCE, candidates
+from benchmarks.linear_problems import SECTIONS, TOL, model_of
 from benchmarks.linear_scale import scale, startup
+from benchmarks.linear_search import search
 
 SETTINGS = Path(__file__).with_name("linear_settings.json")
-SLOW_SECONDS = 3.0
+PATIENCE = 6  # a peer is stopped at this many times torch_vr's time,
+LEAST_CAP, MOST_CAP = 0.1, 3.0  # but within these seconds
 
 
 def load_settings():
     return json.loads(SETTINGS.read_text()) if SETTINGS.exists() else {}
 
 
-def search_problem(problem, section):
+def search_problem(problem):
+    optimum = problem.objectives(model_of(problem.solve(tol=1e-8)))
     start = time.process_time()
-    results = problem.solve(tol=1e-8)
-    # A peer gets long enough to show whether the section's target is met.
-    patience = max((20 if section == "dense" else 1.2) * (time.process_time() - start), 1.5)
-    optimum = problem.objectives(weights_of(results))
-    return {"optimum": optimum.tolist(), "peers": search(problem, optimum, patience)}
+    problem.solve()
+    cap = round(min(max(PATIENCE * (time.process_time() - start), LEAST_CAP), MOST_CAP), 3)
+    return {"optimum": optimum.tolist(), "cap": cap, "peers": search(problem, optimum, cap)}
 
 
 def find_settings(sections):
     """Search for whatever the settings file lacks."""
     for section in sections:
         for name, build in SECTIONS[section].items():
-            print(name, flush=True)
-            problem = build()
-            entry = load_settings().get(name) or search_problem(problem, section)
-            finish_favourite(problem, np.array(entry["optimum"]), entry["peers"])
-            SETTINGS.write_text(json.dumps(load_settings() | {name: entry}, indent=1) + "\n")
+            if name not in load_settings():
+                entry = search_problem(build())
+                print(name, contenders(entry["peers"]), flush=True)
+                entries = (load_settings() | {name: entry}).items()
+                lines = (f"{json.dumps(key)}: {json.dumps(value)}" for key, value in entries)
+                SETTINGS.write_text("{\n" + ",\n".join(lines) + "\n}\n")
 
 
 def contenders(peers):
-    """The solvers that came near the best."""
-    seconds = {name: forecast(found) for name, found in peers.items()}
-    best = min(seconds.values())
-    near = sorted((name for name in peers if seconds[name] <= 1.7 * best), key=seconds.get)
-    # Some of cyanure's solvers fall back on others, and then give the very same result.
-    distinct = {peers[name]["error"]: name for name in reversed(near)}
-    finished = [name for name in distinct.values() if peers[name]["error"] <= TOL]
-    return sorted(finished, key=seconds.get)[: 4 if best < 1 else 2] or near[:1]
-
-
-def race(problem, peers, names):
-    """Median seconds of torch_vr and of each named peer, and the peers' weights."""
-    solvers, weights, pools = candidates(problem), {}, ThreadpoolController()
-
-    def run(name, threads):
-        with pools.limit(limits=threads):
-            weights[name] = solvers[name](peers[name]["effort"])
-
-    quick = peers[names[0]]["seconds"] < 1
-    once = [name for name in names[1:] if peers[name]["seconds"] > (1 if quick else SLOW_SECONDS)]
-    once += [name for name in names if peers[name]["error"] > TOL]  # only a lower bound
-    calls = {("torch_vr", None): problem.solve}
-    for name in names:
-        for threads in (None, 1) if quick and name == names[0] else (None,):
-            calls[name, threads] = functools.partial(run, name, threads)
-    times = {key: calls.pop(key) for key in list(calls) if key[0] in once}
-    times = median_seconds(times, repeats=1, warm_up=False)
-    repeats = 9 if peers[names[0]]["seconds"] < 0.2 else 3
-    times |= median_seconds(calls, repeats, warm_up=quick)
-    return {name: min(times[key] for key in times if key[0] == name) for name, _ in times}, weights
+    """The solvers that finished near the best."""
+    seconds = {name: found["seconds"] for name, found in peers.items() if found["error"] <= TOL}
+    best = min(seconds.values(), default=0)
+    near = sorted((name for name in seconds if seconds[name] <= 1.5 * best), key=seconds.get)
+    return near[: 3 if best < 0.02 else 2 if best < 0.1 else 1]
 
 
 def compare(name, problem, settings):
+    """A row of the table. Where no peer finished, the time at which they were stopped stands in."""
     optimum, peers = np.array(settings["optimum"]), settings["peers"]
     results = problem.solve()
-    error = problem.error(weights_of(results), optimum)
+    error = problem.error(model_of(results), optimum)
     assert all(result.converged for result in results) and error <= TOL, (name, error)
-    near = contenders(peers)
-    times, weights = race(problem, peers, near + [SAGA] * (SAGA in peers and SAGA not in near))
-    ours, best = times["torch_vr"], min(near, key=times.get)
-    # Threads change the rounding, and so the last digits of the error.
-    timed = {
-        peer: (times[peer], problem.error(w, optimum) <= 2 * TOL) for peer, w in weights.items()
-    }
+    solvers, near = candidates(problem), contenders(peers)
+    calls = {peer: functools.partial(solvers[peer], peers[peer]["effort"]) for peer in near}
+    seconds = peers[near[0]]["seconds"] if near else settings["cap"] / PATIENCE
+    for peer, call in calls.items():
+        if seconds < 0.05 or peer.startswith("skglm"):  # which compiles
+            call()
+    repeats = 9 if seconds < 0.02 else 5 if seconds < 0.1 else 3
+    times = median_seconds({"torch_vr": problem.solve} | calls, repeats, warm_up=False)
+    ours = times.pop("torch_vr")
+    best = min(times, key=times.get, default="none finished")
+    theirs, sign = (times[best], "") if times else (settings["cap"], "> ")
+    cells = [f"{sign}{_figure(1e3 * theirs)}", f"{sign}{_figure(theirs / ours)}"]
+    return [name, results[-1].method, _figure(1e3 * ours), best.removesuffix(BY_TOLERANCE), *cells]
 
-    def cells(peer):
-        if peer not in timed:
-            return ["–", "–"]
-        seconds, finished = timed[peer]
-        return [f"{'' if finished else '> '}{value:.3g}" for value in (seconds, seconds / ours)]
 
-    label = best if timed[best][1] else f"none finished; most promising: {best}"
-    return [name, results[-1].method, ours, label, *cells(best), *cells(SAGA)], timed[best][
-        0
-    ] / ours
+def _figure(value):
+    return f"{value:.0f}" if value >= 100 else f"{value:.3g}"
 
 
 def tabulate(section):
     settings = load_settings()
-    compared = [compare(name, build(), settings[name]) for name, build in SECTIONS[section].items()]
-    rows = [row for row, _ in compared]
-    if section == "binary":
-        mean = statistics.geometric_mean(ratio for _, ratio in compared)
-        rows.append(["geometric mean", "", "", "", "", mean, "", ""])
-    header = ["Problem", "Method", "torch_vr, s", "Best peer", "Its time, s", "Speed-up"]
-    write_table(f"linear_{section}", [*header, "scikit-learn saga, s", "Speed-up"], rows)
+    rows = [compare(name, build(), settings[name]) for name, build in SECTIONS[section].items()]
+    header = ["Problem", "Method", "torch_vr, ms", "Best peer", "Its time, ms", "Speed-up"]
+    write_table(f"linear_{section}", header, rows)
+
+
+def summary():
+    """The recorded tables in a line each."""
+    cells = {}
+    for section in SECTIONS:
+        lines = (RESULTS / f"linear_{section}.md").read_text().splitlines()[2:]
+        cells[section] = [line.strip("| ").split(" | ") for line in lines]
+    cells["all"] = [row for section in SECTIONS for row in cells[section]]
+    for form in ("raw", "normalised"):
+        cells[f"all {form}"] = [row for row in cells["all"] if row[0].endswith(form)]
+    rows = []
+    for name, found in cells.items():
+        raced = [float(row[-1]) for row in found if not row[-1].startswith(">")]
+        every = statistics.geometric_mean(float(row[-1].strip("> ")) for row in found)
+        mean, behind = statistics.geometric_mean(raced), sum(ratio < 1 for ratio in raced)
+        rows.append([name, len(found), len(raced), mean, min(raced), behind, every])
+    header = ["Section", "Problems", "A peer finished", "Speed-up there", "Least", "Behind on"]
+    write_table("linear_summary", [*header, "Speed-up with the rest"], rows)
 
 
 def as_section(name):
@@ -127,10 +120,12 @@ def as_section(name):
 
 def main():
     warnings.simplefilter("ignore")  # the peers warn that they were cut short
+    torch.set_num_threads(1)
+    threadpool_limits(1)
     if sys.argv[1:2] == ["search"]:
         find_settings(sys.argv[2:] or SECTIONS)
     else:
-        run_sections(*map(as_section, SECTIONS), scale, startup)
+        run_sections(*map(as_section, SECTIONS), summary, scale, startup)
 
 
 if __name__ == "__main__":

@@ -1,181 +1,200 @@
-"""The peers' solvers, and the search for the least effort at which each is accurate enough."""
+"""The peers' solvers, each as a function of a problem and an integer effort.
+
+An effort is a number of iterations or, for a name that ends in "by tolerance", four times the
+digits of a tolerance. Each function returns (weights, intercepts).
+"""
 
 import functools
 import logging
-import math
-import time
 
 import numpy as np
-from cyanure.estimators import Classifier, Regression
-from skglm import datafits, penalties, solvers
-from sklearn.linear_model import LogisticRegression, lasso_path
+import scipy.sparse
+from sklearn import linear_model, svm
 
-from benchmarks.linear_problems import TOL
+from benchmarks.linear_problems import CLASSIFIERS, QUANTILE
 
-SAGA = "scikit-learn saga"
-
-
-def _tolerance(effort):
-    return 10 ** (-effort / 4)
+BY_TOLERANCE = " by tolerance"
+_CYANURE = ("miso", "qning-svrg", "qning-miso", "catalyst-miso")
 
 
-def _sklearn(solver, problem, effort, dual=False, by_tolerance=False):
-    stop = {"tol": _tolerance(effort), "max_iter": 10_000} if by_tolerance else {}
-    model = LogisticRegression(
-        C=1 / (len(problem.y) * (problem.l1 or problem.l2)),
-        l1_ratio=float(problem.l1 > 0),
-        solver=solver,
-        dual=dual,
-        fit_intercept=False,
-        random_state=0,
-        **stop or {"tol": 1e-14, "max_iter": effort},
+def _stop(effort, by_tolerance):
+    if by_tolerance:
+        return {"tol": 10 ** (-effort / 4), "max_iter": 100_000}
+    return {"tol": 1e-14, "max_iter": effort}
+
+
+def _fitted(model, X, y):
+    model.fit(X, y)
+    return model.coef_.toarray() if scipy.sparse.issparse(model.coef_) else model.coef_, (
+        model.intercept_
     )
-    return model.fit(problem.X, problem.y).coef_
 
 
-def _cyanure(solver, problem, effort):
-    options = {"solver": solver, "fit_intercept": False, "verbose": False, "safe": False}
-    if problem.strengths is not None:
-        options |= {"tol": _tolerance(effort), "max_iter": 2000, "warm_start": True}
-        model, weights = Regression(penalty="l1", **options), []
-        for strength in problem.strengths:
-            model.lambda_1 = strength
-            weights.append(model.fit(problem.X, problem.y).coef_.ravel().copy())
-        return np.array(weights)
-    model = Classifier(
-        loss="logistic",
-        penalty="l1" if problem.l1 else "l2",
-        lambda_1=problem.l1 or problem.l2,
-        tol=1e-16,
-        max_iter=effort,
-        duality_gap_interval=effort + 1,  # it need not pay for a certificate
-        **options,
+def _inverse_strength(problem):
+    return 1 / (len(problem.y) * (problem.l1 or problem.l2))
+
+
+def _logistic(problem, stop, **options):
+    options |= {"fit_intercept": problem.intercept, "l1_ratio": float(problem.l1 > 0)}
+    model = linear_model.LogisticRegression(
+        C=_inverse_strength(problem), random_state=0, **stop, **options
     )
-    return model.fit(problem.X, problem.y).coef_.T
+    return _fitted(model, problem.X, problem.y)
 
 
-def _skglm(solver, problem, effort):
-    X, tol = problem.by_column, _tolerance(effort)
-    if problem.strengths is not None:
-        method = solvers.AndersonCD(tol=tol, fit_intercept=False)
-        arguments = (X, problem.y, datafits.Quadratic(), penalties.L1(1.0), problem.strengths)
-        return method.path(*arguments)[1].T
-    if solver == "LBFGS":
-        method, penalty = solvers.LBFGS(max_iter=effort, tol=1e-14), penalties.L2(problem.l2)
+def _linear_svc(problem, stop, **options):
+    options |= {"loss": problem.loss, "fit_intercept": problem.intercept, "random_state": 0}
+    penalty = "l1" if problem.l1 else "l2"
+    model = svm.LinearSVC(penalty, C=_inverse_strength(problem), **stop, **options)
+    return _fitted(model, problem.X, problem.y)
+
+
+def _libsvm(problem, stop):
+    model = svm.SVC(C=_inverse_strength(problem), kernel="linear", tol=stop["tol"])
+    classes = range(problem.y.max() + 1) if problem.y.max() > 1 else [1]
+    parts = [_fitted(model, problem.X, problem.y == label) for label in classes]
+    return tuple(np.concatenate(part) for part in zip(*parts, strict=True))
+
+
+def _ridge(problem, stop, solver):
+    model = linear_model.Ridge(len(problem.y) * problem.l2, solver=solver, **stop)
+    return _fitted(model, problem.X, problem.y)
+
+
+def _lasso(problem, stop, precompute):
+    if problem.strengths is None:
+        model = linear_model.Lasso(problem.l1, precompute=precompute, **stop)
+        return _fitted(model, problem.by_column, problem.y)
+    X, y = problem.by_column, problem.y - problem.y.mean()
+    means = np.asarray(X.mean(0)).ravel()
+    stop |= {"alphas": problem.strengths, "precompute": precompute}
+    if problem.sparse:
+        W = linear_model.lasso_path(X, y, X_offset=means, X_scale=1 + 0 * means, **stop)[1].T
     else:
-        method = getattr(solvers, solver)(tol=tol, fit_intercept=False, max_iter=200)
-        penalty = penalties.L1(problem.l1)
-    return method.solve(X, 2.0 * problem.y - 1, datafits.Logistic(), penalty)[0]
+        W = linear_model.lasso_path(X - means, y, **stop)[1].T
+    return W, problem.y.mean() - W @ means
 
 
-def _sklearn_path(problem, effort):
-    options = {"alphas": problem.strengths, "tol": _tolerance(effort), "max_iter": 100_000}
-    return lasso_path(problem.by_column, problem.y, **options)[1].T
+def _poisson(problem, stop, solver):
+    model = linear_model.PoissonRegressor(alpha=problem.l2, solver=solver, **stop)
+    return _fitted(model, problem.X, problem.y)
+
+
+def _quantile(problem, _, solver):
+    model = linear_model.QuantileRegressor(quantile=QUANTILE, alpha=problem.l1, solver=solver)
+    return _fitted(model, problem.X, problem.y)
+
+
+def _glum(problem, stop):
+    from glum import GeneralizedLinearRegressor
+
+    family = {"logistic": "binomial", "squared": "normal"}.get(problem.loss, problem.loss)
+    path = problem.strengths is not None
+    model = GeneralizedLinearRegressor(
+        family=family,
+        alpha=list(problem.strengths) if path else problem.l1 or problem.l2,
+        alpha_search=path,
+        l1_ratio=float(not problem.l2),
+        fit_intercept=problem.intercept,
+        gradient_tol=stop["tol"],
+    )
+    fitted = _fitted(model, problem.by_column, problem.y)
+    return (model.coef_path_, model.intercept_path_) if path else fitted
+
+
+def _cyanure(problem, stop, solver):
+    from cyanure.estimators import Classifier, Regression
+
+    logging.disable(logging.INFO)
+    halved = 2 if problem.loss == "squared_hinge" else 1  # its squared hinge has a factor of ½
+    classifier = functools.partial(Classifier, loss="sqhinge" if halved > 1 else "logistic")
+    model = (classifier if problem.loss in CLASSIFIERS else Regression)(
+        penalty="l1" if problem.l1 else "l2",
+        lambda_1=(problem.l1 or problem.l2) / halved,
+        solver=solver,
+        fit_intercept=problem.intercept,
+        duality_gap_interval=stop["max_iter"] + 1,  # it need not pay for a certificate
+        verbose=False,
+        safe=False,
+        n_threads=1,
+        **stop,
+    ).fit(problem.X, problem.y)
+    return model.coef_.T, model.intercept_ if problem.intercept else 0
+
+
+def _skglm(problem, stop, solver):
+    from skglm import datafits, penalties, solvers
+
+    datafit = {
+        "logistic": datafits.Logistic,
+        "squared": datafits.Quadratic,
+        "poisson": datafits.Poisson,
+        "huber": functools.partial(datafits.Huber, 1.0),
+    }[problem.loss]()
+    y = 2.0 * problem.y - 1 if problem.loss == "logistic" else problem.y
+    # Its tolerance bounds the gradient, so it must be on the scale of the penalty.
+    weakest = problem.l1 or problem.strengths.min()
+    method = getattr(solvers, solver)(tol=stop["tol"] * weakest, max_iter=200, fit_intercept=True)
+    if problem.strengths is None:
+        coef = method.solve(problem.by_column, y, datafit, penalties.L1(problem.l1))[0][None]
+    else:
+        coef = method.path(problem.by_column, y, datafit, penalties.L1(1.0), problem.strengths)[1].T
+    return coef[:, :-1], coef[:, -1]
+
+
+def _ways(problem):
+    """(name, function, options) of each solver that applies, the likely winners first."""
+    loss, ridge, features = problem.loss, problem.l2 > 0, problem.X.shape[1]
+    classes = problem.y.max() + 1 if loss in CLASSIFIERS else 2
+    single = classes == 2 and problem.y.ndim == 1
+    if loss in ("logistic", "poisson") and single and features < 2000:
+        yield "glum" + BY_TOLERANCE, _glum, {}
+    # liblinear penalises its intercept, less so the larger that column is.
+    duals = (True,) if loss == "hinge" else (False, True) if ridge else (False,)
+    if loss in CLASSIFIERS and (single or loss != "logistic"):
+        for dual in duals:
+            for scaling in ((1, 10) if dual else (10, 100)) if problem.intercept else (1,):
+                name = f"scikit-learn liblinear{' dual' * dual}{f' ×{scaling}' * (scaling > 1)}"
+                options = {"dual": dual, "intercept_scaling": scaling}
+                if loss == "logistic":
+                    yield name + BY_TOLERANCE, _logistic, options | {"solver": "liblinear"}
+                else:
+                    yield name + BY_TOLERANCE, _linear_svc, options
+    if loss == "hinge" and problem.intercept:
+        yield "scikit-learn libsvm" + BY_TOLERANCE, _libsvm, {}
+    if loss in ("logistic", "poisson") and ridge:
+        names = ["lbfgs"] + ["newton-cholesky"] * int(features * classes < 2000)
+        for solver in names + ["newton-cg"] * (loss == "logistic"):
+            call = _logistic if loss == "logistic" else _poisson
+            yield f"scikit-learn {solver}", call, {"solver": solver}
+    if loss == "squared" and ridge:
+        for solver in ["cholesky"] * (not problem.sparse) + ["sparse_cg", "lsqr"]:
+            yield f"scikit-learn {solver}{BY_TOLERANCE}", _ridge, {"solver": solver}
+    if loss == "squared" and not ridge:
+        for gram in (False,) if problem.sparse else (True, False):
+            yield f"scikit-learn cd{' on Gram' * gram}{BY_TOLERANCE}", _lasso, {"precompute": gram}
+    if loss == "squared" and single and features < 2000:
+        yield "glum" + BY_TOLERANCE, _glum, {}
+    if loss == "quantile":
+        for solver in ("highs-ipm", "highs-ds"):
+            yield f"scikit-learn {solver}", _quantile, {"solver": solver}
+    if loss in ("logistic", "squared", "poisson", "huber") and single and not ridge:
+        solver = "ProxNewton" if loss in ("logistic", "poisson") else "AndersonCD"
+        yield f"skglm {solver}{BY_TOLERANCE}", _skglm, {"solver": solver}
+    wide = loss == "squared" and single and problem.strengths is None and features >= 2000
+    if loss == "logistic" or wide or (loss == "squared_hinge" and single):
+        for solver in (
+            ("qning-miso", "catalyst-miso")[: 1 + ridge] if problem.intercept else _CYANURE
+        ):
+            yield f"cyanure {solver}", _cyanure, {"solver": solver}
+    if loss == "logistic" and not (ridge and problem.intercept):
+        yield "scikit-learn saga", _logistic, {"solver": "saga"}
 
 
 def candidates(problem):
-    """Each solver as a function of an integer effort, the likely winners first."""
-    logging.disable(logging.INFO)
-    found = {}
+    """Each solver by name, as a function of the effort."""
 
-    def add(library, call, names, **options):
-        for name in names:
-            suffix = "".join(f", {option.replace('_', ' ')}" for option in options)
-            found[f"{library} {name}{suffix}"] = functools.partial(call, name, problem, **options)
+    def call(name, function, options, effort):
+        return function(problem, _stop(effort, name.endswith(BY_TOLERANCE)), **options)
 
-    if problem.strengths is not None:
-        found["scikit-learn lasso_path"] = functools.partial(_sklearn_path, problem)
-        add("skglm", _skglm, ["AndersonCD"])
-        add("cyanure", _cyanure, ["qning-miso"])
-        return found
-    classes = int(problem.y.max()) + 1
-    if classes == 2:
-        add("scikit-learn", _sklearn, ["liblinear"])
-        add("scikit-learn", _sklearn, ["liblinear"], by_tolerance=True)
-        add("skglm", _skglm, ["AndersonCD", "ProxNewton"] if problem.l1 else ["LBFGS"])
-    if problem.l2:
-        if classes == 2:
-            add("scikit-learn", _sklearn, ["liblinear"], dual=True)
-        add("scikit-learn", _sklearn, ["newton-cg", "lbfgs"])
-        if problem.X.shape[1] * classes < 2000:
-            add("scikit-learn", _sklearn, ["newton-cholesky"])
-    names = ["miso", "qning-miso", "catalyst-miso", "svrg", "qning-svrg", "qning-ista"]
-    if problem.l1:
-        names = ["qning-miso", "catalyst-miso", "qning-ista", "fista"]
-    if classes > 2 and problem.X.shape[1] * classes > 1e6:
-        names = names[:3] if problem.l1 else names[:2]  # long runs, and its SVRG crashes here
-    add("cyanure", _cyanure, names)
-    add("scikit-learn", _sklearn, ["saga"])
-    return found
-
-
-def least_effort(call, error_of, seconds_cap, by_tolerance, warm_up):
-    """The least effort, to a tenth, that reaches TOL; or the last tried within the cap."""
-
-    def attempt(effort):
-        start = time.process_time()
-        weights = call(effort)
-        seconds = time.process_time() - start
-        return {"effort": effort, "seconds": seconds, "error": error_of(weights)}
-
-    if warm_up:
-        call(1)
-    low, high = {"effort": 0, "error": 1.0}, attempt(2)
-    while not high["error"] <= TOL:
-        if high["seconds"] > seconds_cap or high["effort"] > 20_000:
-            return high
-        growth = min(
-            3.0 if high["effort"] < 4 else 2.0, max(1.2, 1.15 * seconds_cap / high["seconds"])
-        )
-        effort = growth * high["effort"]
-        if by_tolerance:  # a digit at a time, since the cost of one is unpredictable
-            effort = high["effort"] + (4 if high["error"] > 1e-4 else 2)
-        elif TOL < high["error"] < low["error"] < 1:
-            fall = math.log(low["error"] / high["error"]) / (high["effort"] - low["effort"])
-            effort = min(effort, high["effort"] + 1.05 * math.log(high["error"] / TOL) / fall)
-        low, high = high, attempt(math.ceil(max(effort, 1.05 * high["effort"])))
-    while high["effort"] - low["effort"] > max(1, high["effort"] // 10):
-        # Errors fall about geometrically, so interpolating their logarithms saves runs.
-        span = math.log(low["error"] / max(high["error"], 1e-12))
-        share = min(max(math.log(low["error"] / TOL) / span, 0.2), 0.8) if span > 0 else 0.5
-        step = round(share * (high["effort"] - low["effort"]))
-        trial = attempt(min(low["effort"] + max(step, 1), high["effort"] - 1))
-        low, high = (low, trial) if trial["error"] <= TOL else (trial, high)
-    return high
-
-
-def search(problem, optimum, patience):
-    """Each solver's least effort. One is cut short after ``patience`` seconds (saga after 2.5
-    times that), or once it is well behind its library's best.
-    """
-    found, best = {}, {}
-    for name, call in candidates(problem).items():
-        library = name.split()[0]
-        cap = min(1.5 * best.get(library, math.inf), 3 * min(best.values(), default=math.inf))
-        cap = 2.5 * patience if name == SAGA else min(cap, patience)
-        error_of = functools.partial(problem.error, optimum=optimum)
-        compiles = library == "skglm"
-        by_tolerance = problem.strengths is not None or (compiles and problem.l1) or "tol" in name
-        found[name] = least_effort(call, error_of, cap, by_tolerance, warm_up=compiles)
-        print(f"  {name}: {found[name]}", flush=True)
-        if found[name]["error"] <= TOL:
-            best[library] = min(best.get(library, math.inf), found[name]["seconds"])
-    return found
-
-
-def forecast(found):
-    """The seconds to reach TOL, if the error goes on falling as it has."""
-    if found["error"] <= TOL:
-        return found["seconds"]
-    return found["seconds"] * math.log(TOL) / min(math.log(found["error"]), -1e-3)
-
-
-def finish_favourite(problem, optimum, peers):
-    """Let a solver that was cut short finish, if it looks like the winner and is within reach."""
-    name = min(peers, key=lambda name: forecast(peers[name]))
-    found = peers[name]
-    if found["error"] <= TOL or forecast(found) > 3 * found["seconds"]:
-        return
-    call, error_of = candidates(problem)[name], functools.partial(problem.error, optimum=optimum)
-    peers[name] = least_effort(call, error_of, 5 * found["seconds"], False, warm_up=False)
-    print(f"  {name}: {peers[name]}", flush=True)
+    return {way[0]: functools.partial(call, *way) for way in _ways(problem)}

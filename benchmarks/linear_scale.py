@@ -18,14 +18,13 @@ from torch_vr import linear
 
 # Samples, features, entries a row (0 for dense), classes and options.
 SHAPES = {
-    "dense, 784 features, 10 classes": (60_000, 784, 0, 10, {"method": "sdca"}),
+    "dense, 784 features, 10 classes": (20_000, 784, 0, 10, {"method": "sdca"}),
     "sparse, 60,000 features, 80 a row": (16_000, 60_000, 80, 2, {"method": "sdca"}),
     "sparse, 120 features, 14 a row": (32_000, 120, 14, 2, {"method": "newton"}),
 }
 FIRST_CALLS = {
     "dense, dual ascent": (4000, 784, 0, 10, {}),
-    "sparse, dual ascent": (4000, 60_000, 80, 2, {}),
-    "sparse, SAGA": (4000, 60_000, 80, 2, {"method": "saga"}),
+    "dense, Newton": (4000, 20, 0, 2, {}),
 }
 
 
@@ -53,6 +52,7 @@ def _megabytes(field):
 
 def _measure(kind, *shape, options):
     warnings.simplefilter("ignore")
+    torch.set_num_threads(1)
     X, y = synthetic(*shape)
     options = {"loss": "logistic", "l2": 0.6 / len(y), "fit_intercept": kind == "first"} | options
     if kind == "first":

@@ -1,5 +1,7 @@
 """Every method reaches a gap that the caller can recompute, for every loss and penalty."""
 
+import itertools
+
 import numpy as np
 import pytest
 import torch
@@ -23,9 +25,15 @@ METHODS = ["auto", "saga", "svrg", "sdca", "cd", "rcd"]
 LAYOUTS = {"dense": torch.Tensor.clone, "sparse": torch.Tensor.to_sparse}
 
 
-@pytest.mark.parametrize("layout", LAYOUTS)
-@pytest.mark.parametrize("method", METHODS)
-@pytest.mark.parametrize("kind", KINDS + KINKED)
+@pytest.mark.parametrize(
+    ("kind", "method", "layout"),
+    [
+        (kind, method, layout)
+        for kind, method, layout in itertools.product(KINDS + KINKED, METHODS, LAYOUTS)
+        # These two add no code that depends on the layout.
+        if kind not in ("poisson", "quantile") or layout == "dense" or method == "auto"
+    ],
+)
 def test_the_gap_is_true_and_small(kind, method, layout):
     # Gradient steps are slow at kinks.
     tol = 1e-3 if kind in KINKED and method in ("saga", "svrg") else 1e-6

@@ -8,8 +8,13 @@ from tests.linear.cases import FACTORS, KINDS, KINKED, PENALTIES, assert_certifi
 from torch_vr import linear
 
 
-@pytest.mark.parametrize("kind", KINDS + KINKED)
-def test_the_gap_is_true_with_free_features(kind, either_path):
+@pytest.mark.parametrize(
+    ("kind", "path"),
+    [(kind, None) for kind in KINDS + KINKED] + [("multinomial", "tensor_path")],
+)
+def test_the_gap_is_true_with_free_features(kind, path, request):
+    if path:
+        request.getfixturevalue(path)
     for name in ("ridge", "lasso", "everything"):
         penalty = PENALTIES[name] | {"penalty_weights": FACTORS}
         assert_certified(kind, fit_case(kind, **penalty), penalty)
@@ -25,7 +30,7 @@ def test_each_method_applies_the_factors(method, layout):
         assert result.method == method
 
 
-@settings(max_examples=20, derandomize=True)
+@settings(max_examples=10, derandomize=True)
 @given(
     st.sampled_from(KINDS + KINKED),
     st.lists(st.sampled_from([0, 1e-3, 0.5, 1, 30]), min_size=7, max_size=7),

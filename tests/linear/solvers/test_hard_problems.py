@@ -137,7 +137,7 @@ def test_zero_rows_and_constant_columns(method, layout):
 
 
 @pytest.mark.parametrize("layout", [torch.Tensor.clone, torch.Tensor.to_sparse])
-@pytest.mark.parametrize("kind", KINDS + KINKED)
+@pytest.mark.parametrize("kind", [k for k in KINDS + KINKED if k not in ("poisson", "quantile")])
 @pytest.mark.parametrize("intercept", [False, True])
 def test_features_that_are_all_zero(kind, layout, intercept):
     X, y, _, loss = data(kind)

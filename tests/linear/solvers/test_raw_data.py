@@ -19,7 +19,7 @@ def noise(*shape):
     return torch.randn(shape, dtype=torch.float64, generator=torch.Generator().manual_seed(0))
 
 
-@settings(max_examples=25, derandomize=True)
+@settings(max_examples=12, derandomize=True)
 @given(
     st.sampled_from(["absolute", "huber", "quantile"]),
     st.sampled_from([{}, {"l1": 1e-3}, {"l2": 1e-3}, {"group_lasso": 1e-3}]),

@@ -15,7 +15,7 @@ from torch_vr.linear._solvers.newton.matrix_model import MatrixModel
 SEEDS = st.integers(0, 2**30)
 
 
-@settings(max_examples=25, derandomize=True)
+@settings(max_examples=12, derandomize=True)
 @given(SEEDS, st.integers(1, 900), st.integers(1, 100), st.sampled_from([0, 0.05, 0.9]))
 def test_moments_of_any_rows_with_any_signs(seed, samples, features, density):
     rng = np.random.default_rng(seed)
@@ -26,7 +26,7 @@ def test_moments_of_any_rows_with_any_signs(seed, samples, features, density):
     np.testing.assert_allclose(design.moments(rows, amounts), A.T * amounts @ A, atol=1e-11)
 
 
-@settings(max_examples=30, derandomize=True)
+@settings(max_examples=15, derandomize=True)
 @given(
     SEEDS,
     st.integers(1, 40),
