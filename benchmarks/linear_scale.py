@@ -13,7 +13,7 @@ from pathlib import Path
 import numpy as np
 import torch
 
-from benchmarks.harness import ROOT, median_seconds, write_table
+from benchmarks.harness import ROOT, write_table
 from torch_vr import linear
 
 # Samples, features, entries a row (0 for dense), classes and options.
@@ -50,21 +50,26 @@ def _megabytes(field):
     return int(re.search(rf"{field}:\s+(\d+)", Path("/proc/self/status").read_text())[1]) / 1024
 
 
+def _seconds(X, y, options):
+    """A fit's processor time and iterations."""
+    start = time.process_time()
+    iterations = linear.fit(X, y, **options).iterations
+    return time.process_time() - start, iterations
+
+
 def _measure(kind, *shape, options):
     warnings.simplefilter("ignore")
     torch.set_num_threads(1)
     X, y = synthetic(*shape)
     options = {"loss": "logistic", "l2": 0.6 / len(y), "fit_intercept": kind == "first"} | options
     if kind == "first":
-        calls = {name: lambda: linear.fit(X, y, **options) for name in ("first", "second")}
-        return median_seconds(calls, repeats=1, warm_up=False)
+        return {name: _seconds(X, y, options)[0] for name in ("first", "second")}
     linear.fit(*synthetic(200, *shape[1:]), **options)
     Path("/proc/self/clear_refs").write_text("5")  # resets the peak
     before, times = _megabytes("VmRSS"), []
     for _ in range(3):
-        start = time.perf_counter()
-        passes = linear.fit(X, y, **options).iterations
-        times.append((time.perf_counter() - start) / passes)
+        seconds, passes = _seconds(X, y, options)
+        times.append(seconds / passes)
     size = X.nbytes if not shape[2] else X.values().nbytes + X.col_indices().nbytes
     return float(np.median(times)), passes, size / 2**20, _megabytes("VmHWM") - before
 
