@@ -23,6 +23,10 @@ def test_foreach_acts_as_on_each_tensor(name):
     torch.testing.assert_close(lists[0] if name.endswith("_") else list(returned), expected)
 
 
+def test_operations_on_a_plain_subclass_return_plain_tensors():
+    assert type(torch.ones(1).as_subclass(internals.PlainSubclass).detach()) is torch.Tensor
+
+
 def test_a_function_can_be_kept_from_the_compiler():
     inner = internals.never_compiled(lambda x: x + torch.compiler.is_compiling())
     outer = torch.compile(lambda x: inner(x) + 2 * torch.compiler.is_compiling(), backend="eager")

@@ -65,7 +65,7 @@ def through_a_file(state_dict):
     buffer = io.BytesIO()
     torch.save(state_dict, buffer)
     buffer.seek(0)
-    return torch.load(buffer, weights_only=True)
+    return torch.load(buffer, weights_only=True, map_location="cpu")
 
 
 def test_reaches_the_optimum(entry):

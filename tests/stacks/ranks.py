@@ -215,6 +215,30 @@ def resumes_from_the_first_ranks_checkpoint(method):
     assert_optimal_and_identical(train(optimizer, 50).problem.model)
 
 
+class LikeSyncBatchNorm(nn.SyncBatchNorm):
+    """Torch's refuses the CPU; this one communicates under the same condition."""
+
+    def forward(self, x):
+        if self.training and dist.get_world_size(self.process_group) > 1:
+            dist.all_reduce(torch.zeros(1), group=self.process_group)
+        return nn.functional.batch_norm(x, None, None, self.weight, self.bias, True)
+
+
+@scenario([torch_vr.SVRG, torch_vr.SAGA])
+def ranks_make_equally_many_passes_through_sync_batch_norm(method):
+    group = dist.new_group(timeout=timedelta(seconds=30))  # so that a hang is an error
+    model = mlp(middle=[LikeSyncBatchNorm(6, process_group=group)])
+    dataset = torch_vr.Indexed(TensorDataset(*regression_data(19)))  # 3 batches, and 2 in a sweep
+    loader = DataLoader(dataset, 4, sampler=torch_vr.ShardSampler(dataset))
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "a process group exists")
+        optimizer = train(
+            build(method, torch_vr.FiniteSum(model, squared_error, loader), "auto"), 2
+        )
+    optimizer.variance(2 + dist.get_rank())
+    assert torch.equal(*gathered(flat(optimizer.problem.full_gradient())))
+
+
 @scenario([torch_vr.SVRG])
 def a_missing_wrapper_is_reported(method):
     problem = torch_vr.FiniteSum(mlp(), squared_error, DataLoader(DATASET, 3))

@@ -6,6 +6,7 @@ import pytest
 import torch
 from accelerate import Accelerator
 from accelerate.state import AcceleratorState
+from lightning import LightningDataModule
 from lightning.pytorch.plugins import MixedPrecision
 from torch import nn
 from torch.utils.data import DataLoader, TensorDataset
@@ -82,6 +83,24 @@ def test_lightning_resumes_from_its_checkpoint(method, tmp_path):
     fitting.save_checkpoint(tmp_path / "saved.ckpt")
     trainer(4).fit(resumed, DataLoader(resumed.loader, None), ckpt_path=tmp_path / "saved.ckpt")
     assert torch.equal(weights(resumed), weights(unbroken))
+
+
+@pytest.mark.parametrize("owner", ["module", "data module"])
+@pytest.mark.filterwarnings("error:the loop's batch")
+def test_full_passes_go_through_lightnings_batch_hooks(owner):
+    class Rescaling:
+        def on_after_batch_transfer(self, batch, dataloader_idx):
+            return batch[0] / 50, batch[1]
+
+    x, y = regression_data(dtype=torch.float32)
+    loader = DataLoader(TensorDataset(50 * x, y), 8, shuffle=True)
+    in_module, in_data = ((Rescaling,) * (owner == name) for name in ("module", "data module"))
+    module = type("Module", (*in_module, Regressor), {})(
+        nn.Linear(4, 2, False), loader, torch_vr.SVRG
+    )
+    data = type("Data", (*in_data, LightningDataModule), {"train_dataloader": lambda _: loader})
+    trainer(40).fit(module, datamodule=data())
+    torch.testing.assert_close(module.net.weight.T, torch.linalg.lstsq(x, y)[0], atol=1e-3, rtol=0)
 
 
 @each_unbiased

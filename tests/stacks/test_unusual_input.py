@@ -70,19 +70,13 @@ def test_class_weights_survive_sorted_data():
     [
         {"batch_size": 4, "sampler": list(range(12))},
         {"batch_size": 4, "sampler": loading.RandomSampler(range(12))},
+        {"batch_size": 4, "sampler": {*range(12)}},
         {"batch_sampler": [[0, 1, 2, 3, 4], list(range(5, 12))]},
     ],
 )
 def test_samples_that_the_sampler_leaves_out_are_not_trained_on(options):
     problem = torch_vr.FiniteSum(mlp(), squared_error, loading.DataLoader(DATASET, **options))
     torch.testing.assert_close(problem.full_loss(), squared_error(problem.model, DATASET[:12]))
-
-
-def test_a_short_sampler_of_an_unknown_kind_is_reported():
-    with pytest.warns(UserWarning, match="12 of the data set's 24"):
-        torch_vr.FiniteSum(
-            mlp(), squared_error, loading.DataLoader(DATASET, 4, sampler={*range(12)})
-        )
 
 
 def test_indices_must_be_positions_in_the_loaders_data_set():

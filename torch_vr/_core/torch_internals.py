@@ -10,8 +10,15 @@ from torch import Tensor, nn
 from torch.optim.optimizer import _global_optimizer_post_hooks, _global_optimizer_pre_hooks
 
 # Operations on lists of tensors, each in one launch.
-FOREACH = ("add", "add_", "copy_", "div_", "mul_", "norm", "sub", "sub_", "zero_")
+FOREACH = ("add", "add_", "copy_", "div_", "mul", "mul_", "norm", "sub", "sub_", "zero_")
 foreach = SimpleNamespace(**{name: getattr(torch, f"_foreach_{name}") for name in FOREACH})
+
+
+class PlainSubclass(Tensor):
+    """A base of tensor subclasses on which every operation returns a plain tensor."""
+
+    __torch_function__ = torch._C._disabled_torch_function_impl  # type: ignore[assignment]
+
 
 # ``torch.compiler.disable``, without importing the compiler until the function is first called.
 never_compiled = torch._disable_dynamo

@@ -13,8 +13,7 @@ from torch_vr._core.gradients import accumulate, zeros_for
 from torch_vr._core.nests import map_tensors
 from torch_vr._core.precision import has_float64
 from torch_vr._core.torch_internals import foreach
-from torch_vr.comparison._replay import seed_global_streams
-from torch_vr.problem import FiniteSum, evaluator_of, isolated
+from torch_vr.problem import FiniteSum, evaluator_of, isolated, seed_global_streams
 from torch_vr.prox import Projection
 
 

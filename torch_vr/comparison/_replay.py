@@ -3,15 +3,13 @@
 import contextlib
 import copy
 import itertools
-import random
 from collections.abc import Iterator
 from typing import Any
 
-import numpy as np
 import torch
 from torch import nn
 
-from torch_vr.problem import TensorLoader, isolated
+from torch_vr.problem import TensorLoader, isolated, seed_global_streams
 
 
 @contextlib.contextmanager
@@ -59,18 +57,3 @@ def replayed_batches(loader: Any, device: torch.device, seed: int) -> Iterator[I
             generator.set_state(state)
         for part, epoch in epochs:
             part.set_epoch(epoch)
-
-
-def seed_global_streams(seed: int, device: torch.device) -> None:
-    """Fix the draws of dropout and augmentation. torch.manual_seed would reach unused devices."""
-    torch.default_generator.manual_seed(seed)
-    random.seed(seed)
-    np.random.seed(seed % 2**32)
-    if device.type not in ("cpu", "meta", "lazy"):
-        backend = torch.get_device_module(device)
-        try:
-            state = torch.Generator(device).manual_seed(seed).get_state()
-        except RuntimeError:  # a backend need not have generators, but it must have this
-            backend.manual_seed_all(seed)
-        else:
-            backend.set_rng_state(state, device)

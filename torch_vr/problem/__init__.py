@@ -15,16 +15,19 @@ from torch_vr.problem._finite_sum import FiniteSum, evaluator_of as evaluator_of
 from torch_vr.problem._isolation import (
     foreign_random_state as foreign_random_state,
     isolated as isolated,
-    samples_independent as samples_independent,
+    seed_global_streams as seed_global_streams,
     uncompiled as uncompiled,
     values_replaced as values_replaced,
 )
+from torch_vr.problem._loop_check import loop_differs as loop_differs
 from torch_vr.problem._ranks import (
     Ranks as Ranks,
     find_ddp as find_ddp,
     refuse_sharded as refuse_sharded,
+    without_ddp as without_ddp,
 )
 from torch_vr.problem._samplers import FixedBatchSampler, ShardSampler
+from torch_vr.problem._sampling import Sampling as Sampling
 from torch_vr.problem._tensor_loader import TensorLoader
 
 __all__ = [

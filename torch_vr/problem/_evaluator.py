@@ -1,6 +1,7 @@
 """Losses and gradients of a finite sum, on single batches and over all the data."""
 
 import contextlib
+import warnings
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import Any
 
@@ -8,15 +9,24 @@ import torch
 from torch import Tensor, nn
 
 from torch_vr._core import gradients
-from torch_vr._core.nests import map_tensors
-from torch_vr._core.precision import state_dtype
-from torch_vr._core.torch_internals import own_parameters, without_workers
+from torch_vr._core.devices import upload
+from torch_vr._core.nests import copy_of, map_tensors
+from torch_vr._core.precision import state_dtype, sum_dtype
+from torch_vr._core.random import host_generator
+from torch_vr._core.torch_internals import foreach, own_parameters, without_workers
 from torch_vr.problem._batches import count_samples, data_of, indices_of
-from torch_vr.problem._isolation import isolated
+from torch_vr.problem._coupling import couples_samples
+from torch_vr.problem._isolation import Isolation, isolated
 from torch_vr.problem._ranks import Ranks, without_ddp
 from torch_vr.problem._samplers import scramble
 from torch_vr.problem._sources import Counted, source_of
 from torch_vr.problem._tensor_loader import TensorLoader, as_probabilities
+
+
+def _one_per_device(loss: Tensor, model: nn.Module) -> bool:
+    """``DataParallel`` gathers its replicas' scalar losses in a vector."""
+    wrappers = (module for module in model.modules() if isinstance(module, nn.DataParallel))
+    return loss.ndim == 1 and any(len(loss) <= len(w.device_ids) for w in wrappers)
 
 
 class Evaluator:
@@ -24,7 +34,11 @@ class Evaluator:
 
     Attributes:
         local_model: The model without its DDP wrapper, for passes that must not communicate.
+        sampling: Which samples the loader draws, and how.
         source: Reads the loader's data.
+        isolation: Opens a block whose passes leave no trace.
+        grouping: Seeds the batches of the user's full passes. An optimizer with snapshots keeps it
+            at its step count, so that they are not the batches of a snapshot it has trained on.
         samples: The number of samples in this rank's problem.
         total_samples: The number of samples on all ranks.
         most_samples, batches_per_pass: The largest of the ranks' sample and batch counts.
@@ -56,26 +70,31 @@ class Evaluator:
         self._first = next(places, None) if move_data else None
         self._reentrant: bool | None = None
         self.grads_set_aside = False
+        self.isolation, self.grouping = Isolation(model), 0
         with isolated(model):
-            self.source = source = source_of(loader)
-        self.samples = len(source.members)
-        self.full_batch_size = full_batch_size or source.batch_size
+            self.source = source_of(loader, model)
+        self.sampling = sampling = self.source.sampling
+        self.samples = len(sampling.members)
+        self.full_batch_size = full_batch_size or sampling.batch_size
+        self._weights_on: dict[torch.device, Tensor] = {}
         self.importance_weights = self._read_importance()
         self.ranks = Ranks(model, distributed)
         # With a distributed sampler the ranks divide one data set; otherwise each has its own.
-        self._divided = source.replicas > 1 and self.ranks.world > 1
-        counts = self.ranks.gather((self.samples, len(source.owned), source.batches))
+        self._divided = sampling.replicas > 1 and self.ranks.world > 1
+        counts = self.ranks.gather((self.samples, sampling.owned_draws, sampling.batches))
         sizes, owned, batches = zip(*counts, strict=True)
         self.total_samples = self.samples if self._divided else sum(sizes)
         self.most_samples, self.batches_per_pass = max(sizes), max(batches)
-        self.rank_weight = len(source.owned) * len(owned) / sum(owned)
+        self.rank_weight = sampling.owned_draws * len(owned) / sum(owned)
+        if sampling.caveat:
+            warnings.warn(sampling.caveat, stacklevel=3)
 
     def _read_importance(self) -> Tensor | None:
-        source = self.source
-        if source.probabilities is None:
+        sampling = self.sampling
+        if sampling.probabilities is None:
             return None
-        if self._per_sample or (source.batch_size == 1 and source.indexed):
-            return 1 / (self.samples * as_probabilities(source.probabilities, self.samples))
+        if self._per_sample or (sampling.batch_size == 1 and self.source.indexed):
+            return 1 / (self.samples * as_probabilities(sampling.probabilities, self.samples))
         if isinstance(self.loader, TensorLoader):
             raise ValueError(
                 "importance sampling weights each sample's loss: let loss_fn return one loss a "
@@ -90,10 +109,14 @@ class Evaluator:
         return [param for param in self.model.parameters() if param.requires_grad]
 
     @contextlib.contextmanager
-    def extra_passes(self) -> Iterator[None]:
+    def extra_passes(self, synchronised: bool = False) -> Iterator[None]:
         """Allow forward and backward passes that leave no trace in the training run."""
         self._reentrant = None  # checkpointing can be switched on at any time
-        with torch.inference_mode(False), isolated(self.model), torch.enable_grad():
+        with (
+            torch.inference_mode(False),
+            self.isolation(synchronised=synchronised),
+            torch.enable_grad(),
+        ):
             yield
 
     def data(self, batch: Any) -> Any:
@@ -102,20 +125,23 @@ class Evaluator:
         first = None if self._first is None else self._first[0][self._first[1]]
         if first is None or first.is_cpu:
             return data
-        return map_tensors(lambda tensor: tensor.to(first.device, non_blocking=True), data)
+        return map_tensors(lambda tensor: upload(tensor, first.device), data)
 
     def count(self, batch: Any) -> int:
         """Return the number of samples in the batch."""
-        return count_samples(batch) or self.source.batch_size
+        return count_samples(batch) or self.sampling.batch_size
 
     def weights(self, batch: Any) -> Tensor | None:
         """Return the importance weights of the batch's samples."""
         if self.importance_weights is None:
             return None
         indices = indices_of(batch, "importance sampling")
-        if not indices.is_cpu:
-            return self.importance_weights.float().to(indices.device)[indices]
-        return self.importance_weights[indices]
+        if indices.device not in self._weights_on:
+            dtype = sum_dtype(indices)
+            self._weights_on[indices.device] = upload(
+                self.importance_weights, indices.device, dtype
+            )
+        return self._weights_on[indices.device].index_select(0, indices)
 
     def batch_loss(self, model: nn.Module, batch: Any) -> Tensor:
         """Return the mean loss of one of the loader's batches, with its importance weights."""
@@ -123,7 +149,11 @@ class Evaluator:
 
     def mean_loss(self, model: nn.Module, data: Any, weights: Tensor | None = None) -> Tensor:
         """Call the user's loss, and check what it returns."""
-        loss = self.loss_fn(model, data)
+        if self.isolation.unexplored:
+            with self.isolation.exploring(self.loss_fn):
+                loss = self.loss_fn(model, data)
+        else:
+            loss = self.loss_fn(model, data)
         if not isinstance(loss, Tensor):
             raise TypeError(f"loss_fn must return a scalar tensor, got a {type(loss).__name__}")
         if self._per_sample:
@@ -132,12 +162,14 @@ class Evaluator:
                     'with reduction="none", loss_fn must return one loss a sample, '
                     f"got shape {tuple(loss.shape)}"
                 )
-        elif loss.numel() != 1:
+        elif loss.numel() != 1 and not _one_per_device(loss, model):
             raise ValueError(
                 f"loss_fn must return the mean loss as a scalar, got shape {tuple(loss.shape)}"
             )
+        if weights is not None and weights.shape != (loss.numel(),):
+            raise ValueError('importance weights need one loss a sample: pass reduction="none"')
         if weights is not None:
-            loss = loss * weights.to(loss.device, loss.dtype)
+            return loss.reshape(-1).dot(upload(weights / len(weights), loss.device, loss.dtype))
         return loss.mean() if loss.ndim else loss
 
     def gradient(
@@ -150,52 +182,92 @@ class Evaluator:
             self._reentrant = gradients.has_reentrant_checkpoint(loss)
         if self._reentrant:
             self.grads_set_aside = True
+            others = (p for m in self.isolation.modules() for p in m.parameters(recurse=False))
             try:
-                grads = gradients.gradient_by_backward(loss, params, self.model.parameters(), scale)
+                grads = gradients.gradient_by_backward(loss, params, others, scale)
             finally:
                 self.grads_set_aside = False
         else:
             grads = list(torch.autograd.grad(loss, params, scale, allow_unused=True))
         return [grad.to_dense() if grad is not None and grad.is_sparse else grad for grad in grads]
 
-    def rank_samples(self) -> Tensor:
-        """Return the samples that this rank contributes to a full pass."""
-        members = self.source.members
-        return members[self.ranks.rank :: self.ranks.world] if self._divided else members
+    def rank_samples(self, seed: int | None = None) -> Tensor:
+        """Return this rank's samples of a full pass, mixed: data is often sorted by class."""
+        members, ranks = self.sampling.members, self.ranks
+        if seed is not None and len(self.sampling.owned) == len(members):
+            members = scramble(members, seed)  # samples move between the ranks, as in training
+        return scramble(members[ranks.rank :: ranks.world] if self._divided else members, seed or 0)
 
-    def sweep(self) -> Iterator[Counted]:
-        """Yield this rank's batches of a full pass, each with its number of samples."""
-        # Batch statistics and class weights depend on a batch's mix, which should be training's.
-        return self.source.sweep(scramble(self.rank_samples()), self.full_batch_size)
+    def sum_is_exact(self) -> bool:
+        """Whether a full pass gives the same whatever its ``grouping``. All ranks must ask."""
+        if self.sampling.varies:
+            return False
+        with self.extra_passes():
+            coupled = couples_samples(self.source, self._value)
+        return not any(self.ranks.gather(coupled))
+
+    def sweep(self, grouping: int = 0) -> Iterator[Counted]:
+        """Return this rank's batches of a full pass, each with its number of samples.
+
+        If the loss of a sample depends on the rest of its batch, as under BatchNorm, the batches
+        are made as the loop makes them, and anew for each ``grouping``. All ranks must call this.
+        """
+        source, sampling = self.source, self.sampling
+        if not source.fetches:
+            return source.read_all([])
+        if sampling.is_known and self.sum_is_exact():
+            return source.read_all(source.split(self.rank_samples(), self.full_batch_size))
+        own = self.rank_samples(grouping)
+        groups = sampling.own_batches(grouping) if not self._divided or sampling.partition else None
+        return source.read_all(groups or source.split(own, sampling.batch_size))
+
+    def _in_step(self, batches: Iterator[Counted]) -> Iterator[Counted]:
+        """Give all ranks equally many batches if the forward pass communicates."""
+        modules = self.isolation.modules() if self.ranks.world > 1 else ()
+        if not any(isinstance(module, nn.SyncBatchNorm) and module.training for module in modules):
+            yield from batches
+            return
+        while any(self.ranks.gather((counted := next(batches, None)) is not None)):
+            yield counted or (next(self.source.draw(1, host_generator(0))), 0)
+
+    def sum_over_ranks(self, totals: list[Tensor], seen: int) -> None:
+        """Sum over the ranks, and allow for a pass of more or fewer samples than the first."""
+        self.ranks.sum_(totals)
+        if (seen := sum(self.ranks.gather(seen))) != self.total_samples:
+            foreach.mul_(totals, self.total_samples / max(seen, 1))
 
     def full_loss(self) -> Tensor:
         """Return the mean loss over the samples of all ranks."""
-        with self.extra_passes():
-            terms = [(self._value(batch), count) for batch, count in self.sweep()]
+        with self.extra_passes(synchronised=True):
+            terms = [
+                (self._value(b), count) for b, count in self._in_step(self.sweep(self.grouping))
+            ]
         none = next(self.model.parameters()).new_zeros(0) if not terms else None
         losses = torch.stack([loss for loss, _ in terms]) if none is None else none
-        losses = losses.to(state_dtype(losses))
-        total = losses @ losses.new_tensor([count for _, count in terms])
-        self.ranks.sum_([total])
+        losses, counts = losses.to(state_dtype(losses)), [count for _, count in terms]
+        total = (losses * losses.new_tensor(counts)).sum()
+        self.sum_over_ranks([total], sum(counts))
         return total / self.total_samples
 
     def _value(self, batch: Any) -> Tensor:
         try:
             with torch.no_grad():
-                return self.mean_loss(self.local_model, self.data(batch))
+                loss = self.mean_loss(self.local_model, copy_of(self.data(batch), None))
         except RuntimeError:  # the loss may differentiate the model, as a gradient penalty does
-            return self.mean_loss(self.local_model, self.data(batch)).detach()
+            loss = self.mean_loss(self.local_model, copy_of(self.data(batch), None))
+        return loss.detach().clone()  # under CUDA graphs the next pass overwrites it
 
-    def full_gradient(self, params: list[Tensor]) -> tuple[list[Tensor], list[bool]]:
+    def full_gradient(self, params: list[Tensor], grouping: int) -> tuple[list[Tensor], list[bool]]:
         """Return the gradient, and whether any batch on this rank reached each parameter."""
-        reached = [False] * len(params)
-        with self.extra_passes():
+        reached, seen = [False] * len(params), 0
+        with self.extra_passes(synchronised=True):
             totals = [gradients.zeros_for(param) for param in params]
-            for batch, count in self.sweep():
+            for batch, count in self._in_step(self.sweep(grouping)):
                 grads = self.gradient(self.mean_loss(self.local_model, self.data(batch)), params)
                 gradients.accumulate(totals, grads, count / self.total_samples)
                 reached = [was or g is not None for was, g in zip(reached, grads, strict=True)]
-        self.ranks.sum_(totals)
+                seen += count
+        self.sum_over_ranks(totals, seen)
         return totals, reached
 
     def __getstate__(self) -> dict[str, Any]:

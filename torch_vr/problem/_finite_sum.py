@@ -93,7 +93,7 @@ class FiniteSum:
     @property
     def batch_size(self) -> int:
         """The number of samples in one of the loader's whole batches."""
-        return self._evaluator.source.batch_size
+        return self._evaluator.sampling.batch_size
 
     def loss(self, batch: Any) -> Tensor:
         """Return a batch's mean loss; under importance sampling, sample i weighs 1/(n·pᵢ)."""
@@ -109,7 +109,8 @@ class FiniteSum:
         Args:
             params: What to differentiate by; by default the model's trainable parameters.
         """
-        return self._evaluator.full_gradient(self._evaluator.trainable(params))[0]
+        evaluator = self._evaluator
+        return evaluator.full_gradient(evaluator.trainable(params), evaluator.grouping)[0]
 
     def hessian_operator(self, params: Iterable[Tensor] | None = None) -> Hessian:
         """Return v ↦ ∇²f(x)·v on flat vectors, for `torch_vr.linalg`. A product is a full pass.

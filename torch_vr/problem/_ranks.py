@@ -1,12 +1,15 @@
 """The processes that share a problem, and the wrappers that join their models."""
 
+import functools
 import sys
 from typing import Any
 
+import torch
 import torch.distributed as dist
 from torch import Tensor, nn
 from torch.nn.parallel import DistributedDataParallel
 
+from torch_vr._core.devices import made_current
 from torch_vr._core.torch_internals import foreach, without_compile
 
 
@@ -28,9 +31,21 @@ class _Unsynchronised(nn.Module):
 
 
 def without_ddp(model: nn.Module) -> nn.Module:
-    """Return a module that computes the same on this rank alone."""
+    """Return a module that computes the same on this rank, and this device, alone."""
     ddp = find_ddp(model)
-    return model if ddp is None else _Unsynchronised(ddp.module)
+    wrapper = model if isinstance(model, nn.DataParallel) else ddp
+    return model if wrapper is None else _Unsynchronised(wrapper.module)
+
+
+def own_group() -> Any:
+    """Return a process group with this rank alone in it, or None if there are no other ranks."""
+    together = dist.is_available() and dist.is_initialized() and dist.get_world_size() > 1
+    return _own_group(dist.group.WORLD) if together else None
+
+
+@functools.lru_cache(maxsize=1)
+def _own_group(world: Any) -> Any:
+    return dist.new_group([dist.get_rank()], backend="gloo", use_local_synchronization=True)
 
 
 def refuse_sharded(model: nn.Module) -> None:
@@ -52,7 +67,7 @@ class Ranks:
 
     def __init__(self, model: nn.Module, distributed: bool) -> None:
         active = distributed and dist.is_available() and dist.is_initialized()
-        ddp = find_ddp(model)
+        self._model, ddp = model, find_ddp(model)
         group = ddp.process_group if ddp is not None and active else None
         # The default group is looked up at each call, which lets a problem be pickled.
         self._group = None if not active or group is dist.group.WORLD else group
@@ -75,5 +90,7 @@ class Ranks:
         """Return every rank's plain Python value."""
         values = [value] * self.world
         if self.world > 1:
-            dist.all_gather_object(values, value, group=self._group)
+            # NCCL sends objects through the current device, which is GPU 0 unless it is set.
+            with made_current(next(self._model.parameters(), torch.empty(0)).device):
+                dist.all_gather_object(values, value, group=self._group)
         return values

@@ -11,9 +11,9 @@ from torch_vr._core.checks import check_count
 from torch_vr._core.random import draw_seed, host_generator
 
 
-def scramble(indices: Tensor) -> Tensor:
-    """Mix ``indices`` in the same way every time, since data sets are often sorted by class."""
-    return indices[torch.randperm(len(indices), generator=host_generator(0), device="cpu")]
+def scramble(indices: Tensor, seed: int = 0) -> Tensor:
+    """Mix ``indices`` in a way that only ``seed`` decides."""
+    return indices[torch.randperm(len(indices), generator=host_generator(seed), device="cpu")]
 
 
 def fixed_batches(indices: Tensor, count: int) -> list[Tensor]:

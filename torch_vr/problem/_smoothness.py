@@ -9,12 +9,12 @@ import torch
 from torch import Tensor
 
 from torch_vr._core.convergence import ConvergenceWarning
-from torch_vr._core.nests import map_tensors
+from torch_vr._core.nests import copy_of
 from torch_vr._core.random import host_generator
 from torch_vr._core.torch_internals import foreach
 from torch_vr.problem._evaluator import Evaluator
 from torch_vr.problem._hessian import Hessian
-from torch_vr.problem._isolation import isolated, uncompiled, values_replaced
+from torch_vr.problem._isolation import uncompiled, values_replaced
 
 # The search for the sharpest batch stops at this many batches, or parameters × samples.
 _MOST_BATCHES, _MOST_WORK, _LEAST_BATCHES = 1024, 1e9, 4
@@ -56,8 +56,8 @@ def _descend(hessian: Hessian, batch: Any, smoothness: float, gain: float) -> fl
     evaluator, params = hessian.evaluator, hessian.params
 
     def loss() -> Tensor:
-        with isolated(evaluator.model), uncompiled():  # the same dropout at every point
-            return evaluator.batch_loss(evaluator.local_model, map_tensors(torch.clone, batch))
+        with evaluator.isolation(), uncompiled():  # the same dropout at every point
+            return evaluator.batch_loss(evaluator.local_model, copy_of(batch))
 
     start = loss()
     gradient = hessian.flatten(evaluator.gradient(start, params))
@@ -94,13 +94,13 @@ def batch_smoothness(evaluator: Evaluator, params: list[Tensor]) -> float:
     if any(param.is_meta for param in params):
         raise ValueError("meta parameters have no values to measure smoothness on: pass lr")
     source, hessian = evaluator.source, Hessian(evaluator, params)
-    affordable = int(_MOST_WORK / (hessian.size * source.batch_size))
-    count = max(_LEAST_BATCHES, min(source.batches, _MOST_BATCHES, affordable))
+    affordable = int(_MOST_WORK / (hessian.size * source.sampling.batch_size))
+    count = max(_LEAST_BATCHES, min(source.sampling.batches, _MOST_BATCHES, affordable))
     with evaluator.extra_passes():
         smoothness = _sharpest(hessian, source.draw(count, host_generator(0)))
-        if 2 * source.last_batch <= source.batch_size:
+        if 2 * source.sampling.last_batch <= source.sampling.batch_size:
             # A short last batch is sharper, but it is only one of a pass's steps.
-            short = source.draw(1, host_generator(0), size=max(2, source.last_batch))
-            excess = _sharpest(hessian, short) * max(1, 2 / source.last_batch) - smoothness
-            smoothness += max(0.0, excess) / source.batches
+            short = source.draw(1, host_generator(0), size=max(2, source.sampling.last_batch))
+            excess = _sharpest(hessian, short) * max(1, 2 / source.sampling.last_batch) - smoothness
+            smoothness += max(0.0, excess) / source.sampling.batches
         return _after_trial_steps(hessian, smoothness) if math.isfinite(smoothness) else smoothness

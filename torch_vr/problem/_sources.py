@@ -1,142 +1,151 @@
-"""Reading a loader's data without touching the loader's own iterator or sampler."""
+"""Reading a loader's data as the loop gets it, without touching its iterator or sampler."""
 
+import contextlib
+import copy
 import itertools
 import math
-import warnings
 from collections.abc import Callable, Iterable, Iterator, Sequence, Sized
 from typing import Any, cast
 
-import numpy as np
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 from torch.utils import data as torch_data
 
-from torch_vr._core.nests import map_tensors
-from torch_vr.problem._batches import Indexed, IndexedBatch, count_samples
-from torch_vr.problem._samplers import (
-    FixedBatchSampler,
-    ShardSampler,
-    batches_of,
-    fixed_batches,
-    shard_of,
+from torch_vr._core.nests import copy_of, map_tensors, tensors_of
+from torch_vr._core.random import draw_seed
+from torch_vr._core.torch_internals import without_workers
+from torch_vr.problem._batches import Indexed, IndexedBatch, count_samples, indices_of
+from torch_vr.problem._lightning import as_lightning_passes_it
+from torch_vr.problem._sampling import (
+    Sampling,
+    batcher_of,
+    from_accelerate,
+    iterates_like,
+    of_batch_sampler,
+    of_tensor_loader,
+    private_copy,
 )
 from torch_vr.problem._tensor_loader import TensorLoader, draw_by_importance, gather_batch
 
 Counted = tuple[Any, int]
+_ONE_SHOT = (
+    "the loader can be iterated only once, but full passes need the data again: "
+    "pass a DataLoader, a TensorLoader or a list of batches, not an iterator"
+)
 
 
 class Source:
-    """What the methods know about a loader. A batch comes with its number of samples.
+    """Reads batches.
 
     Attributes:
-        members: The data set's indices that make up the sum.
-        owned: The members that this rank's batches can hold.
-        partition: The batches, where they never change.
-        probabilities: Each sample's chance of being drawn, where it is not uniform.
-        order: "shuffle", "uniform" (with replacement), "fixed" or "unknown".
-        replicas: Among how many ranks the sampler divides one common data set.
-        last_batch: The size of a pass's last batch.
+        indexed: Whether they are `IndexedBatch`.
         fetches: Whether it has `fetch`.
     """
 
     fetches = True
 
-    def __init__(self, samples: int, batch_size: int, batches: int, indexed: bool) -> None:
-        if not samples or not batches:
-            raise ValueError(
-                "the loader is empty: it has no samples, or drop_last leaves no whole batch"
-            )
-        self.members = self.owned = torch.arange(samples, device="cpu")
-        self.batch_size, self.batches, self.indexed = min(batch_size, samples), batches, indexed
-        self.partition: list[Tensor] | None = None
-        self.probabilities: Tensor | None = None
-        self.order = "unknown"
-        self.replicas = 1
-        self.last_batch = self.batch_size
+    def __init__(self, sampling: Sampling, indexed: bool, model: nn.Module) -> None:
+        self.sampling, self.indexed, self._model = sampling, indexed, model
 
-    def _note_last_batch(self, samples_per_pass: int) -> None:
-        rest = samples_per_pass - (self.batches - 1) * self.batch_size
-        self.last_batch = max(1, min(self.batch_size, rest))
+    def devices(self) -> set[torch.device]:
+        """Return the model's devices."""
+        return {param.device for param in self._model.parameters()}
 
-    def sweep(self, indices: Tensor, size: int) -> Iterator[Counted]:
-        """Yield each of ``indices`` once, in batches of about ``size``."""
+    @staticmethod
+    def split(indices: Tensor, size: int) -> list[Tensor]:
+        """Cut ``indices`` into batches of about ``size``."""
         chunks = list(indices.split(size)) if len(indices) else []
         if size > 1 and len(chunks) > 1 and len(chunks[-1]) == 1:  # BatchNorm refuses one sample
             chunks[-2:] = [torch.cat(chunks[-2:])]
+        return chunks
+
+    def read_all(self, chunks: list[Tensor]) -> Iterator[Counted]:
+        """Yield the batches of a full pass, each with its number of samples."""
         return zip(self.fetch(chunks, in_bulk=True), map(len, chunks), strict=True)
 
     def fetch(self, chunks: list[Tensor], in_bulk: bool = False) -> Iterator[Any]:
         """Yield one batch for each vector of indices."""
+        return as_lightning_passes_it(self._model, self._load(chunks, in_bulk))
+
+    def _load(self, chunks: list[Tensor], in_bulk: bool) -> Iterator[Any]:
         raise NotImplementedError
 
-    def draw(self, count: int, generator: torch.Generator, size: int = 0) -> Iterator[Any]:
-        """Yield ``count`` random batches of this rank's samples, by default as the loader would."""
-        if self.partition is not None and not size:
-            numbers = torch.randint(
-                len(self.partition), (count,), generator=generator, device="cpu"
-            ).tolist()
-            return self.fetch([self.partition[number] for number in numbers])
-        size = min(size or self.batch_size, len(self.owned))
-        if self.probabilities is not None:
-            order = draw_by_importance(self.probabilities, count * size, generator)
+    def draw_indices(self, count: int, generator: torch.Generator, size: int = 0) -> list[Tensor]:
+        """Return ``count`` random batches of this rank's samples, by default like the loop's."""
+        sampling, pool = self.sampling, self.sampling.partition
+        if sampling.unknown is not None:
+            pool = sampling.unknown.one_pass(draw_seed(generator))
+        if pool is not None and not size:
+            numbers = torch.randint(len(pool), (count,), generator=generator, device="cpu")
+            return [pool[number] for number in numbers.tolist()]
+        own = sampling.members if sampling.owned_draws == len(sampling.members) else sampling.owned
+        size = min(size or sampling.batch_size, len(own))
+        if sampling.probabilities is not None:
+            order = draw_by_importance(sampling.probabilities, count * size, generator)
         else:
-            usable = len(self.owned) // size * size
+            usable = len(own) // size * size
             passes = range(math.ceil(count * size / usable))
-            shuffles = [
-                torch.randperm(len(self.owned), generator=generator, device="cpu") for _ in passes
-            ]
-            order = self.owned[torch.cat([shuffle[:usable] for shuffle in shuffles])]
-        return self.fetch(list(order.split(size)[:count]))
+            shuffles = [torch.randperm(len(own), generator=generator, device="cpu") for _ in passes]
+            order = own[torch.cat([shuffle[:usable] for shuffle in shuffles])]
+        return list(order.split(size)[:count])
+
+    def draw(self, count: int, generator: torch.Generator, size: int = 0) -> Iterator[Any]:
+        """Yield the batches of `draw_indices`."""
+        return self.fetch(self.draw_indices(count, generator, size))
 
     def repeat(self, size: int) -> Any:
         """Return a batch of ``size`` copies of one sample."""
-        return next(self.fetch([self.owned[:1].repeat(size)]))
+        own = self.sampling.members if self.sampling.varies else self.sampling.owned
+        return next(self.fetch([own[:1].repeat(size)]))
 
 
 class _TensorSource(Source):
-    def __init__(self, loader: TensorLoader) -> None:
-        super().__init__(len(loader.tensors[0]), loader.batch_size, len(loader), indexed=True)
+    def __init__(self, loader: TensorLoader, model: nn.Module) -> None:
+        super().__init__(of_tensor_loader(loader), True, model)
         self._loader = loader
-        self.probabilities = loader.importance
-        self.order = "uniform" if loader.sampling == "uniform" else "shuffle"
-        if loader.sampling == "batches":
-            self.partition = fixed_batches(self.members, len(loader))
-        elif loader.sampling == "shuffle":
-            self._note_last_batch(len(self.members))
 
-    def fetch(self, chunks: list[Tensor], in_bulk: bool = False) -> Iterator[Any]:
+    def _load(self, chunks: list[Tensor], in_bulk: bool) -> Iterator[Any]:
         return (gather_batch(self._loader.tensors, indices) for indices in chunks)
 
 
-def _fetch_options(loader: torch_data.DataLoader[Any]) -> dict[str, Any]:
-    names = ("collate_fn", "num_workers", "worker_init_fn", "timeout")
-    return {name: getattr(loader, name) for name in names}
+class _PassOverError(Exception):
+    """A loader that goes round for ever has begun its second pass."""
+
+
+class _OnePass:
+    """A batch sampler with given batches."""
+
+    def __init__(self, chunks: list[Tensor]) -> None:
+        self._chunks, self.started = chunks, False
+
+    def __len__(self) -> int:
+        return len(self._chunks)
+
+    def __iter__(self) -> Iterator[list[int]]:
+        if self.started:
+            raise _PassOverError
+        self.started = True
+        yield from (chunk.tolist() for chunk in self._chunks)
+
+
+def _detached(loader: Any) -> Any:
+    """Return a loader like this one, which shares only its data set and functions."""
+    if from_accelerate(loader):  # its own iteration reports the end of the data to the Accelerator
+        loader = getattr(loader, "base_dataloader", loader)
+    twin = copy.copy(without_workers(loader))
+    vars(twin).update(persistent_workers=False, generator=None)
+    return twin
 
 
 class _DatasetSource(Source):
-    """A ``DataLoader`` over a map-style data set."""
+    """A ``DataLoader`` over a map-style data set: a copy of it is given the batches to load."""
 
-    def __init__(self, loader: torch_data.DataLoader[Any], batcher: Any) -> None:
-        self._dataset = cast(Any, loader.dataset)
-        self._options = _fetch_options(loader)
-        self._start_method = getattr(loader.multiprocessing_context, "get_start_method", str)()
+    def __init__(self, loader: torch_data.DataLoader[Any], model: nn.Module) -> None:
+        self._loader, self._dataset = _detached(loader), cast(Any, loader.dataset)
         self._batching = "sampler" if loader.batch_sampler is None else "batch_sampler"
-        samples, batches = len(self._dataset), len(loader)
-        batch_size = getattr(batcher, "batch_size", None) or math.ceil(samples / max(batches, 1))
-        super().__init__(samples, batch_size, batches, samples > 0 and self._yields_indices())
-        # Accelerate wraps the batch sampler in one that deals its batches out to the ranks.
-        self.replicas = getattr(batcher, "num_processes", 1)
-        batcher = getattr(batcher, "batch_sampler", batcher)
-        self._read_sampler(getattr(batcher, "sampler", None))
-        if isinstance(batcher, FixedBatchSampler):
-            self.order, self.partition, self.last_batch = "shuffle", batches_of(batcher), batch_size
-        elif isinstance(batcher, Sequence) or (self.order == "fixed" and self.replicas == 1):
-            self.order, self.partition = (
-                "fixed",
-                [torch.as_tensor(batch, device="cpu") for batch in batcher],
-            )
-            if isinstance(batcher, Sequence):
-                self._restrict(torch.cat(self.partition))
+        self._plain = iterates_like(self._loader, torch_data.DataLoader)
+        sampling = of_batch_sampler(batcher_of(loader), self._dataset)
+        super().__init__(sampling, self._yields_indices(), model)
 
     def _yields_indices(self) -> bool:
         """Tell whether each sample comes with its own position, as from `Indexed`."""
@@ -145,74 +154,95 @@ class _DatasetSource(Source):
         ends = ((position, self._dataset[position]) for position in (0, len(self._dataset) - 1))
         return all(isinstance(item, IndexedBatch) and item.indices == at for at, item in ends)
 
-    def _restrict(self, indices: Any) -> None:
-        self.members = self.owned = torch.as_tensor(indices, device="cpu").unique()
+    def _iterate(self, batches: _OnePass, in_bulk: bool) -> Iterator[Any]:
+        twin = copy.copy(self._loader)
+        vars(twin)[self._batching] = batches
+        if not in_bulk:
+            vars(twin).update(num_workers=0, timeout=0)
+        with contextlib.suppress(_PassOverError):
+            yield from twin
 
-    def _read_sampler(self, sampler: Any) -> None:
-        if isinstance(sampler, torch_data.RandomSampler | torch_data.SequentialSampler):
-            self._restrict(self.members[: len(sampler.data_source)])
-        if isinstance(sampler, torch_data.SubsetRandomSampler):
-            self._restrict(sampler.indices)
-            self.order = "shuffle"
-        elif isinstance(sampler, Sequence | Tensor | np.ndarray):
-            self._restrict(sampler)
-            self.order = "fixed"
-        elif isinstance(sampler, torch_data.WeightedRandomSampler):
-            self.order = "uniform" if sampler.replacement else "unknown"
-            if sampler.replacement and len(sampler.weights.unique()) > 1:
-                self.probabilities = sampler.weights / sampler.weights.sum()
-        elif isinstance(sampler, torch_data.RandomSampler):
-            self.order = "uniform" if sampler.replacement else "shuffle"
-        elif isinstance(sampler, torch_data.SequentialSampler):
-            self.order = "fixed"
-        elif isinstance(sampler, torch_data.DistributedSampler):
-            self.order = "shuffle" if sampler.shuffle else "fixed"
-            self.replicas = sampler.num_replicas
-            if isinstance(sampler, ShardSampler):
-                self.owned = shard_of(sampler)
-        elif isinstance(sampler, Sized) and len(sampler) < len(self.members):
-            warnings.warn(
-                f"the sampler yields {len(sampler)} of the data set's {len(self.members)} samples "
-                "a pass, but the objective is the mean over all of them: if the rest is held out, "
-                "give the loader a torch.utils.data.Subset",
-                stacklevel=6,
-            )
-        if hasattr(sampler, "__len__"):
-            self._note_last_batch(len(sampler))
+    def _load(self, chunks: list[Tensor], in_bulk: bool) -> Iterator[Any]:
+        return self._iterate(_OnePass(chunks), in_bulk)
 
-    def fetch(self, chunks: list[Tensor], in_bulk: bool = False) -> Iterator[Any]:
-        options: dict[str, Any] = self._options | {
-            self._batching: [chunk.tolist() for chunk in chunks]
-        }
-        if self._batching == "sampler":
-            options["batch_size"] = None
-        if in_bulk and options["num_workers"]:
-            options["multiprocessing_context"] = self._start_method or None
-        else:
-            options |= {"num_workers": 0, "timeout": 0}
-        return iter(torch_data.DataLoader(self._dataset, **options))
+    def follows_its_sampler(self) -> bool:
+        """Whether the loader, which may be of a subclass, turns a list of indices into a batch."""
+        if self._plain:
+            return True
+        chunk = self.draw_indices(1, torch.Generator().manual_seed(0))[0]
+        sampler, batches = _OnePass([chunk]), []
+        with contextlib.suppress(AttributeError, TypeError):  # it may need its own batch sampler
+            batches = list(itertools.islice(self._iterate(sampler, False), 2))
+        if not sampler.started or len(batches) != 1:
+            return False
+        shapes = [t.shape[:1] for t in tensors_of(batches[0]) if t.ndim]
+        self._counts_by_axis = len(set(shapes)) == 1 and shapes[0][0] <= len(chunk)
+        return True
+
+    def read_all(self, chunks: list[Tensor]) -> Iterator[Counted]:
+        if self._plain:
+            return super().read_all(chunks)
+        # A subclass may leave samples out, which shows if a batch's first axis counts them.
+        sizes = [len(chunk) for chunk in chunks]
+        planned = itertools.chain(sizes, itertools.repeat(self.sampling.batch_size))
+        return (
+            (batch, (self._counts_by_axis and count_samples(batch)) or size)
+            for batch, size in zip(self.fetch(chunks, in_bulk=True), planned, strict=False)
+        )
 
 
 class _StreamSource(Source):
-    """Batches that can only be iterated: a list of them, or an ``IterableDataset``."""
+    """Batches that can only be iterated: a list, an ``IterableDataset``, or any other loader."""
 
     fetches = False
 
-    def __init__(self, stream: Iterable[Any]) -> None:
-        self._stream = stream
-        counts, indexed = [], True
-        for batch in stream:
+    def __init__(self, stream: Iterable[Any], model: nn.Module) -> None:
+        self._stream, counts, indices = stream, [], []
+        for batch in self._one_pass():
             counts.append(self._count(batch))
-            indexed &= isinstance(batch, IndexedBatch)
-        super().__init__(sum(counts), max(counts, default=0), len(counts), indexed)
-        if not any(True for _ in stream):
+            if isinstance(batch, IndexedBatch):
+                indices.append(indices_of(batch, "counting").cpu())
+        indexed = len(indices) == len(counts) > 0
+        members = torch.arange(sum(counts), device="cpu")
+        sampling = Sampling(members, max(counts, default=0), len(counts))
+        if not any(True for _ in self._one_pass()):
             raise ValueError(_ONE_SHOT)
-        self.last_batch = min(counts)
-        if isinstance(stream, Sequence) and indexed:
-            self.order = "fixed"
-            self.partition = [
-                torch.as_tensor(batch.indices, device="cpu").reshape(-1) for batch in stream
-            ]
+        sampling.note_sizes(counts)
+        if indexed and isinstance(stream, Sequence):
+            sampling.restrict(torch.cat(indices))
+            sampling.order, sampling.partition = "fixed", indices
+        elif indexed:
+            self._cover(sampling, torch.cat(indices))
+        super().__init__(sampling, indexed, model)
+
+    def _cover(self, sampling: Sampling, indices: Tensor) -> None:
+        """Name the samples. If they change from pass to pass, any of the data set may come."""
+        if torch.equal(indices.sort().values, sampling.members):
+            return
+        again = torch.cat([indices_of(batch, "counting").cpu() for batch in self._one_pass()])
+        if torch.equal(indices.sort().values, again.sort().values):
+            return sampling.restrict(indices)
+        data = getattr(self._stream, "tensors", [getattr(self._stream, "dataset", ())])[0]
+        size = len(data) if isinstance(data, Sized) else 0
+        sampling.owned = torch.arange(
+            max(size, int(torch.cat([indices, again]).max()) + 1), device="cpu"
+        )
+
+    def _one_pass(self) -> Iterator[Any]:
+        stream: Any = self._stream
+        if isinstance(stream, Sequence):
+            return (copy_of(batch, None) for batch in stream)
+        if isinstance(stream, torch_data.DataLoader):
+            stream, names = copy.copy(stream), ("sampler", "batch_sampler")
+            samplers = private_copy([getattr(stream, name) for name in names], stream.dataset)
+            vars(stream).update(zip(names, samplers, strict=True))
+            if iterates_like(stream.batch_sampler, torch_data.BatchSampler):
+                vars(stream)["drop_last"] = stream.batch_sampler.drop_last = False
+        elif isinstance(stream, TensorLoader):
+            stream = copy.copy(stream)
+            stream.generator, stream.drop_last = None, False
+            stream.load_state_dict(stream.state_dict() | {"seed": None})
+        return iter(stream)
 
     @staticmethod
     def _count(batch: Any) -> int:
@@ -223,40 +253,37 @@ class _StreamSource(Source):
             )
         return count
 
-    def sweep(self, indices: Tensor, size: int) -> Iterator[Counted]:
-        samples = 0
-        for batch in self._stream:
+    def _batches(self) -> Iterator[Any]:
+        return as_lightning_passes_it(self._model, self._one_pass())
+
+    def read_all(self, chunks: list[Tensor]) -> Iterator[Counted]:
+        samples, expected = 0, len(self.sampling.members)
+        for batch in self._batches():
             samples += (count := self._count(batch))
             yield batch, count
-        if samples != len(self.members):
+        if samples != expected:
             raise ValueError(
-                f"the loader yielded {len(self.members)} samples at first and {samples} now: a "
+                f"the loader yielded {expected} samples at first and {samples} now: a "
                 "finite sum needs the same samples in every pass"
             )
 
     def draw(self, count: int, generator: torch.Generator, size: int = 0) -> Iterator[Any]:
-        passes = itertools.chain.from_iterable(itertools.repeat(self._stream, count))
+        passes = itertools.chain.from_iterable(self._batches() for _ in range(count))
         for batch in itertools.islice(passes, count):
             yield self._select(batch, lambda rows: rows[: size or None])
 
     def repeat(self, size: int) -> Any:
-        return self._select(next(iter(self._stream)), lambda rows: rows[[0] * size])
+        return self._select(next(self._batches()), lambda rows: rows[[0] * size])
 
     def _select(self, batch: Any, choose: Callable[[Tensor], Tensor]) -> Any:
         length = (self._count(batch),)
         return map_tensors(lambda t: choose(t) if t.shape[:1] == length else t, batch)
 
 
-_ONE_SHOT = (
-    "the loader can be iterated only once, but full passes need the data again: "
-    "pass a DataLoader, a TensorLoader or a list of batches, not an iterator"
-)
-
-
-def source_of(loader: Any) -> Source:
+def source_of(loader: Any, model: nn.Module) -> Source:
     """Inspect a loader. This may draw random numbers, if the loader has to be iterated."""
-    if isinstance(loader, TensorLoader):
-        return _TensorSource(loader)
+    if iterates_like(loader, TensorLoader):
+        return _TensorSource(loader, model)
     if isinstance(loader, Iterator):
         raise ValueError(_ONE_SHOT)
     is_dataset = isinstance(loader, torch_data.Dataset) and not isinstance(loader, Iterable)
@@ -265,10 +292,9 @@ def source_of(loader: Any) -> Source:
             f"loader must yield batches, as a DataLoader does; got a {type(loader).__name__}"
         )
     if not isinstance(loader, torch_data.DataLoader):
-        return _StreamSource(loader)
-    if not isinstance(loader.dataset, torch_data.IterableDataset):
-        batcher = loader.sampler if loader.batch_sampler is None else loader.batch_sampler
-        if loader.batch_sampler is not None or isinstance(batcher, torch_data.BatchSampler):
-            return _DatasetSource(loader, batcher)
-    own = torch_data.DataLoader(loader.dataset, loader.batch_size, **_fetch_options(loader))
-    return _StreamSource(own)
+        return _StreamSource(loader, model)
+    if batcher_of(loader) is not None:
+        source = _DatasetSource(loader, model)
+        if source.follows_its_sampler():
+            return source
+    return _StreamSource(_detached(loader), model)

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from torch_vr._core.checks import check_choice, check_count
+from torch_vr._core.devices import upload
 from torch_vr._core.random import draw_seed, host_generator, pick
 from torch_vr.problem._batches import IndexedBatch
 from torch_vr.problem._samplers import fixed_batches
@@ -34,7 +35,7 @@ def draw_by_importance(probabilities: Tensor, count: int, generator: torch.Gener
 
 def gather_batch(tensors: tuple[Tensor, ...], indices: Tensor) -> IndexedBatch:
     """Return the batch of those samples."""
-    data = [t.index_select(0, indices.to(t.device, non_blocking=True)) for t in tensors]
+    data = [t.index_select(0, upload(indices, t.device)) for t in tensors]
     return IndexedBatch(indices, tuple(data))
 
 

@@ -95,6 +95,31 @@ def test_a_drifted_mean_is_recomputed(options):
     assert stationarity(train(optimizer, 100).problem) < 1e-6
 
 
+@pytest.mark.parametrize("kernels", [True, False])
+def test_clipping_in_the_first_pass_does_not_reach_the_mean(kernels, request):
+    if not kernels:
+        request.getfixturevalue("tensor_path")
+    problem = make_problem(nn.Linear(128, 64).double(), data=regression_data(24, 128, 64))
+    optimizer = build(SAGA, problem, 0.0)
+    for batch in problem.loader:
+        optimizer.zero_grad()
+        optimizer.loss(batch).backward()
+        nn.utils.clip_grad_norm_(problem.model.parameters(), 1e-3)
+        optimizer.step()
+    torch.testing.assert_close(estimate(optimizer, batch), flat(problem.full_gradient()))
+
+
+@pytest.mark.parametrize("options", [{}, {"fixed_inputs": True}, {"table_dtype": torch.bfloat16}])
+def test_the_kernels_and_the_tensor_path_agree(options, request):
+    def run():
+        torch.manual_seed(0)
+        return weights(train(build(SAGA, make_problem(mlp().float()), **options), 4).problem.model)
+
+    with_kernels = run()
+    request.getfixturevalue("tensor_path")
+    torch.testing.assert_close(with_kernels, run(), atol=1e-4 if options else 1e-6, rtol=0)
+
+
 def test_only_chosen_parameters_get_rows():
     problem = make_problem(mlp())
     body, head = problem.model[0], problem.model[2]

@@ -3,7 +3,7 @@
 from collections.abc import Mapping
 from typing import Any
 
-from torch import Tensor
+from torch import Tensor, nn
 
 from torch_vr.optim._checkpoint import State, Stateful
 from torch_vr.optim._estimators.estimate import Estimate, Pending
@@ -34,3 +34,19 @@ class Estimator(Stateful):
 
     def commit(self) -> None:
         """Learn from the pending estimates: the step is really being taken."""
+
+    def runnable(self, model: nn.DataParallel[Any]) -> nn.Module:
+        """Return what to run in the place of a ``DataParallel``."""
+        return model
+
+    def reads_data(self) -> bool:
+        """Whether the estimate is right only if the library's own reading of the data is."""
+        return False
+
+    def distrust_data(self) -> str:
+        """Stop relying on that reading, and return what that means for the user."""
+        return 'The step of lr="auto" was chosen on the wrong data'
+
+    def stored_error(self) -> float:
+        """Return the expected squared error that the estimates of many steps have in common."""
+        return 0.0

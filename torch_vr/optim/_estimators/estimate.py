@@ -1,6 +1,7 @@
 """One batch's gradient estimate, and how its correction rides on the loss."""
 
 import contextlib
+import functools
 from collections.abc import Sequence
 from typing import Any
 
@@ -9,8 +10,8 @@ from torch import Tensor, nn
 
 from torch_vr._core.gradients import leaves
 from torch_vr._core.precision import full_precision
-from torch_vr._core.torch_internals import after_backward
-from torch_vr.optim._estimators.guards import rescaled
+from torch_vr._core.torch_internals import after_backward, write_count
+from torch_vr.optim._estimators.guards import rescaled, scaled
 from torch_vr.problem import Evaluator
 
 Grads = list[Tensor | None]
@@ -29,6 +30,7 @@ class Pending:
         self.params: list[Tensor] = []
         self.estimates: list[Any] = []
         self.gradient_evaluations = 0
+        self._writes: list[int] = []
         self._hook: torch.utils.hooks.RemovableHandle | None = None
 
     def add(self, estimate: "Estimate") -> None:
@@ -39,12 +41,18 @@ class Pending:
         if estimate not in self.estimates:
             self.estimates.append(estimate)
         self.gradient_evaluations += estimate.cost
-        after_backward(self._add_hook)
+        after_backward(functools.partial(self._finish, estimate))
 
-    def _add_hook(self) -> None:
-        """Notice any later backward, so that its plain gradient is not taken for an estimate."""
+    def _finish(self, estimate: "Estimate") -> None:
+        estimate.finish()
+        if not self.params[-1].is_cpu:
+            after_backward(self._note_gradients)  # once DDP, too, is done with them
+        # Notice any later backward, so that its plain gradient is not taken for an estimate.
         if self._hook is None:
             self._hook = self.params[-1].register_hook(self._drop_abandoned)
+
+    def _note_gradients(self) -> None:
+        self._writes = [p.grad is not None and write_count(p.grad) for p in self.params]
 
     def _remove_hook(self) -> None:
         if self._hook is not None:
@@ -54,10 +62,14 @@ class Pending:
     @torch.utils.hooks.unserializable_hook
     def _drop_abandoned(self, _: Tensor | None = None) -> None:
         """Forget the estimates if ``model.zero_grad()`` has thrown their gradients away."""
-        grads = (param.grad for param in self.params)
-        if not self.evaluator.grads_set_aside and all(
-            grad is None or (grad.is_cpu and not grad.to_dense().any().tolist()) for grad in grads
-        ):
+        grads = [param.grad for param in self.params]
+        if self.evaluator.grads_set_aside or not self.estimates:
+            return
+        # A device is read only if something wrote to the gradients, which accumulation does not.
+        pairs = zip(grads, self._writes, strict=False)
+        if any(g is not None and not g.is_cpu and write_count(g) == count for g, count in pairs):
+            return
+        if all(g is None or not (g.is_meta or g.to_dense().any().tolist()) for g in grads):
             self.estimates.clear()
 
     def discard(self) -> None:
@@ -72,19 +84,21 @@ class Pending:
 
 
 class Estimate:
-    """``weight`` × a batch's plain gradient + a correction.
+    """``weight`` × a batch's plain gradient + ``coefficient`` × a control variate.
 
     Its estimator begins it, the caller runs the forward pass within `watching`, and `attach` puts
     the correction on the loss.
 
     Attributes:
-        params: The parameters that `correction` speaks of.
+        params: The parameters that `control` speaks of.
+        coefficient: The factor on the control variate.
         cost: The per-sample gradients that the estimate takes.
         keeps_gradient: Whether `keep` wants the batch's plain gradient, apart from whatever else
             the caller adds to the loss. The estimate then runs the model's backward itself.
     """
 
     keeps_gradient = released = False
+    coefficient = 1.0
 
     def __init__(self, pending: Pending, params: list[Tensor], cost: int) -> None:
         self.pending, self.evaluator, self.params = pending, pending.evaluator, params
@@ -95,9 +109,17 @@ class Estimate:
         """Return the context in which the model's forward pass has to run."""
         return contextlib.nullcontext()
 
-    def correction(self, scale: Tensor) -> Grads:
-        """Return new tensors with ``scale`` × the correction; None stands for zero."""
+    def control(self) -> list[Tensor]:
+        """Return the control variate, whose mean is zero; or nothing, for a plain gradient."""
         raise NotImplementedError
+
+    def correction(self, scale: Tensor) -> Grads:
+        """Return ``scale`` × the correction; None stands for zero."""
+        control = scaled(self.control(), rescaled(scale, self.coefficient))
+        return [*control] or [None] * len(self.params)
+
+    def finish(self) -> None:
+        """Called when the estimate's backward pass is over."""
 
     def keep(self, grads: Grads, scale: Tensor) -> None:
         """Receive ``scale`` × ``weight`` × the plain gradient; see ``keeps_gradient``."""
@@ -109,7 +131,7 @@ class Estimate:
     def attach(self, loss: Tensor, anchors: Sequence[Tensor] = ()) -> Tensor:
         """Return a tensor with the loss's value and the estimate as its gradient.
 
-        Backward will also pass through ``anchors``.
+        Backward will also pass through ``anchors``, which are on the CPU.
         """
         if not loss.requires_grad:
             raise RuntimeError("the loss does not depend on any trainable parameter")
@@ -138,7 +160,7 @@ class Estimate:
         for number, correction in enumerate(corrections):
             if correction is not None:
                 grad = grads[number]
-                grads[number] = correction if grad is None else correction.add_(grad)
+                grads[number] = correction if grad is None else correction + grad
         return None, grads
 
 
@@ -147,10 +169,14 @@ class _Attach(torch.autograd.Function):
     def forward(
         ctx: Any, loss: Tensor, estimate: Estimate, anchors: int, *inputs: Tensor
     ) -> Tensor:
-        ctx.estimate, ctx.anchors = estimate, anchors
-        return loss.clone()
+        ctx.estimate, ctx.anchors = (
+            estimate,
+            [(t.shape, t.dtype) for t in inputs[len(inputs) - anchors :]],
+        )
+        return loss.detach()
 
     @staticmethod
     def backward(ctx: Any, scale: Tensor) -> tuple[Tensor | None, ...]:
         for_loss, for_params = ctx.estimate.backward(scale)
-        return for_loss, None, None, *for_params, *[None] * ctx.anchors
+        zeros = [torch.zeros(shape, dtype=dtype, device="cpu") for shape, dtype in ctx.anchors]
+        return for_loss, None, None, *for_params, *zeros

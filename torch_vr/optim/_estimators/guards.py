@@ -6,6 +6,7 @@ from collections.abc import Iterator, Sequence
 import torch
 from torch import Tensor
 
+from torch_vr._core.devices import upload
 from torch_vr._core.torch_internals import foreach
 
 
@@ -14,15 +15,13 @@ def rescaled(scale: Tensor, factor: float) -> Tensor:
     return scale if factor == 1 else scale * torch.full_like(scale, factor)
 
 
-def scale_(tensors: Sequence[Tensor], factor: Tensor) -> list[Tensor | None]:
-    """Multiply each tensor in place by a scalar tensor, which may sit on another device."""
-    if tensors and not (factor.is_cpu and factor.tolist() == 1):
-        if all(tensor.device == factor.device for tensor in tensors):
-            foreach.mul_(list(tensors), factor)
-        else:
-            for tensor in tensors:
-                tensor.mul_(factor.to(tensor.device))
-    return list(tensors)
+def scaled(tensors: Sequence[Tensor], factor: Tensor) -> list[Tensor]:
+    """Multiply each tensor by a scalar tensor. For a factor known to be 1 they are not copied."""
+    if not tensors or (factor.is_cpu and factor.tolist() == 1):
+        return list(tensors)
+    if all(tensor.device == factor.device for tensor in tensors):
+        return list(foreach.mul(list(tensors), factor))
+    return [tensor * upload(factor, tensor.device) for tensor in tensors]
 
 
 def all_finite(tensors: Sequence[Tensor]) -> bool | Tensor:
@@ -30,7 +29,8 @@ def all_finite(tensors: Sequence[Tensor]) -> bool | Tensor:
     norms = foreach.norm(list(tensors))
     if all(norm.is_cpu for norm in norms):
         return math.isfinite(sum(norm.tolist() for norm in norms))
-    return torch.stack([norm.to(norms[0].device) for norm in norms]).sum().isfinite()
+    together = [upload(norm, norms[0].device) for norm in norms]
+    return (torch.stack(together).sum() if together[1:] else together[0]) < math.inf
 
 
 def chosen(finite: bool | Tensor, new: Sequence[Tensor], old: Sequence[Tensor]) -> Iterator[Tensor]:

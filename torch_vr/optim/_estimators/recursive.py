@@ -8,7 +8,7 @@ from torch import Tensor
 from torch_vr._core.gradients import accumulate, zeros_for
 from torch_vr._core.precision import state_dtype
 from torch_vr.optim._estimators.estimate import Grads
-from torch_vr.optim._estimators.guards import all_finite, scale_
+from torch_vr.optim._estimators.guards import all_finite, scaled
 from torch_vr.optim._estimators.snapshot import Snapshot, SnapshotEstimate
 
 
@@ -28,7 +28,7 @@ class Recursive(Snapshot):
             accumulate([totals[param] for param in estimate.params], estimate.value, 1)
         gradient = list(totals.values())
         # Micro-batches count as much as the caller's scaling of their losses made them.
-        scale_(gradient, torch.stack([estimate.scale for estimate in estimates]).sum().reciprocal())
+        gradient = scaled(gradient, torch.stack([e.scale for e in estimates]).sum().reciprocal())
         self.evaluator.ranks.average_(gradient)
         points = [param.detach() for param in self.points]
         self.store(points, gradient, all_finite(points + gradient))
@@ -39,6 +39,6 @@ class _RecursiveEstimate(SnapshotEstimate):
 
     def keep(self, grads: Grads, scale: Tensor) -> None:
         self.scale = scale.to(state_dtype(scale))
-        self.value = list(self.control())
-        scale_(self.value, scale)
+        self.value = [zeros_for(param) for param in self.params]
+        accumulate(self.value, scaled(self.control(), scale), 1)
         accumulate(self.value, grads, 1)

@@ -9,15 +9,15 @@ from torch import Tensor
 
 from torch_vr._core.checks import check_number
 from torch_vr._core.gradients import zeros_for
-from torch_vr._core.nests import map_tensors, tensors_of
+from torch_vr._core.nests import copy_of, tensors_of
 from torch_vr._core.state import copy_like
 from torch_vr._core.torch_internals import foreach, write_count
 from torch_vr.optim._checkpoint import Checkpoint, State, take_out
 from torch_vr.optim._estimators.base import Estimator
 from torch_vr.optim._estimators.estimate import Estimate, Grads
-from torch_vr.optim._estimators.guards import all_finite, chosen, rescaled, scale_
+from torch_vr.optim._estimators.guards import all_finite, chosen
 from torch_vr.optim._estimators.rounds import Rounds
-from torch_vr.problem import Evaluator, foreign_random_state, isolated, values_replaced
+from torch_vr.problem import Evaluator, foreign_random_state, values_replaced
 
 Coefficient = float | Callable[[int], float]
 LIVE = "live"
@@ -53,7 +53,8 @@ class Snapshot(Estimator):
         self.reached: list[Tensor] = []
         self._others: list[Tensor] = []
         self._due, self._taken = LIVE, False  # where the next snapshot is due, if one is
-        self._failed = self._at_snapshot = False
+        self._failed = self._at_snapshot = self._given_up = False
+        self._steps = 0
         self._unused: tuple[str, bool] | None = None  # a snapshot's request and mode, until a step
         # Replaying a loss that uses Python's or NumPy's streams, or changes its data in place,
         # takes extra care. The first batch after each refresh tells whether this one does.
@@ -79,18 +80,20 @@ class Snapshot(Estimator):
         super().track(params)
 
     def prepare(self, steps: int, states: Mapping[Tensor, State]) -> None:
+        self._steps = steps
         if callable(self._schedule):
             self.coefficient = self._coefficient_at(steps)
         training = self.evaluator.model.training
         if self._unused is not None and self._unused[1] != training and not self._due:
             self._due = self._unused[0]  # it was an evaluation that set off the last refresh
-        if (key := self._due) and self.coefficient:
+        if (key := self._due) and self.coefficient and not self._given_up:
             at = {param: state[key] for param, state in states.items() if key in state}
             self._at_snapshot = self.refresh(at) and key == LIVE
             self._unused = key, training
 
     def commit(self) -> None:
-        self._unused = None
+        self._unused, self._steps = None, self._steps + 1
+        self.evaluator.grouping = self._steps
         self.rounds.count(len(self.pending.estimates))
         if self.rounds.ended:
             self._due = self._taken_at
@@ -105,7 +108,7 @@ class Snapshot(Estimator):
             self.track(self.params)
         points = [at.get(param, param).detach().to(param) for param in self.points]
         with values_replaced(list(self.points), points):
-            gradient, reached = evaluator.full_gradient(self.params)
+            gradient, reached = evaluator.full_gradient(self.params, self._steps)
         reached = [any(flags) for flags in zip(*evaluator.ranks.gather(reached), strict=True)]
         if not any(reached):
             raise ValueError("the problem's loss depends on none of the optimizer's parameters")
@@ -123,7 +126,6 @@ class Snapshot(Estimator):
         """Make these the snapshot if they are ``finite``."""
         stored, old = list(self.points.values()), list(self.gradients.values())
         foreach.copy_(stored, list(chosen(finite, points, stored)))
-        # Replaced and not overwritten: a loss whose backward is still to come holds the old one.
         self.gradients = dict(zip(self.params, chosen(finite, gradient, old), strict=True))
 
     def _report_failure(self) -> None:
@@ -137,27 +139,44 @@ class Snapshot(Estimator):
             self._failed = True
             warnings.warn(f"{cause}: the next batch tries again", RuntimeWarning, stacklevel=2)
 
+    def reads_data(self) -> bool:
+        return True
+
+    def distrust_data(self) -> str:
+        self._given_up = True
+        return "Snapshots would be of another objective, so the steps are plain SGD's from now on"
+
+    def stored_error(self) -> float:
+        evaluator = self.evaluator
+        if not self.corrected() or evaluator.ranks.world > 1 or evaluator.sum_is_exact():
+            return 0.0
+        with values_replaced(list(self.points), list(self.points.values())):
+            again, _ = evaluator.full_gradient(self.params, self._steps + 1)
+        distances = foreach.norm(foreach.sub(again, list(self.gradients.values())))
+        return self.coefficient**2 * sum(float(distance) ** 2 for distance in distances) / 2
+
     def begin(self, batch: Any) -> "SnapshotEstimate":
         return SnapshotEstimate(self, batch)
 
     def corrected(self) -> list[Tensor]:
         """Return the parameters that get a correction in the coming step."""
-        return self.reached if self._taken and self.coefficient else []
+        return self.reached if self._taken and self.coefficient and not self._given_up else []
 
     def replay(self, batch: Any, params: list[Tensor]) -> tuple[Tensor, Grads]:
         """Return the batch's loss and gradient at the snapshot, with the draws that come next."""
         evaluator, careful = self.evaluator, self._checking or self._has_side_effects
-        data = map_tensors(torch.clone if careful else lambda t: t, evaluator.data(batch))
+        data = copy_of(evaluator.data(batch), torch.clone if careful else None)
         weights = evaluator.weights(batch)
         replaced = values_replaced(list(self.points), list(self.points.values()))
-        with replaced, isolated(evaluator.model, foreign_streams=careful):
-            watched = tensors_of(data) if self._checking else None
+        with replaced, evaluator.isolation(foreign_streams=careful, synchronised=True):
+            watched = tensors_of(data, in_objects=True) if self._checking else None
             before = watched is not None and _traces(watched)
             loss = evaluator.mean_loss(evaluator.local_model, data, weights)
             if watched is not None:
                 self._checking = False
                 self._has_side_effects |= _traces(watched) != before
-            return loss.detach(), evaluator.gradient(loss, params)
+            kept = loss.detach().clone() if self._at_snapshot else loss.detach()
+            return kept, evaluator.gradient(loss, params)
 
     def check_repeatable(self, at_snapshot: Tensor, live: Tensor) -> None:
         """Right after a refresh the two passes must agree; only host values are looked at."""
@@ -196,10 +215,11 @@ class Snapshot(Estimator):
         shared = copy_like(take_out(saved.shared, "snapshot."), shared_template, None)
         # A snapshot of more parameters than now train would be put together from two points.
         whole = len(shared) == len(shared_template) and all(p in states for p in found if found[p])
-        load_rounds = self.rounds.adopt(saved)
+        load_rounds, steps = self.rounds.adopt(saved), saved.shared["steps"]
 
         def load() -> None:
             load_rounds()
+            self.evaluator.grouping = self._steps = steps
             self.points = {param: state[_POINT] for param, state in states.items()}
             self.points |= {p: shared[f"{_OTHER}{n}"] for n, p in enumerate(self._others)}
             self.gradients = {param: state[_GRADIENT] for param, state in states.items()}
@@ -223,22 +243,21 @@ class SnapshotEstimate(Estimate):
 
     def __init__(self, snapshot: Snapshot, batch: Any) -> None:
         super().__init__(snapshot.pending, snapshot.corrected(), snapshot.evaluator.count(batch))
-        self._snapshot, self._coefficient = snapshot, snapshot.coefficient
+        self._snapshot, self.coefficient, self._control = snapshot, snapshot.coefficient, []
         if self.params:
             self._snapshot_loss, grads = snapshot.replay(batch, self.params)
-            self._full = [snapshot.gradients[param] for param in self.params]
-            pairs = zip(grads, self._full, strict=True)
-            self._grads = [torch.zeros_like(full) if g is None else g for g, full in pairs]
+            full = [snapshot.gradients[param] for param in self.params]
+            own = [
+                torch.zeros_like(f) if g is None else g for g, f in zip(grads, full, strict=True)
+            ]
+            # Now, because under CUDA graphs the next forward pass overwrites the replay's results.
+            self._control = list(foreach.add(full, own, alpha=-self.weight))
             self.cost *= 2
 
-    def control(self) -> Sequence[Tensor]:
-        """Return ∇f(w) − ∇f_B(w) in new tensors."""
-        return foreach.add(self._full, self._grads, alpha=-self.weight) if self.params else []
+    def control(self) -> list[Tensor]:
+        return self._control
 
     def attach(self, loss: Tensor, anchors: Sequence[Tensor] = ()) -> Tensor:
         if self.params:
             self._snapshot.check_repeatable(self._snapshot_loss, loss)
         return super().attach(loss, anchors)
-
-    def correction(self, scale: Tensor) -> Grads:
-        return scale_(self.control(), rescaled(scale, self._coefficient))

@@ -14,7 +14,7 @@ from torch_vr.optim._estimators.base import Estimator
 
 @dataclass(frozen=True)
 class Variance:
-    """E‖g − E g‖² over batches at the current parameters, summed over all parameters.
+    """E‖g − ∇f‖² over batches at the current parameters, summed over all parameters.
 
     Attributes:
         estimate: For the optimizer's estimate.
@@ -68,4 +68,4 @@ def measure_variance(
                 corrections = estimate.correction(torch.ones((), device=loss.device))
             accumulate([grads[param] for param in estimate.params], corrections, 1)
             reduced.add(list(grads.values()))
-    return Variance(reduced.variance(), plain.variance())
+    return Variance(reduced.variance() + estimator.stored_error(), plain.variance())

@@ -18,9 +18,17 @@ from torch_vr.optim._estimators.snapshot import Snapshot
 from torch_vr.optim._estimators.variance import Variance, measure_variance
 from torch_vr.optim._updates.chain import Part, run_chain
 from torch_vr.optim._updates.delegate import Delegate
-from torch_vr.problem import Evaluator, FiniteSum, evaluator_of, find_ddp, refuse_sharded
+from torch_vr.problem import (
+    Evaluator,
+    FiniteSum,
+    evaluator_of,
+    find_ddp,
+    loop_differs,
+    refuse_sharded,
+)
 
 Prox = Callable[[Tensor, float], Tensor]
+_CHECKED_BATCHES = 3
 
 
 def checked_evaluator(problem: FiniteSum) -> Evaluator:
@@ -64,9 +72,11 @@ class VarianceReduced(BaseOptimizer):
         evaluator, update = estimator.evaluator, self._base.name if self._base else "default"
         shared = {"samples": evaluator.most_samples, "steps": 0, "update": update}
         super().__init__(params, defaults, shared)
+        measured = any(isinstance(group["lr"], str) for group in self.param_groups)
+        self._unchecked = [*range(_CHECKED_BATCHES * (measured or estimator.reads_data()))]
         self._take_in([self.defaults, *self.param_groups])
         self._built = True
-        if evaluator.source.probabilities is not None and evaluator.importance_weights is None:
+        if evaluator.sampling.probabilities is not None and evaluator.importance_weights is None:
             warnings.warn(
                 "the sampler is weighted, but the objective is the plain mean loss, so the "
                 'estimate is biased: pass reduction="none" to FiniteSum for importance weights, '
@@ -94,6 +104,10 @@ class VarianceReduced(BaseOptimizer):
         if not torch.is_grad_enabled():
             return evaluator.batch_loss(model, batch)
         self._track()
+        if self._unchecked:
+            self._check_loop(batch)
+        if isinstance(model, nn.DataParallel):
+            model = self._estimator.runnable(model)
         self._estimator.prepare(self._shared["steps"], self.state)
         estimate = self._estimator.begin(batch)
         with estimate.watching(model):
@@ -102,6 +116,21 @@ class VarianceReduced(BaseOptimizer):
         if evaluator.ranks.world > 1:
             _announce(loss, model)
         return loss
+
+    def _check_loop(self, batch: Any) -> None:
+        """Compare one of the loop's first batches with the library's own reading of the data."""
+        estimator, evaluator = self._estimator, self._estimator.evaluator
+        self._unchecked.pop()
+        if not estimator.params[0].is_cpu:
+            self._unchecked.clear()  # one wait for the device is enough
+        if any(evaluator.ranks.gather(loop_differs(evaluator, batch))):
+            self._unchecked.clear()
+            warnings.warn(
+                "the loop's batch is not what the loader of FiniteSum yields: something changes it "
+                f"on the way. {estimator.distrust_data()}. Move that change into loss_fn, the "
+                "loader or the data set",
+                stacklevel=4,
+            )
 
     def variance(self, batches: int = 16, *, generator: torch.Generator | None = None) -> Variance:
         """Measure the estimate's variance beside the plain gradient's, on the same random batches.
@@ -114,7 +143,7 @@ class VarianceReduced(BaseOptimizer):
             generator: Draws them.
 
         Returns:
-            E‖g − E g‖² as the floats ``estimate`` and ``plain``, and their ``ratio``.
+            E‖g − ∇f‖² as the floats ``estimate`` and ``plain``, and their ``ratio``.
         """
         check_count("batches", batches, at_least=2)
         self._track()

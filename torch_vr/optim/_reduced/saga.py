@@ -9,8 +9,10 @@ from torch import Tensor
 from torch.optim.optimizer import ParamsT
 
 from torch_vr._core.convergence import ConvergenceWarning
-from torch_vr.optim._estimators.table.plan import Options, make_plan
-from torch_vr.optim._estimators.table.table import Table
+from torch_vr.optim._estimators.table.layout import Layout
+from torch_vr.optim._estimators.table.options import Options
+from torch_vr.optim._estimators.table.plan import make_plan
+from torch_vr.optim._estimators.table.planned import PlannedTable
 from torch_vr.optim._reduced.base import Prox, VarianceReduced, checked_evaluator
 from torch_vr.optim._updates.assembly import make_chain
 from torch_vr.optim._updates.delegate import Base
@@ -21,7 +23,6 @@ _TABLE_FRACTION = 0.4  # of 1/L
 
 class _Tabled(VarianceReduced):
     _biased: bool
-    _estimator: Table
 
     def __init__(
         self,
@@ -52,13 +53,13 @@ class _Tabled(VarianceReduced):
             fixed_inputs,
         )
         evaluator = checked_evaluator(problem)
-        table, fraction = Table(evaluator, options, self._biased), _TABLE_FRACTION
-        if self._biased and evaluator.source.order != "uniform":
+        table, fraction = PlannedTable(evaluator, options, self._biased), _TABLE_FRACTION
+        if self._biased and evaluator.sampling.order != "uniform":
             # Under reshuffling SAG's mean lags by half a pass, and a delayed gradient oscillates.
-            fraction = min(fraction, 2 / evaluator.source.batches)
+            fraction = min(fraction, 2 / evaluator.sampling.batches)
         settings, chain = (lr, weight_decay, prox), make_chain(base, update)
         super().__init__(params, problem, settings, table, chain, fraction)
-        if evaluator.source.order == "fixed" and evaluator.source.batches > 1:
+        if evaluator.sampling.order == "fixed" and evaluator.sampling.batches > 1:
             warnings.warn(
                 f"the loader visits the samples in a fixed order, in which {type(self).__name__} "
                 "can stall or diverge: pass shuffle=True",
@@ -78,9 +79,8 @@ class _Tabled(VarianceReduced):
         groups = torch.optim.Optimizer(params, {}).param_groups
         trainable = [param for group in groups for param in group["params"] if param.requires_grad]
         checked = Options(**options)
-        return make_plan(checked_evaluator(problem), trainable, checked, cls._biased).total_size(
-            checked
-        )
+        plan = make_plan(checked_evaluator(problem), trainable, checked, cls._biased)
+        return plan.rows * Layout(plan.stores, checked, {}).row_bytes()
 
 
 class SAGA(_Tabled):

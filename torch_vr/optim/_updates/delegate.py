@@ -2,6 +2,7 @@
 
 import contextlib
 import inspect
+import warnings
 from collections.abc import Callable, Iterator
 from typing import Any
 
@@ -12,8 +13,9 @@ from torch.optim import Optimizer
 from torch_vr._core.state import copy_like
 from torch_vr.optim._base import BaseOptimizer
 from torch_vr.optim._checkpoint import Checkpoint, Group, State, pack, take_out, unpack
+from torch_vr.optim._updates.base_metrics import entry_steps, prox_in_metric
 from torch_vr.optim._updates.chain import Move, Part
-from torch_vr.optim._updates.descent import ProxStep
+from torch_vr.optim._updates.descent import ProxStep, warn_of_momentum
 
 Base = Callable[..., Optimizer]
 
@@ -31,7 +33,9 @@ class Delegate(Part):
             raise TypeError(f"base must be an optimizer class, such as torch.optim.AdamW: {base!r}")
         if issubclass(kind, torch.optim.LBFGS | torch.optim.SparseAdam):
             raise TypeError(f"{kind.__name__} cannot be a base: it does not step on a dense .grad")
-        self.name, self._make, self._kind, self._options = kind.__name__, base, kind, options
+        self.name, self._make, self._options = kind.__name__, base, options
+        self._plain = any(parent.__name__ in ("SGD", "ASGD") for parent in kind.__mro__)
+        self._entry_steps = entry_steps(kind)
         self._base: Any = None
 
     def defaults(self) -> Group:
@@ -40,9 +44,8 @@ class Delegate(Part):
     def own_rate(self) -> float | None:
         """Return what "auto" means, if the base's step size does not follow the curvature."""
         default = getattr(inspect.signature(self._make).parameters.get("lr"), "default", None)
-        plain = any(kind.__name__ in ("SGD", "ASGD") for kind in self._kind.__mro__)
         chosen = "lr" in getattr(self._make, "keywords", {})
-        return default if isinstance(default, float) and (chosen or not plain) else None
+        return default if isinstance(default, float) and (chosen or not self._plain) else None
 
     def _build(self, groups: list[Group]) -> Any:
         return self._make(list(map(_for_base, groups)), lr=groups[0]["lr"], **self._options)
@@ -62,13 +65,31 @@ class Delegate(Part):
             mine.update(theirs | mine)
         optimizer.defaults.update(self._base.defaults | optimizer.defaults)
         self._base.param_groups = groups
+        if self._plain:
+            warn_of_momentum(groups)
+        elif self._entry_steps is None and any(group["prox"] is not None for group in groups):
+            warnings.warn(
+                f"the metric of {self.name}'s step is not known, so the prox is taken in the "
+                "Euclidean one and the run may settle away from the optimum: use Adam, AdamW, "
+                "NAdam, Adamax, Adagrad, RMSprop or no base",
+                stacklevel=5,
+            )
 
     def apply(self, moves: list[Move], optimizer: Optimizer) -> None:
         self._base.param_groups = optimizer.param_groups
+        with_prox = [m for m in moves if m.group["prox"] is not None and self._takes_prox_step()]
+        starts = [[p.clone() for p in move.params] for move in with_prox if self._entry_steps]
         with _decay_in_gradients([] if "weight_decay" in self._base.defaults else moves):
             self._base.step()
-        if "prox" not in self._base.defaults:
-            ProxStep().apply(moves, optimizer)
+        if self._entry_steps is None:
+            return ProxStep().apply(with_prox, optimizer)
+        for move, before in zip(with_prox, starts, strict=True):
+            for param, start in zip(move.params, before, strict=True):
+                steps = self._entry_steps(self._base.state[param], move.group)
+                param.copy_(prox_in_metric(move.group["prox"], start, param, steps))
+
+    def _takes_prox_step(self) -> bool:
+        return "prox" not in self._base.defaults
 
     def _blank_state(self, param: Tensor, group: Group) -> State:
         """Return state shaped like that which the base will make at the parameter's first step."""
@@ -83,8 +104,9 @@ class Delegate(Part):
         base, ours = self._base, isinstance(self._base, BaseOptimizer)
         inner = unpack(base, base.state_dict()) if ours else Checkpoint([], base.state, {})
         for group in contents.groups:
-            for param in filter(lambda p: p.requires_grad, group["params"]):
-                state = inner.states.get(param, {})
+            for param in group["params"]:
+                if not (state := inner.states.get(param, {})) and not param.requires_grad:
+                    continue
                 started = ours or bool(state)
                 # torch.distributed.checkpoint loads only into entries that are already there.
                 state = state if started else self._blank_state(param, group)

@@ -1,5 +1,7 @@
 """The parts of SGD: weight decay, momentum, the step and the prox, on whole groups at once."""
 
+import warnings
+
 import torch
 from torch import Tensor
 from torch.optim import Optimizer
@@ -10,6 +12,7 @@ from torch_vr._core.precision import state_dtype
 from torch_vr._core.torch_internals import foreach
 from torch_vr.optim._checkpoint import Group, State
 from torch_vr.optim._updates.chain import Move, Part, follow_device
+from torch_vr.prox import Operator, Projection
 
 
 def check_momentum(group: Group) -> None:
@@ -79,6 +82,22 @@ def apply_prox(points: list[Tensor], group: Group, step: float) -> None:
     foreach.copy_(points, images)
 
 
+def warn_of_momentum(groups: list[Group]) -> None:
+    """Momentum lengthens the gradient's step, and not the prox's."""
+    for group in groups:
+        prox, momentum = group["prox"], group.get("momentum", 0)
+        if momentum and isinstance(prox, Operator) and not isinstance(prox, Projection):
+            factor = (1 - momentum) / max(1 - group.get("dampening", 0), 1e-12)
+            if abs(factor - 1) > 1e-9:
+                warnings.warn(
+                    f"with momentum={momentum}, the run settles where the prox's penalty has "
+                    f"{factor:.3g} times its strength: pass dampening={momentum}, or divide the "
+                    "strength by that factor",
+                    stacklevel=6,
+                )
+                return
+
+
 class WeightDecay(Part):
     """Adds the gradient of (weight_decay/2)‖x‖²."""
 
@@ -99,6 +118,9 @@ class Momentum(Part):
 
     def check(self, group: Group) -> None:
         check_momentum(group)
+
+    def bind(self, optimizer: Optimizer) -> None:
+        warn_of_momentum(optimizer.param_groups)
 
     def init_state(self, param: Tensor, group: Group) -> State:
         state = momentum_state(param, group)

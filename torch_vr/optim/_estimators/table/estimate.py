@@ -1,17 +1,21 @@
 """One batch's dealings with a table: the correction from its old rows, and its new rows."""
 
-from typing import Any
+from collections.abc import Collection
+from typing import Any, cast
 
 import torch
 from torch import Tensor
 
+from torch_vr._core.devices import upload
+from torch_vr._core.gradients import zeros_for
+from torch_vr._core.precision import state_dtype
 from torch_vr._core.torch_internals import foreach
 from torch_vr.optim._estimators.estimate import Estimate, Grads, Pending
-from torch_vr.optim._estimators.guards import rescaled, scale_
-from torch_vr.optim._estimators.table.fused import FusedCall
+from torch_vr.optim._estimators.guards import all_finite
+from torch_vr.optim._estimators.table.layout import Columns, Rows, by_parameter, pack
 from torch_vr.optim._estimators.table.slots import Slots
-from torch_vr.optim._estimators.table.storage import Storage, like_gradient
-from torch_vr.optim._estimators.table.stores import Rows, Store
+from torch_vr.optim._estimators.table.storage import Storage
+from torch_vr.optim._estimators.table.stores import Store
 
 # (a, m) of the estimate a·(∇f_B − mean_B(v)) + m·mean(v); m = 0 drops both v.
 Weights = tuple[float, float]
@@ -21,60 +25,118 @@ class TableEstimate(Estimate):
     """What per-sample and per-batch rows have in common.
 
     Attributes:
-        stores: The stores that take the general path, and ``fused``, those that take the fast one.
-        weights: The samples' importance weights.
-        old_totals: The sums of the old rows, once backward has needed them.
+        importance: The samples' importance weights.
+        shares: How often each of the batch's rows is drawn, relative to the average row.
+        fixed: The inputs of the stores that leave theirs to the batch.
+        new: The batch's own rows, once its backward is over.
+        known: For large layers, the sum of the new rows' gradients as autograd gave it.
+        divisor: The factor that backward put on the new rows, and so on ``known``.
     """
+
+    importance: Tensor | None = None
+    shares: Tensor | None = None
+    new: Rows | None = None
+    divisor: Any = 1.0
+    _old: Rows | None = None
+    _old_totals: Columns | None = None
 
     def __init__(
         self, pending: Pending, storage: Storage, slots: Slots, samples: int, weights: Weights
     ) -> None:
         super().__init__(pending, storage.params, samples)
-        self.storage, self.slots, self.stores = storage, slots, storage.plan.stores
+        self.storage, self.slots = storage, slots
         self.samples, self.row_count = samples, slots.rows.shape[0]
-        self.fused: dict[Store, FusedCall] = {}
-        self.weights: Tensor | None = None
-        self.old_totals: dict[Store, list[Tensor]] | None = None
-        self._difference_weight, self._mean_weight = weights
-        self.weight = self._difference_weight
+        self.weight, self.mean_weight = weights
+        self.coefficient, self._difference_weight = self.mean_weight, self.weight
+        self.fixed: dict[Store, Tensor] = {}
+        self.known: dict[Store, Tensor] = {}
 
-    def old_rows(self, store: Store) -> Rows:
+    def old_rows(self, left_out: Collection[Store] = ()) -> Rows:
         """Return the batch's rows as they stand in the table."""
-        return self.storage.read(store, self.slots.rows)
+        return self.storage.read(self.slots, self.storage.layout.without(left_out), self.fixed)
 
-    def new_rows(self, store: Store) -> Rows:
-        """Return the batch's unscaled gradients in the store's form."""
-        raise NotImplementedError
-
-    def subtract_new(self, store: Store, rows: Rows, totals: list[Tensor]) -> None:
-        """Subtract the new rows' totals from ``totals``."""
-        foreach.sub_(totals, store.totals(rows))
-
-    def sum_old(self, weights: Tensor | None = None) -> dict[Store, list[Tensor]]:
-        """Return each store's totals of the old rows."""
-        return {s: s.totals(weighted(self.old_rows(s), weights)) for s in self.stores}
-
-    def unfuse(self) -> None:
-        """Take the general path for all stores: the table has changed since backward."""
-        self.old_totals = None
-
-    def correction(self, scale: Tensor) -> Grads:
-        if not (self._mean_weight and self.stores):
-            return [None] * len(self.params)
-        storage = self.storage
-        self.old_totals = self.sum_old(self.weights)
-        share = self._difference_weight / self._mean_weight / self.row_count
-        control = foreach.add(
-            storage.means(self.params), storage.summed(self.old_totals, self.params), alpha=-share
+    def general_control(self, left_out: Collection[Store] = ()) -> dict[Tensor, Tensor]:
+        """Return mean(v) − mean_B(v) for each parameter, apart from those of some stores."""
+        if not self.mean_weight:
+            return {}
+        self._old = self.old_rows(left_out)
+        totals = self._old.totals(self.importance)
+        self._old_totals = totals if self.importance is None else None
+        sums, share = (
+            by_parameter(totals),
+            self._difference_weight / self.mean_weight / self.row_count,
         )
-        return scale_(control, rescaled(scale, self._mean_weight))
+        means = [self.storage.means[param] for param in sums]
+        return dict(zip(sums, foreach.add(means, list(sums.values()), alpha=-share), strict=True))
+
+    def set_new(self, columns: Columns, divisor: Any, left_out: Collection[Store] = ()) -> None:
+        """Copy the new rows, of which those from backward are ``divisor`` times too large."""
+        layout = self.storage.layout
+        layout = layout.holding(
+            {s: columns[s][0].shape[1] for s in layout.positions if s in columns}
+        )
+        self.new = pack(layout, layout.without(left_out), columns, self.row_count, self.fixed)
+        self.divisor = divisor
+        for number, tensor in self.new.tensors.items():
+            if width := layout.blocks[number].backward_width:
+                tensor[:, :width].div_(_near(divisor, tensor))
+
+    def write(self, table_is_as_read: bool) -> bool:
+        """Replace the batch's rows and move the mean to match. Tell if that may have happened.
+
+        Rows that are not finite are left out; on a device that is decided without reading back.
+        """
+        if self.new is None or not self.new.tensors:
+            return self.new is not None
+        storage, slots = self.storage, self.slots
+        new, old, old_totals = storage.rounded(self.new), self._old, self._old_totals
+        real = [t for t in (*new.tensors.values(), *new.fixed.values()) if _has_fractions(t)]
+        if (finite := all_finite(real)) is False:
+            return False
+        if not table_is_as_read or old is None or old.layout is not new.layout:
+            old, old_totals = storage.read(slots, new.tensors, self.fixed), None
+        if old_totals is None or self.shares is not None:
+            old_totals = old.totals(self.shares)
+        # A sample that was drawn twice counts once: in its later places the row "stays".
+        replaced = finite if slots.distinct else upload(slots.are_first(), real[0].device)
+        if isinstance(replaced, Tensor):
+            replaced = replaced if slots.distinct or finite is True else replaced & finite
+            for number, rows in new.tensors.items():
+                new.tensors[number] = rows.where(
+                    _near(replaced, rows).view(-1, 1), old.tensors[number]
+                )
+        exact = slots.distinct and self.shares is None and self.importance is None
+        known = self.known if exact else {}
+        changes = new.totals(self.shares, skip=known)
+        for store, total in known.items():
+            changes[store].insert(0, total / _near(self.divisor, total))
+        after = [total for totals in changes.values() for total in totals]
+        foreach.sub_(after, [total for store in changes for total in old_totals[store]])
+        for store in () if finite is True else {*known, *new.fixed} & changes.keys():
+            change = changes[store][0]  # it did not come from the guarded rows alone
+            changes[store][0] = change.where(_near(finite, change), 0)
+        sums = by_parameter(changes)
+        foreach.add_([storage.means[p] for p in sums], list(sums.values()), alpha=1 / storage.count)
+        storage.write(slots, new)
+        return True
 
 
-def weighted(rows: Rows, weights: Tensor | None) -> Rows:
-    """Scale each row's gradients by its weight."""
-    if weights is None:
-        return rows
-    return [rows[0] * weights.to(rows[0]).view(-1, *[1] * (rows[0].ndim - 1)), *rows[1:]]
+def _has_fractions(tensor: Tensor) -> bool:
+    return tensor.is_floating_point() or tensor.is_complex()
+
+
+def _near(value: Any, tensor: Tensor) -> Any:
+    """Return a number as it is, and a tensor on the other's device."""
+    return upload(value, tensor.device) if isinstance(value, Tensor) else value
+
+
+def scale_times(scale: Tensor, factor: float) -> Any:
+    """Return the product in at least float32, as a number if that takes no read-back."""
+    return (
+        cast(float, scale.tolist()) * factor
+        if scale.is_cpu
+        else scale.to(state_dtype(scale)) * factor
+    )
 
 
 class BatchEstimate(TableEstimate):
@@ -84,14 +146,16 @@ class BatchEstimate(TableEstimate):
 
     def __init__(self, *arguments: Any) -> None:
         super().__init__(*arguments)
-        self.weight *= self.samples * self.storage.plan.rows / len(self.evaluator.source.owned)
+        self.weight *= self.samples * self.storage.count / self.evaluator.sampling.owned_draws
+
+    def control(self) -> list[Tensor]:
+        return list(self.general_control().values())
 
     def keep(self, grads: Grads, scale: Tensor) -> None:
-        self._grads = dict(zip(self.params, grads, strict=True))
-        self._divisor = rescaled(scale, self._difference_weight)
-
-    def new_rows(self, store: Store) -> Rows:
-        param = store.params[0]
-        grad = self._grads[param]
-        row = like_gradient(torch.zeros_like(param) if grad is None else grad, param)
-        return [(row / self._divisor.to(row.device)).unsqueeze(0)]
+        found = dict(zip(self.params, grads, strict=True))
+        columns = {
+            store: [zeros_for(store.params[0]) if (g := found[store.params[0]]) is None else g]
+            for store in self.storage.layout.stores
+        }
+        with torch.no_grad():
+            self.set_new(columns, scale_times(scale, self._difference_weight))

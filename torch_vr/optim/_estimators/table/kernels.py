@@ -1,83 +1,143 @@
 """A linear layer's row work in two calls. As tensor operations it costs more than its products.
 
-``rows`` and ``stored`` are a table's output gradients and inputs, of shape (n, 1, features).
-``stored`` has no rows if the inputs are fixed.
+A row of ``table`` is a sample's output gradient followed by its input, unless inputs are fixed. A
+table of uint16 holds the bits of bfloat16.
 """
 
+from typing import Any
+
+import numba
 import numpy as np
+from numba.extending import overload
 from numpy import ndarray
 
-from torch_vr._core.jit import kernel
+from torch_vr._core.jit import kernel, prefetcher
+
+_prefetch = prefetcher(cache_level=2)
+_ROWS_AHEAD, _LINE_BYTES = 2, 64
+
+
+def _decoded(entry: Any) -> Any:
+    """A table's entry as a number."""
+
+
+def _encoded(value: Any, table: Any) -> Any:
+    """A number as an entry of the table, rounded to the nearest and then to even."""
+
+
+@overload(_decoded)
+def _decoded_by_type(entry: Any) -> Any:
+    def from_bits(entry: Any) -> Any:
+        return np.uint32(np.uint32(entry) << 16).view(np.float32)
+
+    def as_it_is(entry: Any) -> Any:
+        return entry
+
+    return from_bits if entry == numba.uint16 else as_it_is
+
+
+@overload(_encoded)
+def _encoded_by_type(value: Any, table: Any) -> Any:
+    def to_bits(value: Any, table: Any) -> Any:
+        bits = np.float32(value).view(np.uint32)
+        return np.uint16(np.uint32(bits + np.uint32(0x7FFF) + ((bits >> 16) & 1)) >> 16)
+
+    def as_it_is(value: Any, table: Any) -> Any:
+        return value
+
+    return to_bits if table.dtype == numba.uint16 else as_it_is
 
 
 @kernel()
-def subtract_old(
-    grads: ndarray,
-    inputs: ndarray,
-    rows: ndarray,
-    stored: ndarray,
-    slots: ndarray,
-    scale: float,
-    left: ndarray,
-    right: ndarray,
-    fresh: ndarray,
-) -> int:
-    """Write gᵀx − scale·g_oldᵀx_old as left[:b]ᵀ·x + left[b : b + k]ᵀ·right[:k], and return k.
+def read_rows(
+    table: ndarray, slots: ndarray, inputs: ndarray, outputs: int
+) -> tuple[ndarray, ndarray, ndarray, bool]:
+    """Return the stored gradients and inputs, which inputs are new, and if any gradient is not 0.
 
-    Only a sample whose input has changed needs one of the k further terms; ``fresh`` marks the
-    inputs that have to be stored.
+    The stored inputs are left out where the batch's own can stand in for them.
     """
-    samples, extra, factor = len(slots), 0, grads.dtype.type(scale)
+    samples, width = len(slots), table.shape[1]
+    grads, fresh = np.empty((samples, outputs), inputs.dtype), np.empty(samples, np.int64)
+    changed = nonzero = 0
     for sample in range(samples):
-        old, differing, nonzero = rows[slots[sample], 0], False, False
-        if len(stored):
-            old_input, new_input = stored[slots[sample], 0], inputs[sample]
-            for feature in range(len(new_input)):
-                differing |= old_input[feature] != new_input[feature]
-        merged = grads.dtype.type(0) if differing else factor
-        for output in range(len(old)):
-            nonzero |= old[output] != 0
-            left[sample, output] = grads[sample, output] - merged * old[output]
-        fresh[sample] = differing
-        if differing and nonzero:
-            for output in range(len(old)):
-                left[samples + extra, output] = -factor * old[output]
-            for feature in range(len(new_input)):
-                right[extra, feature] = old_input[feature]
-            extra += 1
-    return extra
+        ahead = slots[min(sample + _ROWS_AHEAD, samples - 1)] * width
+        for position in range(ahead, ahead + width, _LINE_BYTES // table.itemsize):
+            _prefetch(table, position)
+        row, new_input, differences = table[slots[sample]], inputs[sample], 0
+        old_input, old = row[outputs:], grads[sample]
+        for output in range(outputs):
+            old[output] = _decoded(row[output])
+            nonzero += old[output] != 0
+        for feature in range(len(old_input)):
+            differences += old_input[feature] != _encoded(new_input[feature], table)
+        if differences:
+            fresh[changed] = sample
+            changed += 1
+    needed = nonzero and width > outputs and (changed or table.itemsize < inputs.itemsize)
+    stored = np.empty((samples if needed else 0, inputs.shape[1]), inputs.dtype)
+    for sample in range(len(stored)):
+        old_input, copy = table[slots[sample], outputs:], stored[sample]
+        for feature in range(len(old_input)):
+            copy[feature] = _decoded(old_input[feature])
+    return grads, stored, fresh[:changed], nonzero > 0
 
 
-@kernel(fastmath={"reassoc"})
-def store(
-    grads: ndarray,
-    inputs: ndarray,
-    rows: ndarray,
-    stored: ndarray,
-    slots: ndarray,
-    scale: float,
-    fresh: ndarray,
-    change: ndarray,
-    mean: ndarray,
-    bias_change: ndarray,
-    bias_mean: ndarray,
-) -> bool:
-    """Store the rows and move the means, unless the change, and so the rows, are not finite."""
-    flat, total = change.reshape(-1), change.dtype.type(0)
+@kernel()
+def rounded(values: ndarray, factor: float, table: ndarray) -> ndarray:
+    """Return ``factor`` × ``values`` as the table would give them back."""
+    flat, result, times = (
+        values.reshape(-1),
+        np.empty(values.size, values.dtype),
+        values.dtype.type(factor),
+    )
     for entry in range(len(flat)):
-        total += flat[entry]
-    if not np.isfinite(total / scale):
+        result[entry] = _decoded(_encoded(times * flat[entry], table))
+    return result.reshape(values.shape)
+
+
+@kernel()
+def write_rows(
+    table: ndarray,
+    slots: ndarray,
+    new: tuple[ndarray, ndarray, ndarray],
+    old: tuple[ndarray, ndarray],
+    divisor: float,
+    fresh: ndarray,
+    means: tuple[ndarray, ndarray],
+) -> bool:
+    """Store the rows and move the means, unless the rows are not finite.
+
+    ``new`` is the gradients, the inputs and the weight's total, and ``old`` the gradients and that
+    total, which may be empty. New gradients and totals are ``divisor`` times too large.
+    """
+    (grads, inputs, total), (old_grads, old_total), (mean, bias_mean) = new, old, means
+    # A bad input shows in every row of the total, and a bad gradient in every column.
+    if not np.isfinite((total[0].sum() + total[:, 0].sum()) / divisor):
         return False
-    share, undo = change.dtype.type(1 / (scale * len(rows))), change.dtype.type(1 / scale)
-    for output in range(change.shape[0]):
-        for feature in range(change.shape[1]):
-            mean[output, feature] += share * change[output, feature]
+    outputs, undo, share = (
+        grads.shape[1],
+        mean.dtype.type(1 / divisor),
+        mean.dtype.type(1 / len(table)),
+    )
+    for output in range(outputs):
+        row, added = mean[output], total[output]
+        if len(old_total):
+            removed = old_total[output]
+            for feature in range(len(row)):
+                row[feature] += share * (undo * added[feature] - removed[feature])
+        else:
+            for feature in range(len(row)):
+                row[feature] += share * undo * added[feature]
+    bias_change = np.zeros(outputs, mean.dtype)
+    for sample in range(len(slots)):
+        row, gradient, before = table[slots[sample]], grads[sample], old_grads[sample]
+        for output in range(outputs):
+            row[output] = _encoded(undo * gradient[output], table)
+            bias_change[output] += undo * gradient[output] - before[output]
     for output in range(len(bias_mean)):
         bias_mean[output] += share * bias_change[output]
-    for sample in range(len(slots)):
-        for output in range(grads.shape[1]):
-            rows[slots[sample], 0, output] = undo * grads[sample, output]
-        if fresh[sample]:
-            for feature in range(inputs.shape[1]):
-                stored[slots[sample], 0, feature] = inputs[sample, feature]
+    for sample in fresh:
+        stored, new_input = table[slots[sample], outputs:], inputs[sample]
+        for feature in range(len(stored)):
+            stored[feature] = _encoded(new_input[feature], table)
     return True

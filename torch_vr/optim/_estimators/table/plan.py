@@ -2,16 +2,16 @@
 
 import collections
 import math
-from collections.abc import Iterable
+import warnings
 from dataclasses import dataclass, field
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from torch_vr._core.checks import check_choice, check_number
-from torch_vr._core.precision import state_dtype
+from torch_vr._core.dispatch import has_kernels
 from torch_vr._core.torch_internals import is_compiled
+from torch_vr.optim._estimators.table.options import Options
 from torch_vr.optim._estimators.table.probe import Probe, zeros_disturbed
 from torch_vr.optim._estimators.table.samples import Axes, SampleGradients
 from torch_vr.optim._estimators.table.stores import (
@@ -24,45 +24,6 @@ from torch_vr.optim._estimators.table.stores import (
 )
 from torch_vr.optim._estimators.table.trace import Call, Key
 from torch_vr.problem import Evaluator, uncompiled
-
-
-@dataclass
-class Options:
-    """The table's arguments, under the names that `torch_vr.SAGA` documents."""
-
-    table_rows: str = "sample"
-    table_start: str = "sgd"
-    table_params: Iterable[Tensor] | None = None
-    table_dtype: torch.dtype | None = None
-    table_device: Any = None
-    table_max_bytes: float | None = None
-    fixed_inputs: bool = False
-
-    def __post_init__(self) -> None:
-        check_choice("table_rows", self.table_rows, ("sample", "batch"))
-        check_choice("table_start", self.table_start, ("sgd", "zero", "full"))
-        floats = (None, torch.bfloat16, torch.float16, torch.float32, torch.float64)
-        check_choice("table_dtype", self.table_dtype, floats)
-        if self.table_max_bytes is not None:
-            check_number("table_max_bytes", self.table_max_bytes, at_least=0)
-        if self.table_device is not None:
-            self.table_device = torch.device(self.table_device)
-        if self.table_params is not None:
-            alone = isinstance(self.table_params, Tensor)
-            self.table_params = [self.table_params] if alone else list(self.table_params)  # type: ignore[list-item]
-            if not all(isinstance(param, Tensor) for param in self.table_params):
-                raise TypeError("table_params must hold parameters, such as head.parameters()")
-        if self.fixed_inputs and self.table_rows == "batch":
-            raise ValueError('fixed_inputs has no meaning with table_rows="batch"')
-
-    def dtype(self, store: Store, column: Column) -> torch.dtype:
-        """Return the dtype in which a column is stored."""
-        natural = state_dtype(store.params[0])
-        return column.integer or (natural if natural.is_complex else self.table_dtype or natural)
-
-    def device(self, store: Store) -> torch.device:
-        """Return the device on which a store sits."""
-        return self.table_device or store.params[0].device
 
 
 @dataclass
@@ -85,14 +46,6 @@ class Plan:
     fallback_stores: list[DenseStore] = field(default_factory=list)
     left_out: dict[Tensor, str] = field(default_factory=dict)
     compiled: bool = False
-
-    def size(self, options: Options, store: Store, column: Column) -> int:
-        """Return a column's bytes."""
-        return self.rows * math.prod(column.shape) * options.dtype(store, column).itemsize
-
-    def total_size(self, options: Options) -> int:
-        """Return the bytes of all rows."""
-        return sum(self.size(options, s, column) for s in self.stores for column in s.columns)
 
 
 def make_plan(evaluator: Evaluator, params: list[Tensor], options: Options, whole: bool) -> Plan:
@@ -123,13 +76,14 @@ def make_plan(evaluator: Evaluator, params: list[Tensor], options: Options, whol
     return plan
 
 
-_KERNEL_DTYPES = (torch.float32, torch.float64)
+# The dtypes of a layer and of its table that the kernels serve.
+_KERNEL_DTYPES = [(torch.float32,) * 2, (torch.float64,) * 2, (torch.float32, torch.bfloat16)]
 UNUSED = "the loss did not use it on the trial batches"
 _UNSPLIT = 'the loss cannot run on single samples; table_rows="batch" would cover it'
 
 
 def _by_batch(evaluator: Evaluator, params: list[Tensor]) -> Plan:
-    partition = evaluator.source.partition
+    partition = evaluator.sampling.partition
     if partition is None:
         raise ValueError(
             'table_rows="batch" needs batches that never change: use '
@@ -148,6 +102,13 @@ def _by_batch(evaluator: Evaluator, params: list[Tensor]) -> Plan:
 
 def _by_sample(evaluator: Evaluator, params: list[Tensor], options: Options, whole: bool) -> Plan:
     probe = Probe(evaluator, params)
+    if probe.collate_reorders():
+        warnings.warn(
+            "the loader's collate_fn reorders the samples but not their indices, so the table "
+            "files gradients under the wrong samples and reduces no variance: sort in loss_fn, "
+            'return an IndexedBatch with the indices sorted alike, or pass table_rows="batch"',
+            stacklevel=2,
+        )
     reached, covered = probe.reached(), probe.covered(allow_penalties=not whole)
     fixed = probe.fixed_inputs() if options.fixed_inputs else set()
     if options.fixed_inputs and not fixed:
@@ -155,12 +116,13 @@ def _by_sample(evaluator: Evaluator, params: list[Tensor], options: Options, who
             "fixed_inputs=True, but no layer with a table gets the same input for a sample every "
             "time: augmentation, dropout, batch statistics or trainable layers come before it"
         )
-    plan = Plan(len(evaluator.source.owned), known=set(params), data_axes=probe.data_axes)
+    plan = Plan(len(evaluator.sampling.owned), known=set(params), data_axes=probe.data_axes)
     _add_sites(plan, probe, [param for param in params if param in covered], fixed)
+    _mark_fusable(plan.stores, options)
     rest = [param for param in params if param in reached and param not in covered]
     plan.fallback = probe.fallback(rest)
     if plan.fallback is not None:
-        plan.fallback_stores = [DenseStore(param) for param in rest]
+        plan.fallback_stores = [DenseStore(param, alone=True) for param in rest]
         plan.stores += plan.fallback_stores
     tabled = {param for store in plan.stores for param in store.params}
     plan.left_out = {p: _UNSPLIT if p in reached else UNUSED for p in params if p not in tabled}
@@ -213,7 +175,13 @@ def _add_sites(plan: Plan, probe: Probe, covered: list[Tensor], fixed: set[Key])
                 rows = {name: dense.setdefault(p, DenseStore(p)) for name, p in roles[key].items()}
                 plan.sites[key] = Site(probe.axes[key], None, rows)
     plan.stores += dense.values()
-    uses = collections.Counter(param for store in plan.stores for param in store.params)
-    for each in plan.stores:
-        if isinstance(each, FactorStore) and len(each.input_shape) == 2:
-            each.fusable = all(uses[p] == 1 and p.dtype in _KERNEL_DTYPES for p in each.params)
+
+
+def _mark_fusable(stores: list[Store], options: Options) -> None:
+    uses = collections.Counter(param for store in stores for param in store.params)
+    for store in stores:
+        if isinstance(store, FactorStore) and store.input_shape[:-1] == (1,):
+            weight = store.params[0]
+            known = (weight.dtype, options.table_dtype or weight.dtype) in _KERNEL_DTYPES
+            on_host = has_kernels(weight.device) and options.table_device in (None, weight.device)
+            store.fusable = known and on_host and all(uses[p] == 1 for p in store.params)

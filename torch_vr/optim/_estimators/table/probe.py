@@ -13,7 +13,7 @@ from torch_vr._core.random import host_generator
 from torch_vr.optim._estimators.table.rules import by_sample
 from torch_vr.optim._estimators.table.samples import Axes, SampleGradients, take
 from torch_vr.optim._estimators.table.trace import Call, Key, Trace
-from torch_vr.problem import Evaluator, samples_independent, values_replaced
+from torch_vr.problem import Evaluator, values_replaced
 
 
 def _growing_axis(small: torch.Size, large: torch.Size) -> int | None:
@@ -36,6 +36,10 @@ def _close(a: Tensor, b: Tensor, floor: Any = 0.0, tolerance: float = 2e-2) -> b
     )
 
 
+def _same_values(a: Tensor, b: Tensor) -> bool:
+    return not a.is_complex() and torch.equal(a.flatten().sort().values, b.flatten().sort().values)
+
+
 def _outline(data: Any) -> int:
     """Count a batch's containers and items; lists of strings make the count follow its size."""
     items = (
@@ -55,9 +59,9 @@ class Probe:
 
     def __init__(self, evaluator: Evaluator, params: list[Tensor]) -> None:
         self._evaluator, self._params = evaluator, params
-        source, self._alone = evaluator.source, evaluator.source.batch_size == 1
+        source, self._alone = evaluator.source, evaluator.sampling.batch_size == 1
         self.traces = [self._trace(batch) for batch in source.draw(2, host_generator(0))]
-        few = next(source.draw(1, host_generator(0), size=min(3, evaluator.source.batch_size)))
+        few = next(source.draw(1, host_generator(0), size=min(3, evaluator.sampling.batch_size)))
         self._few, self._few_count = evaluator.data(few), evaluator.count(few)
         calls = {key: (t, call) for t in self.traces for key, call in t.calls.items()}
         if self._alone:
@@ -136,11 +140,11 @@ class Probe:
             )
             if not steady:
                 covered.discard(param)
-        return covered - self._refuted(calls) if covered else covered
+        return covered - self._refuted(calls) - self._reordered() if covered else covered
 
     def _refuted(self, calls: dict[Key, Call]) -> set[Tensor]:
         """Return the parameters whose rows differ from those of one sample at a time."""
-        with samples_independent(self._evaluator.model):
+        with self._evaluator.isolation.samples_independent():
             together = Trace(self._evaluator, self._params, self._few, self._few_count)
             splits = self.data_axes is not None and not self._alone
             singles = [self._trace_of([i, i]) for i in range(self._few_count if splits else 0)]
@@ -163,6 +167,57 @@ class Probe:
                     if key in self.axes and call.leading[self.axes[key]] != trace.samples:
                         wrong.update(call.params.values())
         return wrong
+
+    def _reordered(self) -> set[Tensor]:
+        """Return the parameters of calls that see the batch in another order, as after a sort."""
+        evaluator, source = self._evaluator, self._evaluator.source
+        batch = next(source.draw(1, host_generator(1)))
+        data, count = evaluator.data(batch), evaluator.count(batch)
+        order = [*range(1, count), 0]
+        if self._alone or not self._has_values():
+            return set()
+        if self.data_axes is not None:
+            rotated = take(data, self.data_axes, order)
+        elif source.fetches:
+            rotated = evaluator.data(next(source.fetch([batch.indices[order]])))
+        else:
+            return set()
+
+        def trace(data: Any) -> Trace:
+            with evaluator.isolation(), evaluator.isolation.samples_independent():
+                return Trace(evaluator, self._params, data, count)
+
+        before, after = trace(data), trace(rotated)
+        steady, wrong = _close(after.loss, before.loss, tolerance=1e-4), set[Tensor]()
+        for key in self.axes.keys() & before.calls.keys() & after.calls.keys():
+            old, new = before.calls[key], after.calls[key]
+            if old.inputs.shape == new.inputs.shape and not old.leading.numel() % count:
+                arranged = old.rule.input_dims, self.axes[key], count
+                was, now = (by_sample(call.inputs, *arranged) for call in (old, new))
+                # Under noise only an input that did not move at all gives the sort away.
+                if not _close(now, was[order]) and (steady or _close(now, was)):
+                    wrong.update(old.params.values())
+        return wrong
+
+    def collate_reorders(self) -> bool:
+        """Tell whether the order of a batch's samples ignores that of its indices."""
+        source = self._evaluator.source
+        if not source.fetches or self._alone:
+            return False
+        indices = source.draw_indices(1, host_generator(1))[0]
+        one, same, other = source.fetch([indices, indices, indices.flip(0)])
+        if not torch.equal(other.indices.cpu(), indices.flip(0)):
+            return False  # the indices were sorted along
+        for a, b, c in zip(*(tensors_of(batch.data) for batch in (one, same, other)), strict=False):
+            if a.layout == torch.strided and not a.is_meta and torch.equal(a, b):
+                axes = [axis for axis, size in enumerate(a.shape) if size == len(indices)]
+                if (
+                    axes
+                    and not any(torch.equal(a.flip(axis), c) for axis in axes)
+                    and _same_values(a, c)
+                ):
+                    return True
+        return False
 
     def _has_values(self) -> bool:
         return not self._params[0].is_meta

@@ -57,10 +57,6 @@ class Rule:
         """Return each sample's gradient of the bias."""
         return grads.sum(1)
 
-    def bias_total(self, grads: Tensor) -> Tensor:
-        """Return the sum of `bias_rows`."""
-        return self.bias_rows(grads).sum(0)
-
 
 class _Linear(Rule):
     names = ("input", "weight", "bias")
@@ -77,9 +73,6 @@ class _Linear(Rule):
 
     def weight_total(self, inputs: Tensor, grads: Tensor) -> Tensor:
         return grads.flatten(0, 1).t().mm(inputs.flatten(0, 1).conj())
-
-    def bias_total(self, grads: Tensor) -> Tensor:
-        return grads.sum((0, 1))
 
 
 def _sum_positions(per_channel: Tensor) -> Tensor:

@@ -2,21 +2,23 @@
 
 import contextlib
 import functools
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Collection, Iterator, Sequence
 from typing import Any
 
 import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
 
+from torch_vr._core.devices import upload
 from torch_vr._core.nests import tensors_of
 from torch_vr._core.precision import full_precision, state_dtype
 from torch_vr.optim._estimators.estimate import Grads
-from torch_vr.optim._estimators.table.estimate import TableEstimate, weighted
-from torch_vr.optim._estimators.table.fused import FusedCall, may_fuse_now
+from torch_vr.optim._estimators.table.estimate import TableEstimate, scale_times
+from torch_vr.optim._estimators.table.layout import Columns
+from torch_vr.optim._estimators.table.linear_rows import LinearRows
+from torch_vr.optim._estimators.table.plan import Plan
 from torch_vr.optim._estimators.table.rules import Arguments, Rule, Watch, by_sample, hookable
-from torch_vr.optim._estimators.table.storage import like_gradient
-from torch_vr.optim._estimators.table.stores import FactorStore, Rows, Site, Store, params_of
+from torch_vr.optim._estimators.table.stores import FactorStore, Site, Store
 from torch_vr.optim._estimators.table.trace import call_key
 from torch_vr.problem import uncompiled
 
@@ -24,120 +26,36 @@ from torch_vr.problem import uncompiled
 _WORTH_REUSING = 2**13
 
 
+def _widened(tensor: Tensor, param: Tensor) -> Tensor:
+    """Return the tensor in the dtype in which the parameter's gradients are computed."""
+    real = tensor.is_floating_point() or tensor.is_complex()
+    return upload(tensor, param.device, state_dtype(param) if real else None)
+
+
 class SampleEstimate(TableEstimate):
-    """Watches the forward pass for the layers' inputs, and backward for their output gradients."""
+    """Is told of the layers' inputs, and gets their output gradients through hooks in backward.
 
-    def __init__(
-        self, *arguments: Any, batch: Any, report_unplanned: Callable[[Tensor], None]
-    ) -> None:
+    Attributes:
+        columns: The new rows that have been collected so far, as backward scales them.
+        fast: The layers that take the CPU's fast path.
+        seen: The stores that got gradients, once backward is over.
+        may_merge: Whether a first layer's old rows may go through its own backward, and so be
+            missing from `control`.
+    """
+
+    _scale: Tensor | None = None
+    seen: Sequence[Store] = ()
+    may_merge = True
+
+    def __init__(self, *arguments: Any) -> None:
         super().__init__(*arguments)
-        self._batch, self._report_unplanned = batch, report_unplanned
-        for tensor, axis in zip(
-            tensors_of(batch.data), self.storage.plan.data_axes or (), strict=False
-        ):
-            if axis is not None and axis < tensor.ndim and tensor.shape[axis] != self.samples:
-                raise ValueError(
-                    f"the batch has {self.samples} indices but {tensor.shape[axis]} samples"
-                )
-        self.weights = self.evaluator.weights(batch)
-        self._calls: dict[Tensor, int] = {}
+        self.columns: Columns = {}
+        self.fast: dict[Store, LinearRows] = {}
         self._inputs: dict[Store, Tensor] = {}
-        self._alone: dict[Store, Tensor] = {}
-        self._scale: Tensor | None = None
-        self._fusing, self._outputs = False, list[Tensor]()
+        self._alone: Columns = {}
 
-    def run_fallback(self) -> None:
-        """Take the rows that no rule gives, from a pass over each sample alone."""
-        plan, evaluator = self.storage.plan, self.evaluator
-        if plan.fallback is not None:
-            rows = plan.fallback(evaluator, evaluator.data(self._batch), self.samples)
-            self._alone = dict(zip(plan.fallback_stores, rows, strict=True))
-            self.cost += self.samples
-
-    @contextlib.contextmanager
-    def watching(self, model: nn.Module) -> Iterator[None]:
-        self.run_fallback()
-        self._fusing = self.slots.distinct and self.weights is None and self.slots.rows.is_cpu
-        with self.noting_inputs(model):
-            yield
-
-    @contextlib.contextmanager
-    def noting_inputs(self, model: nn.Module) -> Iterator[None]:
-        """Note each layer's input. A compiled graph would hide the layers."""
-        hidden = self.storage.plan.compiled or model is not self.evaluator.model
-        with uncompiled() if hidden else contextlib.nullcontext(), Watch(self._on_call):
-            yield
-
-    def attach(self, loss: Tensor, anchors: Sequence[Tensor] = ()) -> Tensor:
-        if self.fused:
-            self.stores = [store for store in self.stores if store not in self.fused]
-            self.params = params_of(self.stores)
-        # A fused layer adds its own correction, so backward must reach it even if it went unused.
-        outputs, self._outputs = self._outputs, []
-        return super().attach(loss, outputs)
-
-    def _on_call(self, function: Any, rule_type: type[Rule], arguments: Arguments) -> Tensor:
-        plan = self.storage.plan
-        key = call_key(arguments, plan.known, self._calls)
-        # Dense rows simply add up, so they can take more calls than were planned.
-        site = key and (plan.sites.get(key) or plan.sites.get((key[0], 0)))
-        if not key or not site or not (site.store or site.dense):
-            return function(**arguments)
-        store = site.store
-        if store is not None and store.fusable and self._fusing and not key[1]:
-            output = self._fuse(function, store, arguments)
-            if output is not None:
-                return output
-        rule = rule_type(function, arguments)
-        inputs = self._arranged(site, rule, arguments["input"])
-        if inputs is None or (store is not None and (store in self._inputs or store in self.fused)):
-            self._report_unplanned(key[0])
-            return function(**arguments)
-        if store is not None:
-            # The caller may reuse a batch's buffer before the step.
-            self._inputs[store] = inputs if arguments["input"].requires_grad else inputs.clone()
-            weight = arguments["weight"]
-            if weight.numel() >= _WORTH_REUSING:
-                arguments["weight"] = weight.view_as(weight)
-                arguments["weight"].register_hook(functools.partial(self._on_total, store))
-        output = hookable(function(**arguments))
-        output.register_hook(
-            functools.partial(self._on_grads, site, rule, None if store else inputs)
-        )
-        return output
-
-    def _fuse(self, function: Any, store: FactorStore, arguments: Arguments) -> Tensor | None:
-        """Run the layer on the fast path, if this call is a plain one."""
-        inputs, weight, storage = arguments["input"], arguments["weight"], self.storage
-        columns = storage.tensors(store)
-        rows = columns[0]
-        plain = function is F.linear and inputs.shape == (self.samples, store.input_shape[1])
-        if not (plain and rows.shape[1] == 1 and rows.dtype == inputs.dtype == weight.dtype):
-            return None
-        if (store.fixed and inputs.requires_grad) or not (
-            rows.is_cpu and inputs.is_cpu and may_fuse_now()
-        ):
-            return None
-        call = self.fused[store] = FusedCall(columns, storage.means(store.params), self.slots.rows)
-        self._outputs.append(call.run(inputs, weight, arguments.get("bias")))
-        return self._outputs[-1]
-
-    def unfuse(self) -> None:
-        for store, call in self.fused.items():
-            if call.grads is not None:
-                self._grads[store], self._inputs[store] = call.grads[:, None], call.inputs[:, None]
-            call.release()
-        self.stores, self.params = self.storage.plan.stores, self.storage.params
-        self.fused = {}
-        super().unfuse()
-
-    def release(self) -> None:
-        for call in self.fused.values():
-            call.release()
-        super().release()
-
-    def _arranged(self, site: Site, rule: Rule, inputs: Tensor) -> Tensor | None:
-        """Return the input by sample, or None if the call is not like the planned one."""
+    def note_call(self, site: Site, rule: Rule, inputs: Tensor) -> Callable[..., None] | None:
+        """Return the hook for a call's output gradient, or None if the table has no room for it."""
         leading, store = inputs.shape[: inputs.ndim - rule.input_dims], site.store
         if not leading.numel() or (
             self.samples > 1 and (len(leading) <= site.axis or leading[site.axis] % self.samples)
@@ -145,93 +63,201 @@ class SampleEstimate(TableEstimate):
             return None
         arranged = by_sample(inputs.detach(), rule.input_dims, site.axis, self.samples)
         if store is None:
-            return arranged
+            return functools.partial(self._on_dense_grads, site, rule, arranged)
         if store.fixed and (inputs.requires_grad or arranged.shape[1:] != store.input_shape):
             raise ValueError(
                 "fixed_inputs=True, but a first layer's input has changed its shape or has come "
                 "to depend on trainable parameters"
             )
         same = type(rule) is type(store.rule) and rule.options == store.rule.options
-        return arranged if same and arranged.shape[2:] == store.input_shape[1:] else None
+        fits = same and arranged.shape[2:] == store.input_shape[1:]
+        if not fits or store in self._inputs or store in self.fast:
+            return None
+        self._inputs[store] = arranged
+        return functools.partial(self._on_grads, site)
 
-    def correction(self, scale: Tensor) -> Grads:
-        self._grads: dict[Store, Tensor] = {}
-        self._totals: dict[Store, Tensor] = {}
-        self._scale = scale
-        if self.fused:
-            factor: Any = scale.tolist()
-            for call in self.fused.values():
-                call.scales = factor * self.weight / self.samples, factor * self._mean_weight
-                call.deferred = len(self.pending.estimates) > 1
-        return super().correction(scale)
-
-    def _unscale(self, device: torch.device) -> Tensor:
-        """Return the factor that turns what backward gave into single samples' gradients."""
-        assert self._scale is not None
-        undo = torch.full_like(
-            self._scale, self.samples / self.weight, dtype=state_dtype(self._scale)
+    def is_fast(self, store: FactorStore, inputs: Tensor) -> bool:
+        """Whether a call of ``F.linear`` with this input can take the fast path."""
+        plain = self.importance is None and self.shares is None and self.slots.distinct
+        return (
+            store.fusable
+            and plain
+            and self.slots.rows.is_cpu
+            and inputs.shape == (self.samples, store.input_shape[1])
+            and inputs.dtype == store.params[0].dtype
+            and not (store in self.fast or store in self._inputs)
+            and not (store.fixed and inputs.requires_grad)
+            and self.storage.layout.positions[store] == 1
+            and not torch.is_autocast_enabled("cpu")
         )
-        return undo.div_(self._scale).to(device)
+
+    def reuses_total(self, store: Store) -> bool:
+        """Whether autograd's gradient of the store's weight is worth handing to `note_total`."""
+        weight = store.params[0]
+        exact = self.storage.dtypes[store] == weight.dtype
+        return exact and weight.numel() >= _WORTH_REUSING
 
     def _listening(self) -> bool:
         """A loss may differentiate itself, and a graph may outlive its step."""
         return not self.released and self._scale is not None
 
-    def _on_total(self, store: Store, total: Tensor | None) -> None:
-        if self._listening() and total is not None and not total.is_sparse:
-            self._totals[store] = total
+    def note_total(self, store: Store, total: Tensor | None) -> None:
+        """Take the gradient of the weight in one call. It is the rows' if nothing was rounded."""
+        usable = self._listening() and total is not None and not total.is_sparse
+        if usable and store in self.columns and self.columns[store][0].dtype == total.dtype:  # type: ignore[union-attr]
+            # With no correction to add to it, this very memory would become .grad.
+            self.known[store] = total.detach() if self.mean_weight else total.detach().clone()  # type: ignore[union-attr]
 
-    def _on_grads(
-        self, site: Site, rule: Rule, inputs: Tensor | None, grads: Tensor | None
-    ) -> None:
+    def _on_grads(self, site: Site, grads: Tensor | None) -> None:
+        if self._listening() and grads is not None and (store := site.store) is not None:
+            grads = by_sample(grads.detach(), store.rule.output_dims, site.axis, self.samples)
+            self.columns[store] = [grads, self._inputs[store]]
+
+    def _on_dense_grads(self, site: Site, rule: Rule, inputs: Tensor, grads: Tensor | None) -> None:
         if not self._listening() or grads is None:
             return
         grads = by_sample(grads.detach(), rule.output_dims, site.axis, self.samples)
-        if site.store is not None:
-            self._grads[site.store] = grads
         for name, store in site.dense.items():
             param = store.params[0]
             with full_precision(param.device):
-                wide = like_gradient(grads, param)
-                if name == "bias" or inputs is None:
+                wide = _widened(grads, param)
+                if name == "bias":
                     rows = rule.bias_rows(wide)
                 else:
-                    rows = rule.weight_rows(like_gradient(inputs, param), wide)
-            self._grads[store] = self._grads[store] + rows if store in self._grads else rows
+                    rows = rule.weight_rows(_widened(inputs, param), wide)
+            self.columns[store] = [self.columns[store][0] + rows if store in self.columns else rows]
 
-    def seen(self) -> list[Store]:
-        """Return the stores that got gradients."""
-        return [*self._grads, *self._alone, *self.fused]
+    def read_fixed_inputs(self, stores: Sequence[FactorStore]) -> None:
+        """Take the inputs that the table does not hold from the batch."""
+        for store in stores:
+            if (inputs := self._inputs.get(store)) is None:  # a layer that this batch went round
+                shape, device = (self.samples, *store.input_shape), store.params[0].device
+                inputs = torch.zeros(shape, dtype=store.input_integer, device=device)
+            # A copy, since the caller may reuse a batch's buffer before the step.
+            self.fixed[store] = _widened(inputs, store.params[0]).clone()
 
-    def _with_inputs(self, store: Store, rows: Rows) -> Rows:
-        """Complete the rows of a store that does not hold its inputs."""
-        if not isinstance(store, FactorStore) or len(rows) == 2:
-            return rows
-        if store in self._inputs:
-            return [rows[0], like_gradient(self._inputs[store], store.params[0])]
-        blank = torch.zeros(self.samples, *store.input_shape, dtype=store.input_integer)
-        return [rows[0], like_gradient(blank, store.params[0])]
+    def control(self) -> list[Tensor]:
+        assert self._scale is not None
+        found: dict[Tensor, Tensor] = {}
+        if self.fast:
+            divisor = scale_times(self._scale, self.weight / self.samples)
+            share = self.weight / self.mean_weight / self.samples if self.mean_weight else None
+            for store, rows in self.fast.items():
+                found.update(
+                    zip(store.params, rows.control(divisor, share, self.may_merge), strict=True)
+                )
+        if len(self.fast) < len(self.storage.layout.stores):
+            self.read_fixed_inputs(
+                [store for store in self.storage.fixed if store not in self.fast]
+            )
+            found |= self.general_control(self.fast)
+        return [found[param] for param in self.params] if self.mean_weight else []
 
-    def old_rows(self, store: Store) -> Rows:
-        return self._with_inputs(store, super().old_rows(store))
+    def correction(self, scale: Tensor) -> Grads:
+        self.columns, self.known, self._scale = {}, {}, scale
+        return super().correction(scale)
 
-    def new_rows(self, store: Store) -> Rows:
-        if store in self._alone:
-            return [self._alone[store]]
-        if store not in self._grads:  # a layer that this batch went round
-            return [torch.zeros_like(row) for row in self.old_rows(store)]
-        grads = like_gradient(self._grads[store], store.params[0])
-        rows = self._with_inputs(store, [grads * self._unscale(grads.device)])
-        return rows if self.weights is None else weighted(rows, self.weights.reciprocal())
+    def finish(self) -> None:
+        self.seen = [*self.columns, *self._alone, *self.fast]
+        for rows in self.fast.values():
+            rows.finish(self.pending.estimates[0] is self)
+        if len(self.fast) < len(self.storage.layout.stores):
+            self._pack(self.columns | self._alone, self.fast)
+        self.columns = {}
 
-    def subtract_new(self, store: Store, rows: Rows, totals: list[Tensor]) -> None:
-        total, grads = self._totals.get(store), self._grads.get(store)
-        if total is None or grads is None:
-            return super().subtract_new(store, rows, totals)
-        # Autograd's total is the rows' only if nothing was rounded on the way.
-        if not grads.dtype == totals[0].dtype == self.storage.tensors(store)[0].dtype:
-            return super().subtract_new(store, rows, totals)
-        assert isinstance(store, FactorStore)
-        totals[0].addcmul_(total, self._unscale(total.device), value=-1)
-        for bias, new in zip(totals[1:], store.bias_totals(rows[0]), strict=True):
-            bias.sub_(new)
+    def _pack(self, columns: Columns, left_out: Collection[Store]) -> None:
+        assert self._scale is not None
+        scale, share = self._scale, self.weight / self.samples
+        if self.importance is None:
+            divisor = scale_times(scale, share)
+        else:
+            weights = upload(self.importance[:, None] * share, scale.device, state_dtype(scale))
+            divisor = weights * scale
+        with torch.no_grad(), full_precision(scale.device):
+            self.set_new(columns, divisor, left_out)
+
+    def write(self, table_is_as_read: bool) -> bool:
+        if any(self.storage.layout.positions[store] > 1 for store in self.fast):
+            return False  # another batch of this step brought a sequence; the old rows serve on
+        written = [rows.write(table_is_as_read) for rows in self.fast.values()]
+        return (self.new is None or super().write(table_is_as_read)) and all(written)
+
+    def release(self) -> None:
+        for call in self.fast.values():
+            call.release()
+        super().release()
+
+
+class WatchedEstimate(SampleEstimate):
+    """Finds the layers' calls by watching the forward pass, as `Plan` expects them."""
+
+    def __init__(
+        self, *arguments: Any, plan: Plan, batch: Any, report_unplanned: Callable[[Tensor], None]
+    ) -> None:
+        super().__init__(*arguments)
+        self._plan, self._batch, self._report_unplanned = plan, batch, report_unplanned
+        for tensor, axis in zip(tensors_of(batch.data), plan.data_axes or (), strict=False):
+            if axis is not None and axis < tensor.ndim and tensor.shape[axis] != self.samples:
+                raise ValueError(
+                    f"the batch has {self.samples} indices but {tensor.shape[axis]} samples"
+                )
+        self.importance = self.evaluator.weights(batch)
+        self._calls: dict[Tensor, int] = {}
+        self._training, self._outputs = False, list[Tensor]()
+
+    def watching(self, model: nn.Module) -> contextlib.AbstractContextManager[Any]:
+        plan, evaluator = self._plan, self.evaluator
+        if plan.fallback is not None:
+            rows = plan.fallback(evaluator, evaluator.data(self._batch), self.samples)
+            self._alone = {s: [r] for s, r in zip(plan.fallback_stores, rows, strict=True)}
+            self.cost += self.samples
+        self._training = True
+        return self.noting_inputs(model)
+
+    def noting_inputs(self, model: nn.Module) -> contextlib.AbstractContextManager[Any]:
+        """Note each layer's input. A compiled graph would hide the layers."""
+        if self._plan.compiled or model is not self.evaluator.model:
+            return self._noting_eagerly()
+        return Watch(self._on_call)
+
+    @contextlib.contextmanager
+    def _noting_eagerly(self) -> Iterator[None]:
+        with uncompiled(), Watch(self._on_call):
+            yield
+
+    def attach(self, loss: Tensor, anchors: Sequence[Tensor] = ()) -> Tensor:
+        # A first layer may add part of its correction, so backward must reach it even if unused.
+        outputs, self._outputs = self._outputs, []
+        return super().attach(loss, outputs)
+
+    def _on_call(self, function: Any, rule_type: type[Rule], arguments: Arguments) -> Tensor:
+        plan = self._plan
+        key = call_key(arguments, plan.known, self._calls)
+        # Dense rows simply add up, so they can take more calls than were planned.
+        site = key and (plan.sites.get(key) or plan.sites.get((key[0], 0)))
+        if not key or not site or not (site.store or site.dense):
+            return function(**arguments)
+        store = site.store
+        inputs = arguments["input"]
+        if (
+            store is not None
+            and self._training
+            and function is F.linear
+            and self.is_fast(store, inputs)
+        ):
+            output = function(**arguments)
+            self.fast[store] = LinearRows(
+                store, self.storage, self.slots.rows, inputs, output.grad_fn
+            )
+            self._outputs += [output] * (not inputs.requires_grad)
+            return output
+        hook = self.note_call(site, rule_type(function, arguments), inputs)
+        if hook is None:
+            self._report_unplanned(key[0])
+            return function(**arguments)
+        if store is not None and self.reuses_total(store):
+            arguments["weight"] = arguments["weight"].view_as(arguments["weight"])
+            arguments["weight"].register_hook(functools.partial(self.note_total, store))
+        output = hookable(function(**arguments))
+        output.register_hook(hook)
+        return output

@@ -7,9 +7,10 @@ import torch
 from torch import Tensor, nn
 from torch.nn.attention import SDPBackend, sdpa_kernel
 
-from torch_vr._core.nests import tensors_of, with_tensors
+from torch_vr._core.devices import upload
+from torch_vr._core.nests import copy_of, tensors_of, with_tensors
 from torch_vr._core.precision import state_dtype
-from torch_vr.problem import Evaluator, isolated, samples_independent, uncompiled
+from torch_vr.problem import Evaluator, uncompiled
 
 Axes = list[int | None]
 
@@ -22,7 +23,7 @@ def take(data: Any, axes: Axes, positions: list[int]) -> Any:
         (
             t.clone()
             if axis is None
-            else t.index_select(axis, torch.tensor(positions, device="cpu").to(t.device))
+            else t.index_select(axis, upload(torch.tensor(positions, device="cpu"), t.device))
             for t, axis in pairs
         ),
     )
@@ -55,14 +56,14 @@ class SampleGradients:
 
     def __call__(self, evaluator: Evaluator, data: Any, samples: int) -> list[Tensor]:
         """Return one tensor of ``samples`` gradients for each parameter."""
-        with isolated(evaluator.model), samples_independent(evaluator.model), uncompiled():
+        with evaluator.isolation(), evaluator.isolation.samples_independent(), uncompiled():
             rows = (self._by_vmap if self._vectorised else self._by_loop)(evaluator, data, samples)
         return [row.to(state_dtype(row)) for row in rows]
 
     def _by_loop(self, evaluator: Evaluator, data: Any, samples: int) -> list[Tensor]:
         rows = [param.new_zeros(samples, *param.shape) for param in self.params]
         for sample in range(samples):
-            alone = take(data, self._axes, [sample] * self._copies)
+            alone = copy_of(take(data, self._axes, [sample] * self._copies), None)
             grads = evaluator.gradient(
                 evaluator.mean_loss(evaluator.local_model, alone), self.params
             )
@@ -81,7 +82,9 @@ class SampleGradients:
                 t.clone() if axis is None else torch.stack([t] * self._copies, axis)
                 for t, axis in zip(tensors, self._axes, strict=True)
             )
-            return torch.func.functional_call(bound, values, (with_tensors(data, batched),))
+            return torch.func.functional_call(
+                bound, values, (copy_of(with_tensors(data, batched), None),)
+            )
 
         each = torch.vmap(torch.func.grad(loss), (None, self._axes), randomness="different")
         with torch.no_grad(), sdpa_kernel(SDPBackend.MATH):  # fused attention has no vmap rule

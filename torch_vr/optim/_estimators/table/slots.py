@@ -1,40 +1,55 @@
 """From a batch's sample indices to the table's rows."""
 
-from typing import NamedTuple
+import functools
 
 import torch
 from torch import Tensor
 
-from torch_vr.problem import Evaluator
+from torch_vr._core.devices import upload
+from torch_vr.problem import Sampling
+
+_MOST_PAIRS = 2**22  # up to so many, comparing all pairs takes fewer launches than sorting
 
 
-class Slots(NamedTuple):
+class Slots:
     """A batch's rows.
 
     Attributes:
         distinct: Whether no row is named twice. For indices on a device that is never known.
     """
 
-    rows: Tensor
-    distinct: bool
+    def __init__(self, rows: Tensor, distinct: bool) -> None:
+        self.rows, self.distinct, self._moved = rows, distinct, rows
 
-    def representatives(self) -> Tensor:
-        """Return, for each position, the first position that names the same row."""
+    def on(self, device: torch.device) -> Tensor:
+        """Return the rows' numbers on a device."""
+        if self._moved.device != device:
+            self._moved = upload(self.rows, device)
+        return self._moved
+
+    @functools.cached_property
+    def first_places(self) -> Tensor:
+        """For each place in the batch, the first that names the same row."""
+        if not self.rows.is_cpu and len(self.rows) ** 2 <= _MOST_PAIRS:
+            return (self.rows[:, None] == self.rows).max(1).indices
         ordered, order = self.rows.sort(stable=True)
         return order[torch.searchsorted(ordered, self.rows)]
+
+    def are_first(self) -> Tensor:
+        """Tell for each place in the batch whether no earlier one names its row."""
+        return self.first_places == torch.arange(len(self.rows), device=self.rows.device)
 
 
 class SlotMap:
     """Host indices get a clear error. Others are checked by the device's own bounds check."""
 
-    def __init__(self, evaluator: Evaluator, by_batch: bool) -> None:
-        source = evaluator.source
-        self._samples = int(source.members[-1]) + 1
-        self._partition = source.partition if by_batch else None
-        self._identity = not by_batch and len(source.owned) == self._samples
-        lookup = torch.full((self._samples,), -1, device="cpu")
+    def __init__(self, sampling: Sampling, by_batch: bool) -> None:
+        self._limit = int(max(sampling.owned.max(), sampling.members.max())) + 1
+        self._partition = sampling.partition if by_batch else None
+        self._identity = not by_batch and len(sampling.owned) == self._limit
+        lookup = torch.full((self._limit,), -1, device="cpu")
         if self._partition is None:
-            lookup[source.owned] = torch.arange(len(source.owned), device="cpu")
+            lookup[sampling.owned] = torch.arange(len(sampling.owned), device="cpu")
         for number, indices in enumerate(self._partition or ()):
             lookup[indices] = number
         self._lookups = {lookup.device: lookup}
@@ -46,10 +61,10 @@ class SlotMap:
             rows = self._look_up(indices)
             return Slots(rows, False) if self._partition is None else Slots(rows[:1], True)
         values = indices.tolist()
-        if min(values) < 0 or max(values) >= self._samples:
-            wrong = next(value for value in values if not 0 <= value < self._samples)
-            raise IndexError(f"sample index {wrong} is out of range for {self._samples} samples")
-        rows = indices if self._identity else self._look_up(indices)
+        if min(values) < 0 or max(values) >= self._limit:
+            wrong = next(value for value in values if not 0 <= value < self._limit)
+            raise IndexError(f"sample index {wrong} is out of range for {self._limit} samples")
+        rows = self._look_up(indices)
         if not self._identity and -1 in (found := rows.tolist()):
             raise IndexError(
                 f"sample {values[found.index(-1)]} has no row in this table: it is outside the "
@@ -62,6 +77,9 @@ class SlotMap:
         return Slots(rows[:1], True)
 
     def _look_up(self, indices: Tensor) -> Tensor:
+        if self._identity:
+            return indices
         if indices.device not in self._lookups:
-            self._lookups[indices.device] = self._lookups[torch.device("cpu")].to(indices.device)
+            on_host = self._lookups[torch.device("cpu")]
+            self._lookups[indices.device] = upload(on_host, indices.device)
         return self._lookups[indices.device].index_select(0, indices)

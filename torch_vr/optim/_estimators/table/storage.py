@@ -1,179 +1,192 @@
-"""A table's tensors: allocating, reading, writing and loading them."""
+"""A table's tensors: allocating, reading, writing, saving and loading them."""
 
 import collections
-import math
-from collections.abc import MutableMapping
+from collections.abc import Callable, Collection, Iterator, Mapping
+from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
+from torch_vr._core.devices import upload
 from torch_vr._core.gradients import zeros_for
-from torch_vr._core.precision import state_dtype
 from torch_vr._core.state import State, check_fits
-from torch_vr._core.torch_internals import foreach
+from torch_vr._core.torch_internals import PlainSubclass, foreach
+from torch_vr.optim._estimators.table.layout import Block, Layout, Rows
 from torch_vr.optim._estimators.table.memory import check_room, free_bytes
-from torch_vr.optim._estimators.table.plan import Options, Plan
-from torch_vr.optim._estimators.table.stores import FactorStore, Rows, Store, params_of
+from torch_vr.optim._estimators.table.options import Options
+from torch_vr.optim._estimators.table.slots import Slots
+from torch_vr.optim._estimators.table.stores import FactorStore, Store, params_of
 
-_CHUNK_ELEMENTS = 2**22
-
-
-def like_gradient(tensor: Tensor, param: Tensor) -> Tensor:
-    """Return the tensor where and as the parameter's gradients are computed."""
-    dtype = (
-        state_dtype(param) if tensor.is_floating_point() or tensor.is_complex() else tensor.dtype
-    )
-    if tensor.dtype == dtype and tensor.device == param.device:
-        return tensor
-    return tensor.to(param.device, dtype)
+_CHUNK_BYTES = 2**24
 
 
-def padded(tensor: Tensor, positions: int) -> Tensor:
-    """Append zero positions, which add nothing to a gradient."""
-    missing = positions - tensor.shape[1]
-    if missing <= 0:
-        return tensor
-    return torch.cat([tensor, tensor.new_zeros(len(tensor), missing, *tensor.shape[2:])], 1)
+class _StaysOnHost(PlainSubclass):
+    """A column of a host table, in a ``state_dict``. It is saved and copied as a plain tensor.
+
+    Accelerate moves every tensor of the ``state_dict`` to the device, where this one may not fit.
+    """
+
+    def to(self, *args: Any, **kwargs: Any) -> Tensor:
+        dtype = torch.empty(0, dtype=self.dtype, device="cpu").to(*args, **kwargs).dtype
+        return self.detach().to(dtype)
+
+    def __reduce_ex__(self, protocol: Any) -> Any:
+        return self.detach().__reduce_ex__(protocol)
+
+    def __deepcopy__(self, memo: dict[int, Any]) -> Tensor:
+        return self.detach().clone()
 
 
 class Storage:
-    """The rows and their mean, under their keys in a checkpoint.
+    """The rows and their mean.
 
     Args:
-        suffix: Ends every key. It names the rank, because ``torch.distributed.checkpoint`` takes
-            tensors with the same key on two ranks for copies, and saves only one.
+        previous: A table whose columns are taken over where they still fit.
 
     Attributes:
         params: The parameters that have rows.
+        fixed: The stores that leave their inputs to the batch.
+        dtypes: That in which each store holds its gradients.
+        table: All rows.
     """
 
     def __init__(
-        self, state: MutableMapping[Tensor, State], plan: Plan, options: Options, suffix: str
+        self, stores: list[Store], count: int, options: Options, previous: "Storage | None" = None
     ) -> None:
-        self._state, self.plan, self._options = state, plan, options
-        self.params = params_of(plan.stores)
-        self._keys = {s: [f"table.{c.key}{suffix}" for c in s.columns] for s in plan.stores}
-        self._mean_key, self._suffix = f"table.mean{suffix}", suffix
+        self.count, self.params, self._options = count, params_of(stores), options
+        kept: dict[Store, list[Tensor]] = {}
+        if previous is not None:
+            old = {_identity(store): c for store, c in previous.table.columns().items()}
+            kept = {s: old[_identity(s)] for s in stores if _identity(s) in old}
+        positions = {s: columns[0].shape[1] for s, columns in kept.items() if columns[0].ndim > 1}
+        self._allocate(Layout(stores, options, positions), kept)
+        self.fixed = [store for store in stores if isinstance(store, FactorStore) and store.fixed]
+        self.dtypes = {s: b.dtype for b in self.layout.blocks for s, n, _ in b.columns if not n}
+        self.means = {param: zeros_for(param) for param in self.params}
 
-    def allocate(self) -> dict[Tensor, State]:
-        """Return every parameter's entries, with the rows that the state has and that still fit."""
-        plan, options = self.plan, self._options
-        check_room(plan.total_size(options), options.table_max_bytes, "table_max_bytes")
-        wanted, needed = [], collections.Counter[torch.device]()
-        for store in plan.stores:
-            for key, column in zip(self._keys[store], store.columns, strict=True):
-                old = self._state[store.params[0]].get(key)
-                skip = 2 if isinstance(store, FactorStore) else 1  # positions may have grown
-                if old is not None and old.shape[skip:] != column.shape[skip - 1 :]:
-                    old = None
-                if old is None or old.device != options.device(store):
-                    needed[options.device(store)] += plan.size(options, store, column)
-                wanted.append((store, key, column, old))
+    @property
+    def layout(self) -> Layout:
+        return self.table.layout
+
+    def _allocate(self, layout: Layout, kept: Mapping[Store, list[Tensor]]) -> None:
+        limit = self._options.table_max_bytes
+        check_room(self.count * layout.row_bytes(), limit, "table_max_bytes")
+        needed = collections.Counter[torch.device]()
+        for block in layout.blocks:
+            needed[block.device] += self.count * sum(block.widths) * block.dtype.itemsize
         for device, size in needed.items():
             check_room(size, free_bytes(device), f"the free memory on {device}")
-        entries = {param: {self._mean_key: zeros_for(param)} for param in self.params}
-        for store, key, column, old in wanted:
-            device, dtype = options.device(store), options.dtype(store, column)
-            entries[store.params[0]][key] = (
-                torch.zeros(plan.rows, *column.shape, device=device, dtype=dtype)
-                if old is None
-                else old.to(device, dtype)
+        table = Rows(layout, {n: _zeros(self.count, b) for n, b in enumerate(layout.blocks)})
+        for store, columns in table.columns().items():
+            for new, old in zip(columns, kept.get(store, ()), strict=False):
+                (new[:, : old.shape[1]] if store in layout.positions else new).copy_(old)
+        self.table, self.arrays = (
+            table,
+            dict[Store, Any](),
+        )  # NumPy views, made by the kernels' user
+
+    def make_room(self, positions: Mapping[Store, int]) -> None:
+        """Grow for a longer sequence than any so far."""
+        if (layout := self.layout.holding(positions)) is not self.layout:
+            self._allocate(layout, self.table.columns())
+
+    def read(self, slots: Slots, blocks: Collection[int], fixed: dict[Store, Tensor]) -> Rows:
+        """Return copies of some rows, ready to compute with."""
+        tensors = {}
+        for number in blocks:
+            block = self.layout.blocks[number]
+            rows = self.table.tensors[number].index_select(0, slots.on(block.device))
+            tensors[number] = upload(
+                upload(rows, block.work_device), block.work_device, block.work_dtype
             )
+        return Rows(self.layout, tensors, fixed)
+
+    def rounded(self, rows: Rows) -> Rows:
+        """Return the rows as `read` will give them back, which is what the mean must count."""
+        self.make_room(rows.layout.positions)
+        rows, blocks = rows.in_layout(self.layout), self.layout.blocks
+        tensors = {
+            n: t if t.dtype == blocks[n].dtype else t.to(blocks[n].dtype).to(t.dtype)
+            for n, t in rows.tensors.items()
+        }
+        return Rows(self.layout, tensors, rows.fixed)
+
+    def write(self, slots: Slots, rows: Rows) -> None:
+        """Store rows that came from `rounded`. A slot that is named twice gets its first row."""
+        for number, new in rows.tensors.items():
+            table = self.table.tensors[number]
+            if not slots.distinct:
+                new = new.index_select(0, upload(slots.first_places, new.device))
+            table.index_copy_(0, slots.on(table.device), upload(new, table.device, table.dtype))
+
+    def chunks(self) -> Iterator[Slots]:
+        """Split the slots so that reading one part takes little memory."""
+        size = max(1, _CHUNK_BYTES // max(self.layout.row_bytes(), 1))
+        return (Slots(rows, True) for rows in torch.arange(self.count, device="cpu").split(size))
+
+    def export(self, suffix: str) -> dict[Tensor, State]:
+        """Return each parameter's entries. Columns are saved one by one, whatever the packing."""
+        entries = {param: {f"table.mean{suffix}": mean} for param, mean in self.means.items()}
+        for store, views in self.table.columns().items():
+            for column, view in zip(store.columns, views, strict=True):
+                if view.is_cpu and not store.params[0].is_cpu:
+                    view = view.as_subclass(_StaysOnHost)
+                entries[store.params[0]][f"table.{column.key}{suffix}"] = view
         return entries
 
-    def means(self, params: list[Tensor]) -> list[Tensor]:
-        """Return the mean of the rows for each of ``params``."""
-        return [self._state[param][self._mean_key] for param in params]
-
-    def tensors(self, store: Store) -> list[Tensor]:
-        """Return a store's columns."""
-        state = self._state[store.params[0]]
-        return [state[key] for key in self._keys[store]]
-
-    def read(self, store: Store, slots: Tensor) -> Rows:
-        """Return copies of some rows, ready to compute with."""
-        return [
-            like_gradient(tensor.index_select(0, slots.to(tensor.device)), store.params[0])
-            for tensor in self.tensors(store)
-        ]
-
-    def rounded(self, store: Store, rows: Rows) -> Rows:
-        """Return the rows as `read` will give them back, which is what the mean must count."""
-        owner, tensors = store.params[0], self.tensors(store)
-        if isinstance(store, FactorStore):
-            positions = max(rows[0].shape[1], *(tensor.shape[1] for tensor in tensors))
-            if any(tensor.shape[1] < positions for tensor in tensors):
-                self._grow(store, positions)
-            rows = [padded(row, positions) for row in rows]
-        return [
-            row if row.dtype == tensor.dtype else like_gradient(row.to(tensor.dtype), owner)
-            for row, tensor in zip(rows, tensors, strict=False)
-        ] + rows[len(tensors) :]
-
-    def _grow(self, store: Store, positions: int) -> None:
-        """Make room for a longer sequence than any so far."""
-        tensors = self.tensors(store)
-        sizes = [tensor.nbytes // tensor.shape[1] * positions for tensor in tensors]
-        others = sum(t.nbytes for s in self.plan.stores if s is not store for t in self.tensors(s))
-        check_room(others + sum(sizes), self._options.table_max_bytes, "table_max_bytes")
-        check_room(sum(sizes), free_bytes(tensors[0].device), "the free memory")
-        for key, tensor in zip(self._keys[store], tensors, strict=True):
-            self._state[store.params[0]][key] = padded(tensor, positions)
-
-    def write(self, store: Store, slots: Tensor, rows: Rows) -> None:
-        """Store rows that came from `rounded`; a slot named twice must get the same row twice."""
-        for tensor, row in zip(self.tensors(store), rows, strict=False):
-            tensor.index_copy_(0, slots.to(tensor.device), row.to(tensor))
-
-    def summed(self, totals: dict[Store, list[Tensor]], params: list[Tensor]) -> list[Tensor]:
-        """Add up the stores' totals for each of ``params``; tied weights have several stores."""
-        sums: dict[Tensor, Tensor] = {}
-        for store, tensors in totals.items():
-            for param, total in zip(store.params, tensors, strict=True):
-                sums[param] = sums[param] + total if param in sums else total
-        return [sums[param] if param in sums else zeros_for(param) for param in params]
-
-    def chunks(self) -> tuple[Tensor, ...]:
-        """Split the slots so that reading one part takes little memory."""
-        row = sum(math.prod(t.shape[1:]) for s in self.plan.stores for t in self.tensors(s))
-        return torch.arange(self.plan.rows, device="cpu").split(
-            max(1, _CHUNK_ELEMENTS // max(row, 1))
+    def adopt(self, states: dict[Tensor, State], suffix: str) -> Callable[[], bool]:
+        """Check saved entries. The returned function loads them, and tells if no dtype changed."""
+        saved = {p: {k: v for k, v in s.items() if k.endswith(suffix)} for p, s in states.items()}
+        templates, positions = self.export(suffix), dict[Store, int]()
+        for store in self.layout.positions:  # they may have grown
+            template = templates[store.params[0]]
+            for key in (f"table.{column.key}{suffix}" for column in store.columns):
+                live, found = template[key], saved[store.params[0]].get(key)
+                if isinstance(found, Tensor) and found.ndim == live.ndim:
+                    length = positions.setdefault(store, found.shape[1])
+                    template[key] = live[:, :1].expand(-1, length, *live.shape[2:])
+        for param, entries in saved.items():
+            if extra := sorted(entries.keys() - templates.get(param, {}).keys()):
+                raise ValueError(
+                    f"the checkpoint has {extra}, and this table has not: it was saved with other "
+                    "table options or other frozen parameters"
+                )
+            check_fits(entries, templates.get(param, {}))
+        layout = Layout(self.layout.stores, self._options, positions)
+        check_room(
+            self.count * layout.row_bytes(), self._options.table_max_bytes, "table_max_bytes"
         )
 
-    def _mine(self, entries: State) -> State:
-        return {key: value for key, value in entries.items() if key.endswith(self._suffix)}
+        def load() -> bool:
+            if layout.positions != self.layout.positions:
+                self._allocate(layout, {})
+            live = self.export(suffix)
+            pairs = [(t, saved[p][key]) for p in live for key, t in live[p].items()]
+            for tensor, found in pairs:
+                tensor.copy_(found)  # in place, since a second table might not fit
+            return all(tensor.dtype == found.dtype for tensor, found in pairs)
 
-    def checked(self, param: Tensor, entries: State) -> State:
-        """Return this rank's part of a parameter's saved entries, provided that it fits."""
-        saved, template = self._mine(entries), self._mine(self._state[param])
-        if extra := sorted(saved.keys() - template.keys()):
-            raise ValueError(
-                f"the checkpoint has {extra}, and this table has not: it was saved with other "
-                "table options or other frozen parameters"
-            )
-        for store in self.plan.stores:
-            if isinstance(store, FactorStore) and store.params[0] is param:
-                for key in saved.keys() & self._keys[store]:  # its positions may have grown
-                    live, found = template[key], saved[key]
-                    if isinstance(found, Tensor) and found.ndim == live.ndim:
-                        template[key] = live[:, :1].expand(-1, found.shape[1], *live.shape[2:])
-        check_fits(saved, template)
-        return saved
-
-    def load(self, entries: dict[Tensor, State]) -> bool:
-        """Copy `checked` entries in, and tell whether they all kept their dtype."""
-        exact = True
-        for param, saved in entries.items():
-            for key, tensor in saved.items():
-                live = self._state[param][key]
-                exact &= tensor.dtype == live.dtype
-                if tensor.shape == live.shape:
-                    live.copy_(tensor)  # a second table might not fit
-                else:
-                    self._state[param][key] = tensor.to(live, copy=True)
-        return exact
+        return load
 
     def clear(self) -> None:
         """Set the rows and their mean to zero."""
-        for param in self.params:
-            foreach.zero_(list(self._mine(self._state[param]).values()))
+        foreach.zero_([*self.table.tensors.values(), *self.means.values()])
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"arrays": {}}
+
+
+def _zeros(count: int, block: Block) -> Tensor:
+    width = sum(block.widths)
+    if block.device.type != "cpu" or not width:
+        return torch.zeros(count, width, dtype=block.dtype, device=block.device)
+    # NumPy asks for large pages, with which rows in random order are read much faster.
+    memory = np.zeros((count, width * block.dtype.itemsize), np.uint8)
+    return torch.from_numpy(memory).view(block.dtype)
+
+
+def _identity(store: Store) -> tuple[Any, ...]:
+    """What two plans' stores must share to hold the same thing."""
+    skip = store.columns[0].key != "rows"  # the positions of factors
+    return store.params[0], *((column.key, column.shape[skip:]) for column in store.columns)

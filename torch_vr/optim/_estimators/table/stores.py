@@ -8,8 +8,6 @@ from torch import Tensor
 
 from torch_vr.optim._estimators.table.rules import Rule
 
-Rows = list[Tensor]
-
 
 class Column(NamedTuple):
     """One tensor of a store: its key, the shape of a row, and its dtype if that is an integer's."""
@@ -20,37 +18,37 @@ class Column(NamedTuple):
 
 
 class Store:
-    """Rows for some parameters. Their tensors sit in the state of the first parameter.
+    """Rows for some parameters. A checkpoint has them under the first parameter.
 
     The gradients are linear in the first column, so scaling that scales them.
+
+    Attributes:
+        alone: Whether the rows come from passes over single samples, and not from backward.
+        fusable: Whether the CPU's fast path for linear layers can serve it.
     """
 
     params: list[Tensor]
     columns: list[Column]
+    alone = fusable = False
 
-    def totals(self, rows: Rows) -> list[Tensor]:
-        """Return, for each parameter, the sum of the rows' gradients as a new tensor."""
+    def totals(self, columns: list[Tensor], summed: Tensor, with_first: bool) -> list[Tensor]:
+        """Return each parameter's sum of the rows' gradients, given that of the first column."""
         raise NotImplementedError
 
 
 class DenseStore(Store):
     """The gradients themselves."""
 
-    def __init__(self, param: Tensor) -> None:
+    def __init__(self, param: Tensor, alone: bool = False) -> None:
         self.params, self.columns = [param], [Column("rows", tuple(param.shape))]
+        self.alone = alone
 
-    def totals(self, rows: Rows) -> list[Tensor]:
-        return [rows[0].sum(0)]
+    def totals(self, columns: list[Tensor], summed: Tensor, with_first: bool) -> list[Tensor]:
+        return [summed]
 
 
 class FactorStore(Store):
-    """One call's output gradients and inputs; the batch supplies the inputs if they are fixed.
-
-    Attributes:
-        fusable: Whether it holds one vector a sample, and is its parameters' only store.
-    """
-
-    fusable = False
+    """One call's output gradients and inputs; the batch supplies the inputs if they are fixed."""
 
     def __init__(
         self, rule: Rule, params: list[Tensor], columns: list[Column], fixed: bool
@@ -59,13 +57,12 @@ class FactorStore(Store):
         self.columns = columns[:1] if fixed else columns
         _, self.input_shape, self.input_integer = columns[1]
 
-    def totals(self, rows: Rows) -> list[Tensor]:
-        grads, inputs = rows
-        return [self.rule.weight_total(inputs, grads), *self.bias_totals(grads)]
-
-    def bias_totals(self, grads: Tensor) -> list[Tensor]:
-        """Return `totals` without the weight's."""
-        return [self.rule.bias_total(grads)] if len(self.params) > 1 else []
+    def totals(self, columns: list[Tensor], summed: Tensor, with_first: bool) -> list[Tensor]:
+        totals = [self.rule.weight_total(columns[1], columns[0])] if with_first else []
+        for bias in self.params[1:]:
+            whole = summed.numel() == bias.numel()
+            totals.append(summed.view(-1) if whole else self.rule.bias_rows(summed[None])[0])
+        return totals
 
 
 def params_of(stores: list[Store]) -> list[Tensor]:

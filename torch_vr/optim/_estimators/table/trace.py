@@ -7,7 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torch_vr._core.nests import map_tensors
+from torch_vr._core.nests import copy_of
 from torch_vr._core.precision import state_dtype
 from torch_vr.optim._estimators.table.rules import Arguments, Rule, Watch, by_sample, hookable
 from torch_vr.problem import Evaluator
@@ -56,7 +56,7 @@ class Trace:
         self._counts: dict[Tensor, int] = {}
         self._stand_ins = {param: param.detach().requires_grad_() for param in params}
         with Watch(self._on_call):
-            loss = evaluator.mean_loss(evaluator.local_model, map_tensors(torch.clone, data))
+            loss = evaluator.mean_loss(evaluator.local_model, copy_of(data))
         self.loss = loss.detach()
         grads = evaluator.gradient(loss, [*params, *self._stand_ins.values()])
         self.outside = {p: g for p, g in zip(params, grads, strict=False) if g is not None}
