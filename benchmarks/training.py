@@ -42,13 +42,13 @@ def endless(loader):
 def stepper(optimizer, problem):
     """Return a function that runs whole iterations: fetch, forward, backward and step."""
     batches = endless(problem.loader)
-    reduced = hasattr(optimizer, "loss")
+    reduced, model, loss_fn = hasattr(optimizer, "loss"), problem.model, problem.loss_fn
 
     def take(steps, scheduler=None):
         for _ in range(steps):
             batch = next(batches)
             optimizer.zero_grad()
-            loss = optimizer.loss(batch) if reduced else cross_entropy(problem.model, batch.data)
+            loss = optimizer.loss(batch) if reduced else loss_fn(model, batch.data)
             loss.backward()
             optimizer.step()
             if scheduler is not None:

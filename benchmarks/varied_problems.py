@@ -177,11 +177,11 @@ def _():
     pairs = torch.randint(100, (6000, 2))
     ratings = (torch.randn(100, 4) @ torch.randn(4, 100) / 2)[pairs[:, 0], pairs[:, 1]]
 
-    def forward(x, users, items):
-        return (users(x[:, 0]) * items(x[:, 1])).sum(1)
+    def forward(x, users, films):
+        return (users(x[:, 0]) * films(x[:, 1])).sum(1)
 
     def make():
-        return Net(forward, users=nn.Embedding(100, 6), items=nn.Embedding(100, 6))
+        return Net(forward, users=nn.Embedding(100, 6), films=nn.Embedding(100, 6))
 
     return Problem(make, squared_error, (pairs, ratings + 0.2 * torch.randn(6000)), 8)
 

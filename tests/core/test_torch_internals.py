@@ -70,12 +70,12 @@ def test_views_are_told_apart():
     assert internals.is_view(x[:1]) and not internals.is_view(x)
 
 
-def test_checkpointing_is_noticed():
-    def hooked(x):
-        return x * internals.saved_tensors_are_hooked()
-
-    x = torch.ones((), requires_grad=True)
-    assert (hooked(x), checkpoint(hooked, x, use_reentrant=False)) == (0, 1)
+def test_a_node_shows_what_it_saved():
+    layer, x = nn.Linear(3, 2), torch.ones(4, 3)
+    plain, recomputed = layer(x).grad_fn, checkpoint(layer, x, use_reentrant=False).grad_fn
+    assert [internals.saves_through_hook(n, "mat1") for n in (plain, recomputed)] == [False, True]
+    assert all(torch.equal(internals.saved_by(node, "mat1"), x) for node in (plain, recomputed))
+    assert internals.output_shape(plain) == (4, 2)
 
 
 def test_a_modules_dictionaries_are_the_live_ones():

@@ -77,6 +77,21 @@ def saved_tensors_are_hooked() -> bool:
     return bool(torch._C._autograd._top_saved_tensors_default_hooks(False))
 
 
+def saved_by(node: Any, name: str) -> Any:
+    """What an autograd node keeps for backward under that name, or None if it has no such thing."""
+    return getattr(node, f"_saved_{name}", None)
+
+
+def saves_through_hook(node: Any, name: str) -> bool:
+    """Whether activation checkpointing, or the like, keeps that tensor in the node's place."""
+    return getattr(getattr(node, f"_raw_saved_{name}", None), "unpack_hook", None) is not None
+
+
+def output_shape(node: Any) -> torch.Size:
+    """The shape of the first output of an autograd node's operation."""
+    return torch.Size(node._input_metadata[0].shape)
+
+
 def own_parameters(module: nn.Module) -> dict[str, Any]:
     """The dictionary in which the module keeps its parameters."""
     return module._parameters

@@ -29,6 +29,7 @@ from torch_vr.problem._ranks import (
 from torch_vr.problem._samplers import FixedBatchSampler, ShardSampler
 from torch_vr.problem._sampling import Sampling as Sampling
 from torch_vr.problem._tensor_loader import TensorLoader
+from torch_vr.problem._trial import training_smoothness as training_smoothness
 
 __all__ = [
     "FiniteSum",

@@ -123,8 +123,8 @@ class FiniteSum:
     def smoothness(self, params: Iterable[Tensor] | None = None) -> float:
         """Estimate the largest curvature of a batch's loss at the current parameters.
 
-        If trial steps show that it does not hold nearby, it is measured where they lead. This is
-        the L of ``lr="auto"``. The same model and data always give the same value.
+        If trial steps show that it does not hold nearby, it is measured where they lead. The
+        same model and data always give the same value.
 
         Args:
             params: What to differentiate by; by default the model's trainable parameters.

@@ -1,8 +1,8 @@
-"""The smoothness behind ``lr="auto"``."""
+"""The largest curvature of a batch's loss."""
 
 import math
 import warnings
-from collections.abc import Iterator
+from collections.abc import Iterable
 from typing import Any
 
 import torch
@@ -38,17 +38,27 @@ def _top_eigenvalue(hessian: Hessian, batch: Any) -> float:
     return abs(float(result.eigenvalues[0]))
 
 
-def _sharpest(hessian: Hessian, batches: Iterator[Any]) -> float:
-    """Screen the batches with one product each, and measure the one that responds most."""
+def sharpest(hessian: Hessian, batches: Iterable[Any]) -> tuple[float, Any]:
+    """Screen the batches with one product each. Return the top curvature, and its batch."""
     probe = torch.randn(hessian.size, generator=host_generator(1), device="cpu").to(
         hessian.device, hessian.dtype
     )
-    most, sharpest = -1.0, None
+    most, found = -1.0, None
     for batch in batches:
         response = float(hessian.of_batch(batch, hessian.evaluator.weights(batch))(probe).norm())
         if math.isfinite(response) and response > most:
-            most, sharpest = response, batch
-    return math.nan if sharpest is None else _top_eigenvalue(hessian, sharpest)
+            most, found = response, batch
+    return math.nan if found is None else _top_eigenvalue(hessian, found), found
+
+
+def with_short_batch(hessian: Hessian, smoothness: float) -> float:
+    """Add the share of a short last batch, which is sharper but only one of a pass's steps."""
+    sampling = hessian.evaluator.sampling
+    if 2 * sampling.last_batch > sampling.batch_size:
+        return smoothness
+    short = hessian.evaluator.source.draw(1, host_generator(0), size=max(2, sampling.last_batch))
+    excess = sharpest(hessian, short)[0] * max(1, 2 / sampling.last_batch) - smoothness
+    return smoothness + max(0.0, excess) / sampling.batches
 
 
 def _descend(hessian: Hessian, batch: Any, smoothness: float, gain: float) -> float:
@@ -85,7 +95,7 @@ def _after_trial_steps(hessian: Hessian, smoothness: float) -> float:
         stepped = smoothness
         for batch in source.draw(_RECOVERY_STEPS, host_generator(2)):
             stepped = _descend(hessian, batch, stepped, 0.5)
-        curvature = _sharpest(hessian, source.draw(_LEAST_BATCHES, host_generator(3)))
+        curvature = sharpest(hessian, source.draw(_LEAST_BATCHES, host_generator(3)))[0]
         return max(stepped, curvature) if smoothness or curvature else 0.0
 
 
@@ -97,10 +107,6 @@ def batch_smoothness(evaluator: Evaluator, params: list[Tensor]) -> float:
     affordable = int(_MOST_WORK / (hessian.size * source.sampling.batch_size))
     count = max(_LEAST_BATCHES, min(source.sampling.batches, _MOST_BATCHES, affordable))
     with evaluator.extra_passes():
-        smoothness = _sharpest(hessian, source.draw(count, host_generator(0)))
-        if 2 * source.sampling.last_batch <= source.sampling.batch_size:
-            # A short last batch is sharper, but it is only one of a pass's steps.
-            short = source.draw(1, host_generator(0), size=max(2, source.sampling.last_batch))
-            excess = _sharpest(hessian, short) * max(1, 2 / source.sampling.last_batch) - smoothness
-            smoothness += max(0.0, excess) / source.sampling.batches
+        found = sharpest(hessian, source.draw(count, host_generator(0)))[0]
+        smoothness = with_short_batch(hessian, found)
         return _after_trial_steps(hessian, smoothness) if math.isfinite(smoothness) else smoothness

@@ -6,15 +6,22 @@ from typing import Any
 from torch import Tensor, nn
 
 from torch_vr.optim._checkpoint import State, Stateful
+from torch_vr.optim._estimators.coefficient import Coefficient
 from torch_vr.optim._estimators.estimate import Estimate, Pending
 from torch_vr.problem import Evaluator
 
 
 class Estimator(Stateful):
-    """Turns batches into gradient estimates."""
+    """Turns batches into gradient estimates. This base gives the plain gradient.
 
-    def __init__(self, evaluator: Evaluator) -> None:
-        self.evaluator, self.pending = evaluator, Pending(evaluator)
+    Attributes:
+        name: What it stores, for messages.
+    """
+
+    name = "estimator"
+
+    def __init__(self, evaluator: Evaluator, coefficient: Coefficient) -> None:
+        self.evaluator, self.coefficient, self.pending = evaluator, coefficient, Pending(evaluator)
 
     @property
     def params(self) -> list[Tensor]:
@@ -27,13 +34,17 @@ class Estimator(Stateful):
 
     def prepare(self, steps: int, states: Mapping[Tensor, State]) -> None:
         """Do any full pass that is due, given the optimizer's step count and its ``state``."""
+        self.coefficient.advance(steps)
 
     def begin(self, batch: Any) -> Estimate:
         """Start on a batch, without changing the state."""
-        raise NotImplementedError
+        return Estimate(self.pending, [], self.evaluator.count(batch))
 
     def commit(self) -> None:
         """Learn from the pending estimates: the step is really being taken."""
+
+    def restart(self) -> None:
+        """Forget what was stored, since the parameters have been put back after a divergence."""
 
     def runnable(self, model: nn.DataParallel[Any]) -> nn.Module:
         """Return what to run in the place of a ``DataParallel``."""

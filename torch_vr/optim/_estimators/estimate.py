@@ -12,6 +12,8 @@ from torch_vr._core.gradients import leaves
 from torch_vr._core.precision import full_precision
 from torch_vr._core.torch_internals import after_backward, write_count
 from torch_vr.optim._estimators.guards import rescaled, scaled
+from torch_vr.optim._estimators.summary import Summary, summarise
+from torch_vr.optim._scalars import Scalar, scalar, squared_norm
 from torch_vr.problem import Evaluator
 
 Grads = list[Tensor | None]
@@ -23,10 +25,15 @@ class Pending:
     Attributes:
         params: The optimizer's trainable parameters.
         gradient_evaluations: The per-sample gradients that training has taken.
+        summarising: Whether the update wants a `Summary` of each step.
+        summary: That of the step which is being taken.
     """
 
+    summary: Summary
+
     def __init__(self, evaluator: Evaluator) -> None:
-        self.evaluator = evaluator
+        self.evaluator, self.summarising = evaluator, False
+        self._size: Scalar = 0.0
         self.params: list[Tensor] = []
         self.estimates: list[Any] = []
         self.gradient_evaluations = 0
@@ -45,7 +52,7 @@ class Pending:
 
     def _finish(self, estimate: "Estimate") -> None:
         estimate.finish()
-        if not self.params[-1].is_cpu:
+        if self.summarising or not self.params[-1].is_cpu:
             after_backward(self._note_gradients)  # once DDP, too, is done with them
         # Notice any later backward, so that its plain gradient is not taken for an estimate.
         if self._hook is None:
@@ -53,6 +60,13 @@ class Pending:
 
     def _note_gradients(self) -> None:
         self._writes = [p.grad is not None and write_count(p.grad) for p in self.params]
+        if self.summarising:
+            self._size = squared_norm([p.grad for p in self.params if p.grad is not None])
+
+    def summarise(self, number: int) -> None:
+        """Set `summary` for the step of that number."""
+        ranks = self.evaluator.ranks
+        self.summary = summarise(number, self.estimates, self.params, self._size, ranks)
 
     def _remove_hook(self) -> None:
         if self._hook is not None:
@@ -77,6 +91,7 @@ class Pending:
         for estimate in self.estimates:
             estimate.release()
         self.estimates.clear()
+        vars(self).pop("summary", None)
         self._remove_hook()
 
     def __getstate__(self) -> dict[str, Any]:
@@ -92,17 +107,23 @@ class Estimate:
     Attributes:
         params: The parameters that `control` speaks of.
         coefficient: The factor on the control variate.
+        samples: How many samples the batch has.
+        loss, scale: The loss's value, and the factor with which its backward began.
+        kept_control: The control variate, if the update has asked for it by ``keeps_control``.
+        layer_sample: What the metric took from this batch, if it wanted anything.
         cost: The per-sample gradients that the estimate takes.
         keeps_gradient: Whether `keep` wants the batch's plain gradient, apart from whatever else
             the caller adds to the loss. The estimate then runs the model's backward itself.
     """
 
-    keeps_gradient = released = False
-    coefficient = 1.0
+    keeps_gradient = keeps_control = is_corrected = released = False
+    coefficient: Scalar = 1.0
+    kept_control: Sequence[Tensor] = ()
+    layer_sample: Any = None
 
-    def __init__(self, pending: Pending, params: list[Tensor], cost: int) -> None:
+    def __init__(self, pending: Pending, params: list[Tensor], samples: int) -> None:
         self.pending, self.evaluator, self.params = pending, pending.evaluator, params
-        self.weight, self.cost = self.evaluator.rank_weight, cost
+        self.weight, self.cost, self.samples = self.evaluator.rank_weight, samples, samples
         self._graph: tuple[Tensor, list[Tensor]] | None = None
 
     def watching(self, model: nn.Module) -> contextlib.AbstractContextManager[Any]:
@@ -111,12 +132,13 @@ class Estimate:
 
     def control(self) -> list[Tensor]:
         """Return the control variate, whose mean is zero; or nothing, for a plain gradient."""
-        raise NotImplementedError
+        return []
 
     def correction(self, scale: Tensor) -> Grads:
         """Return ``scale`` × the correction; None stands for zero."""
-        control = scaled(self.control(), rescaled(scale, self.coefficient))
-        return [*control] or [None] * len(self.params)
+        control = self.control()
+        self.is_corrected, self.kept_control = bool(control), control * self.keeps_control
+        return [*scaled(control, rescaled(scale, self.coefficient))] or [None] * len(self.params)
 
     def finish(self) -> None:
         """Called when the estimate's backward pass is over."""
@@ -126,6 +148,8 @@ class Estimate:
 
     def release(self) -> None:
         """Drop the tensors that the estimate holds."""
+        if self.layer_sample is not None:
+            self.layer_sample.release()
         self.__dict__ = {"released": True}
 
     def attach(self, loss: Tensor, anchors: Sequence[Tensor] = ()) -> Tensor:
@@ -135,6 +159,7 @@ class Estimate:
         """
         if not loss.requires_grad:
             raise RuntimeError("the loss does not depend on any trainable parameter")
+        self.loss = scalar(loss)
         if not self.keeps_gradient:
             return _Attach.apply(loss, self, len(anchors), *self.params, *anchors)
         # The model's parameters are named too, since a reentrant checkpoint hides its own.
@@ -150,6 +175,9 @@ class Estimate:
                 "call optimizer.loss(batch) again"
             )
         self.pending.add(self)
+        self.scale = scalar(scale)
+        if self.layer_sample is not None:
+            self.layer_sample.listening = True
         weighted = rescaled(scale, self.weight)
         with full_precision(scale.device):
             corrections = self.correction(scale)

@@ -10,8 +10,10 @@ from torch_vr._core.devices import upload
 from torch_vr._core.torch_internals import foreach
 
 
-def rescaled(scale: Tensor, factor: float) -> Tensor:
+def rescaled(scale: Tensor, factor: float | Tensor) -> Tensor:
     """Multiply a scalar tensor by a number. The lazy backend would make that a float64."""
+    if isinstance(factor, Tensor):
+        return scale * upload(factor, scale.device)
     return scale if factor == 1 else scale * torch.full_like(scale, factor)
 
 

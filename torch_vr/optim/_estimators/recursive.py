@@ -28,7 +28,7 @@ class Recursive(Snapshot):
             accumulate([totals[param] for param in estimate.params], estimate.value, 1)
         gradient = list(totals.values())
         # Micro-batches count as much as the caller's scaling of their losses made them.
-        gradient = scaled(gradient, torch.stack([e.scale for e in estimates]).sum().reciprocal())
+        gradient = scaled(gradient, torch.stack([e.share for e in estimates]).sum().reciprocal())
         self.evaluator.ranks.average_(gradient)
         points = [param.detach() for param in self.points]
         self.store(points, gradient, all_finite(points + gradient))
@@ -38,7 +38,7 @@ class _RecursiveEstimate(SnapshotEstimate):
     keeps_gradient = True
 
     def keep(self, grads: Grads, scale: Tensor) -> None:
-        self.scale = scale.to(state_dtype(scale))
+        self.share = scale.to(state_dtype(scale))
         self.value = [zeros_for(param) for param in self.params]
         accumulate(self.value, scaled(self.control(), scale), 1)
         accumulate(self.value, grads, 1)

@@ -7,19 +7,18 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torch_vr._core.checks import check_number
 from torch_vr._core.gradients import zeros_for
 from torch_vr._core.nests import copy_of, tensors_of
 from torch_vr._core.state import copy_like
 from torch_vr._core.torch_internals import foreach, write_count
 from torch_vr.optim._checkpoint import Checkpoint, State, take_out
 from torch_vr.optim._estimators.base import Estimator
+from torch_vr.optim._estimators.coefficient import Coefficient, Setting
 from torch_vr.optim._estimators.estimate import Estimate, Grads
 from torch_vr.optim._estimators.guards import all_finite, chosen
 from torch_vr.optim._estimators.rounds import Rounds
 from torch_vr.problem import Evaluator, foreign_random_state, values_replaced
 
-Coefficient = float | Callable[[int], float]
 LIVE = "live"
 
 
@@ -34,20 +33,20 @@ class Snapshot(Estimator):
             snapshot; by default the parameters themselves.
 
     Attributes:
-        coefficient: α for the coming step.
         reached: The parameters on which the loss depends, once a snapshot has been taken.
     """
+
+    name = "snapshot"
 
     def __init__(
         self,
         evaluator: Evaluator,
         rounds: Rounds,
-        coefficient: Coefficient = 1.0,
+        coefficient: Setting = 1.0,
         taken_at: str = LIVE,
     ) -> None:
-        super().__init__(evaluator)
-        self.rounds, self._taken_at, self._schedule = rounds, taken_at, coefficient
-        self.coefficient = self._coefficient_at(0)
+        super().__init__(evaluator, Coefficient(coefficient))
+        self.rounds, self._taken_at = rounds, taken_at
         self.points: dict[Tensor, Tensor] = {}
         self.gradients: dict[Tensor, Tensor] = {}
         self.reached: list[Tensor] = []
@@ -59,10 +58,6 @@ class Snapshot(Estimator):
         # Replaying a loss that uses Python's or NumPy's streams, or changes its data in place,
         # takes extra care. The first batch after each refresh tells whether this one does.
         self._checking, self._has_side_effects = True, False
-
-    def _coefficient_at(self, step: int) -> float:
-        value = self._schedule(step) if callable(self._schedule) else self._schedule
-        return check_number("coefficient", value, at_least=0)
 
     def track(self, params: list[Tensor]) -> None:
         mine = set(params)
@@ -81,15 +76,20 @@ class Snapshot(Estimator):
 
     def prepare(self, steps: int, states: Mapping[Tensor, State]) -> None:
         self._steps = steps
-        if callable(self._schedule):
-            self.coefficient = self._coefficient_at(steps)
+        super().prepare(steps, states)
         training = self.evaluator.model.training
         if self._unused is not None and self._unused[1] != training and not self._due:
             self._due = self._unused[0]  # it was an evaluation that set off the last refresh
-        if (key := self._due) and self.coefficient and not self._given_up:
+        if (key := self._due) and self._is_wanted():
             at = {param: state[key] for param, state in states.items() if key in state}
             self._at_snapshot = self.refresh(at) and key == LIVE
             self._unused = key, training
+
+    def _is_wanted(self) -> bool:
+        return not (self.coefficient.is_zero or self._given_up)
+
+    def restart(self) -> None:
+        self._due, self._taken = LIVE, False
 
     def commit(self) -> None:
         self._unused, self._steps = None, self._steps + 1
@@ -153,14 +153,18 @@ class Snapshot(Estimator):
         with values_replaced(list(self.points), list(self.points.values())):
             again, _ = evaluator.full_gradient(self.params, self._steps + 1)
         distances = foreach.norm(foreach.sub(again, list(self.gradients.values())))
-        return self.coefficient**2 * sum(float(distance) ** 2 for distance in distances) / 2
+        return (
+            float(self.coefficient.value) ** 2
+            * sum(float(distance) ** 2 for distance in distances)
+            / 2
+        )
 
     def begin(self, batch: Any) -> "SnapshotEstimate":
         return SnapshotEstimate(self, batch)
 
     def corrected(self) -> list[Tensor]:
         """Return the parameters that get a correction in the coming step."""
-        return self.reached if self._taken and self.coefficient and not self._given_up else []
+        return self.reached if self._taken and self._is_wanted() else []
 
     def replay(self, batch: Any, params: list[Tensor]) -> tuple[Tensor, Grads]:
         """Return the batch's loss and gradient at the snapshot, with the draws that come next."""
@@ -243,7 +247,7 @@ class SnapshotEstimate(Estimate):
 
     def __init__(self, snapshot: Snapshot, batch: Any) -> None:
         super().__init__(snapshot.pending, snapshot.corrected(), snapshot.evaluator.count(batch))
-        self._snapshot, self.coefficient, self._control = snapshot, snapshot.coefficient, []
+        self._snapshot, self.coefficient, self._control = snapshot, snapshot.coefficient.value, []
         if self.params:
             self._snapshot_loss, grads = snapshot.replay(batch, self.params)
             full = [snapshot.gradients[param] for param in self.params]

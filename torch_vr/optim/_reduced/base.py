@@ -1,8 +1,9 @@
 """An optimizer put together from an estimator and a chain of update parts."""
 
+import contextlib
 import warnings
 from collections.abc import Callable
-from typing import Any
+from typing import Any, TypeVar
 
 import torch
 from torch import Tensor, nn
@@ -14,21 +15,35 @@ from torch_vr._core.torch_internals import inside_ddp_forward, never_compiled
 from torch_vr.optim._base import BaseOptimizer
 from torch_vr.optim._checkpoint import Checkpoint, Group, State
 from torch_vr.optim._estimators.base import Estimator
+from torch_vr.optim._estimators.estimate import Estimate
 from torch_vr.optim._estimators.snapshot import Snapshot
 from torch_vr.optim._estimators.variance import Variance, measure_variance
+from torch_vr.optim._updates.adaptive_step import AdaptiveStep
 from torch_vr.optim._updates.chain import Part, run_chain
+from torch_vr.optim._updates.coefficient_fit import CoefficientFit
 from torch_vr.optim._updates.delegate import Delegate
+from torch_vr.optim._updates.metric import Metric
+from torch_vr.optim._updates.watchdog import Watchdog
 from torch_vr.problem import (
     Evaluator,
     FiniteSum,
     evaluator_of,
     find_ddp,
+    isolated,
     loop_differs,
     refuse_sharded,
+    training_smoothness,
+    uncompiled,
 )
 
 Prox = Callable[[Tensor, float], Tensor]
+_Part = TypeVar("_Part", bound=Part)
 _CHECKED_BATCHES = 3
+_AS_IT_IS = contextlib.nullcontext()
+
+
+def _part(chain: list[Part], kind: type[_Part]) -> _Part | None:
+    return next((part for part in chain if isinstance(part, kind)), None)
 
 
 def checked_evaluator(problem: FiniteSum) -> Evaluator:
@@ -62,19 +77,24 @@ class VarianceReduced(BaseOptimizer):
         chain: list[Part],
         auto_fraction: float,
     ) -> None:
-        self.problem, self._estimator, self._chain = problem, estimator, chain
+        self.problem, self._estimator = problem, estimator
         self._auto_fraction, self._built = auto_fraction, False
-        self._base = next((part for part in chain if isinstance(part, Delegate)), None)
+        self._base, self._metric = _part(chain, Delegate), _part(chain, Metric)
+        self._adaptive = _part(chain, AdaptiveStep)
+        estimator.pending.summarising = _part(chain, CoefficientFit) is not None
+        self._watchdog = Watchdog(estimator)
+        self._chain = [self._watchdog, *chain]
         self._tracked: list[Any] = []
         defaults = dict(zip(("lr", "weight_decay", "prox"), settings, strict=True))
         for part in chain:
             defaults |= part.defaults()
         evaluator, update = estimator.evaluator, self._base.name if self._base else "default"
+        update = "preconditioned" if self._metric else update
         shared = {"samples": evaluator.most_samples, "steps": 0, "update": update}
         super().__init__(params, defaults, shared)
-        measured = any(isinstance(group["lr"], str) for group in self.param_groups)
-        self._unchecked = [*range(_CHECKED_BATCHES * (measured or estimator.reads_data()))]
         self._take_in([self.defaults, *self.param_groups])
+        relies_on_data = bool(self._watchdog.groups) or estimator.reads_data()
+        self._unchecked = [*range(_CHECKED_BATCHES * relies_on_data)]
         self._built = True
         if evaluator.sampling.probabilities is not None and evaluator.importance_weights is None:
             warnings.warn(
@@ -88,6 +108,11 @@ class VarianceReduced(BaseOptimizer):
     def gradient_evaluations(self) -> int:
         """The per-sample gradients that training has taken on this rank, full passes included."""
         return self._estimator.pending.gradient_evaluations
+
+    @property
+    def coefficient(self) -> float:
+        """The factor α on the correction in the coming step. Reading it waits for the device."""
+        return float(self._estimator.coefficient.value)
 
     @never_compiled
     def loss(self, batch: Any, *, model: nn.Module | None = None) -> Tensor:
@@ -110,12 +135,26 @@ class VarianceReduced(BaseOptimizer):
             model = self._estimator.runnable(model)
         self._estimator.prepare(self._shared["steps"], self.state)
         estimate = self._estimator.begin(batch)
-        with estimate.watching(model):
+        with estimate.watching(model), uncompiled() if self._needs_layers() else _AS_IT_IS:
             loss = evaluator.batch_loss(model, batch)
-        loss = estimate.attach(loss)
+        loss = self._attach(estimate, loss)
         if evaluator.ranks.world > 1:
             _announce(loss, model)
         return loss
+
+    def _needs_layers(self) -> bool:
+        """Whether the metric wants to see the coming batch's layers."""
+        return bool(
+            self._metric and self._metric.wants_sample and not self._estimator.pending.estimates
+        )
+
+    def _attach(self, estimate: Estimate, loss: Tensor) -> Tensor:
+        estimate.keeps_control = self._estimator.coefficient.is_observed
+        if self._metric and self._needs_layers() and loss.requires_grad:
+            # Under activation checkpointing, reading a layer's input runs part of the model again.
+            with isolated(self._estimator.evaluator.model):
+                estimate.layer_sample, estimate.keeps_control = self._metric.sample(loss), True
+        return estimate.attach(loss)
 
     def _check_loop(self, batch: Any) -> None:
         """Compare one of the loop's first batches with the library's own reading of the data."""
@@ -160,6 +199,8 @@ class VarianceReduced(BaseOptimizer):
 
     def add_param_group(self, param_group: Group) -> None:
         """Add a group of parameters; a bad group leaves the optimizer as it was."""
+        if "lr" in param_group and self.defaults.get("adaptive_lr"):
+            param_group.setdefault("adaptive_lr", False)  # a number is a step size, as elsewhere
         super().add_param_group(param_group)
         if not self._built:
             return
@@ -192,15 +233,28 @@ class VarianceReduced(BaseOptimizer):
 
     def _choose_rates(self, groups: list[Group]) -> None:
         """Replace "auto" by a float. The curvature is that of all parameters together."""
-        if wanting := [group for group in groups if isinstance(group["lr"], str)]:
-            own = self._base.own_rate() if self._base else None
-            rate = own or self._auto_fraction / self._smoothness()
+        if not (wanting := [group for group in groups if isinstance(group["lr"], str)]):
+            return
+        if self._adaptive is not None:
             for group in wanting:
-                # Momentum β makes a step 1/(1 − β) times as long.
-                group["lr"] = own or rate * (1 - group.get("momentum", 0))
+                group.update(lr=1.0, adaptive_lr=True)
+                self.state.update({p: self._init_state(p, group) for p in group.get("params", ())})
+            return
+        own = self._base.own_rate() if self._base else None
+        rate = own or self._auto_fraction / self._smoothness()
+        for group in wanting:
+            # Momentum β makes a step 1/(1 − β) times as long.
+            group["lr"] = own or rate * (1 - group.get("momentum", 0))
+        numbers = (
+            n for n, group in enumerate(self.param_groups) if any(group is g for g in wanting)
+        )
+        self._watchdog.groups.update(() if own else numbers)
 
     def _smoothness(self) -> float:
-        smoothness = self.problem.smoothness(self._estimator.params)
+        evaluator = self._estimator.evaluator
+        smoothness = max(
+            evaluator.ranks.gather(training_smoothness(evaluator, self._estimator.params))
+        )
         if not 0 < smoothness < float("inf"):
             raise ValueError(
                 f'lr="auto" needs a smooth loss with some curvature, but measured {smoothness} at '
@@ -228,11 +282,14 @@ class VarianceReduced(BaseOptimizer):
                     "step()"
                 )
             return
+        pending = self._estimator.pending
         try:
+            if pending.summarising:
+                pending.summarise(self._shared["steps"])
             self._estimator.commit()
+            run_chain(self._chain, self)
         finally:
-            self._estimator.pending.discard()
-        run_chain(self._chain, self)
+            pending.discard()
         self._shared["steps"] += 1
 
     def _export(self) -> Checkpoint:
@@ -255,13 +312,14 @@ class VarianceReduced(BaseOptimizer):
         if theirs["update"] != mine["update"]:
             raise ValueError(
                 f"the checkpoint was saved with the {theirs['update']} update, and this "
-                f"optimizer has the {mine['update']} update: pass the same base="
+                f"optimizer has the {mine['update']} update: pass the same base= and precondition="
             )
         evaluations = theirs.pop("gradient_evaluations")
         loads = [part.adopt(saved) for part in (self._estimator, *self._chain)]
         super()._import(saved)
         self._estimator.pending.discard()
         self._estimator.pending.gradient_evaluations = evaluations
+        self._watchdog.reset()
         for load in loads:
             load()
 

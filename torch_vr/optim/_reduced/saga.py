@@ -1,7 +1,7 @@
 """SAGA and SAG."""
 
 import warnings
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from typing import Any
 
 import torch
@@ -9,12 +9,15 @@ from torch import Tensor
 from torch.optim.optimizer import ParamsT
 
 from torch_vr._core.convergence import ConvergenceWarning
+from torch_vr.optim._estimators.base import Estimator
+from torch_vr.optim._estimators.coefficient import Coefficient, Setting
 from torch_vr.optim._estimators.table.layout import Layout
 from torch_vr.optim._estimators.table.options import Options
 from torch_vr.optim._estimators.table.plan import make_plan
 from torch_vr.optim._estimators.table.planned import PlannedTable
 from torch_vr.optim._reduced.base import Prox, VarianceReduced, checked_evaluator
 from torch_vr.optim._updates.assembly import make_chain
+from torch_vr.optim._updates.chain import Part
 from torch_vr.optim._updates.delegate import Base
 from torch_vr.problem import FiniteSum
 
@@ -24,47 +27,29 @@ _TABLE_FRACTION = 0.4  # of 1/L
 class _Tabled(VarianceReduced):
     _biased: bool
 
-    def __init__(
+    def _assemble(
         self,
         params: ParamsT,
         problem: FiniteSum,
-        lr: float | str = "auto",
-        *,
-        weight_decay: float = 0,
-        prox: Prox | None = None,
-        table_rows: str = "sample",
-        table_start: str = "sgd",
-        table_params: Iterable[Tensor] | None = None,
-        table_dtype: torch.dtype | None = None,
-        table_device: torch.device | str | None = None,
-        table_max_bytes: float | None = None,
-        fixed_inputs: bool = False,
-        base: Base | None = None,
-        generator: torch.Generator | None = None,
-        **update: Any,
+        settings: tuple[float | str, float, Prox | None],
+        options: Options,
+        coefficient: Coefficient,
+        chain_for: Callable[[Estimator], list[Part]],
     ) -> None:
-        options = Options(
-            table_rows,
-            table_start,
-            table_params,
-            table_dtype,
-            table_device,
-            table_max_bytes,
-            fixed_inputs,
-        )
-        evaluator = checked_evaluator(problem)
-        table, fraction = PlannedTable(evaluator, options, self._biased), _TABLE_FRACTION
-        if self._biased and evaluator.sampling.order != "uniform":
+        evaluator, fraction = checked_evaluator(problem), _TABLE_FRACTION
+        sampling, estimator = evaluator.sampling, Estimator(evaluator, coefficient)
+        if not coefficient.is_always_zero:
+            estimator = PlannedTable(evaluator, coefficient, options, self._biased)
+        if self._biased and sampling.order != "uniform":
             # Under reshuffling SAG's mean lags by half a pass, and a delayed gradient oscillates.
-            fraction = min(fraction, 2 / evaluator.sampling.batches)
-        settings, chain = (lr, weight_decay, prox), make_chain(base, update)
-        super().__init__(params, problem, settings, table, chain, fraction)
-        if evaluator.sampling.order == "fixed" and evaluator.sampling.batches > 1:
+            fraction = min(fraction, 2 / sampling.batches)
+        super().__init__(params, problem, settings, estimator, chain_for(estimator), fraction)
+        if sampling.order == "fixed" and sampling.batches > 1 and not coefficient.is_always_zero:
             warnings.warn(
                 f"the loader visits the samples in a fixed order, in which {type(self).__name__} "
                 "can stall or diverge: pass shuffle=True",
                 ConvergenceWarning,
-                stacklevel=2,
+                stacklevel=3,
             )
 
     @classmethod
@@ -97,10 +82,15 @@ class SAGA(_Tabled):
     Args:
         params: Parameters or parameter groups.
         problem: The objective.
-        lr: The step size. ``"auto"`` becomes a float, set from `FiniteSum.smoothness`; with an
-            adaptive ``base`` it is that optimizer's own default.
+        lr: The step size. ``"auto"`` becomes a float, measured in a short trial run; with an
+            adaptive ``base`` it is that optimizer's own default. With ``precondition`` it becomes
+            1.0, a factor on a step that adapts during the run.
         weight_decay: Adds (weight_decay/2)‖x‖² to the objective, or is passed on to ``base``.
         prox: A penalty or set from `torch_vr.prox`, or any ``prox(x, step)``.
+        coefficient: α of g = ∇f_B(x) + α·(mean(v) − mean_B(v)). ``"auto"`` fits the α of least
+            variance, which pays under dropout or augmentation. With 0 there is no table.
+        precondition: Scale each layer's gradient by the covariance of its inputs and outputs, which
+            undoes badly scaled data and layers. It takes no ``prox`` and no ``base``.
         table_rows: ``"sample"``, or ``"batch"`` for one row for each of the loader's fixed batches.
         table_start: ``"sgd"`` takes plain steps in the first pass, while the table fills.
             ``"zero"`` corrects from the first step on, and ``"full"`` first spends a pass on
@@ -142,6 +132,45 @@ class SAGA(_Tabled):
 
     _biased = False
 
+    def __init__(
+        self,
+        params: ParamsT,
+        problem: FiniteSum,
+        lr: float | str = "auto",
+        *,
+        weight_decay: float = 0,
+        prox: Prox | None = None,
+        coefficient: Setting = 1.0,
+        precondition: bool = False,
+        table_rows: str = "sample",
+        table_start: str = "sgd",
+        table_params: Iterable[Tensor] | None = None,
+        table_dtype: torch.dtype | None = None,
+        table_device: torch.device | str | None = None,
+        table_max_bytes: float | None = None,
+        fixed_inputs: bool = False,
+        base: Base | None = None,
+        generator: torch.Generator | None = None,
+        **update: Any,
+    ) -> None:
+        options = Options(
+            table_rows,
+            table_start,
+            table_params,
+            table_dtype,
+            table_device,
+            table_max_bytes,
+            fixed_inputs,
+        )
+        self._assemble(
+            params,
+            problem,
+            (lr, weight_decay, prox),
+            options,
+            Coefficient(coefficient),
+            lambda table: make_chain(table, base, update, precondition),
+        )
+
 
 class SAG(_Tabled):
     """Stochastic average gradient: set vᵢ ← ∇fᵢ(x) for the batch, then step along mean(v).
@@ -151,7 +180,7 @@ class SAG(_Tabled):
     steps, which ``lr="auto"`` takes. With ``table_start="sgd"`` the first pass averages only the
     rows written so far. Every parameter that the loss uses needs a table.
 
-    The arguments are those of `SAGA`.
+    The arguments are those of `SAGA`, without ``coefficient`` and ``precondition``.
 
     Example:
         >>> model = torch.nn.Linear(2, 1)
@@ -171,3 +200,40 @@ class SAG(_Tabled):
     """
 
     _biased = True
+
+    def __init__(
+        self,
+        params: ParamsT,
+        problem: FiniteSum,
+        lr: float | str = "auto",
+        *,
+        weight_decay: float = 0,
+        prox: Prox | None = None,
+        table_rows: str = "sample",
+        table_start: str = "sgd",
+        table_params: Iterable[Tensor] | None = None,
+        table_dtype: torch.dtype | None = None,
+        table_device: torch.device | str | None = None,
+        table_max_bytes: float | None = None,
+        fixed_inputs: bool = False,
+        base: Base | None = None,
+        generator: torch.Generator | None = None,
+        **update: Any,
+    ) -> None:
+        options = Options(
+            table_rows,
+            table_start,
+            table_params,
+            table_dtype,
+            table_device,
+            table_max_bytes,
+            fixed_inputs,
+        )
+        self._assemble(
+            params,
+            problem,
+            (lr, weight_decay, prox),
+            options,
+            Coefficient(),
+            lambda table: make_chain(table, base, update),
+        )

@@ -59,7 +59,7 @@ class SARAH(WithSnapshot):
     ) -> None:
         evaluator = checked_evaluator(problem)
         estimator = Recursive(evaluator, Period(evaluator, refresh_every))
-        settings, chain = (lr, weight_decay, prox), make_chain(base, update)
+        settings, chain = (lr, weight_decay, prox), make_chain(estimator, base, update)
         super().__init__(params, problem, settings, estimator, chain, _RECURSIVE_FRACTION)
 
 
@@ -104,5 +104,5 @@ class PAGE(WithSnapshot):
     ) -> None:
         evaluator = checked_evaluator(problem)
         estimator = Recursive(evaluator, Coin(evaluator, refresh_probability, generator))
-        settings, chain = (lr, weight_decay, prox), make_chain(base, update)
+        settings, chain = (lr, weight_decay, prox), make_chain(estimator, base, update)
         super().__init__(params, problem, settings, estimator, chain, _RECURSIVE_FRACTION)

@@ -11,8 +11,9 @@ from torch_vr._core.checks import check_choice
 from torch_vr._core.gradients import zeros_for
 from torch_vr._core.torch_internals import foreach
 from torch_vr.optim._checkpoint import Group, State
+from torch_vr.optim._estimators.coefficient import Setting
 from torch_vr.optim._estimators.rounds import Coin, Period
-from torch_vr.optim._estimators.snapshot import LIVE, Coefficient, Snapshot
+from torch_vr.optim._estimators.snapshot import LIVE, Snapshot
 from torch_vr.optim._reduced.base import Prox, WithSnapshot, checked_evaluator
 from torch_vr.optim._updates.assembly import make_chain
 from torch_vr.optim._updates.chain import Move, Part, follow_device
@@ -55,16 +56,19 @@ class SVRG(WithSnapshot):
     Args:
         params: Parameters or parameter groups.
         problem: The objective.
-        lr: The step size. ``"auto"`` becomes a float, set from `FiniteSum.smoothness`; with an
-            adaptive ``base`` it is that optimizer's own default.
+        lr: The step size. ``"auto"`` becomes a float, measured in a short trial run; with an
+            adaptive ``base`` it is that optimizer's own default. With ``precondition`` it becomes
+            1.0, a factor on a step that adapts during the run.
         weight_decay: Adds (weight_decay/2)‖x‖² to the objective, or is passed on to ``base``.
         prox: A penalty or set from `torch_vr.prox`, or any ``prox(x, step)``.
         refresh_every: Steps between snapshots; by default one pass of the loader.
         form: ``"last"`` takes each snapshot at the last iterate. ``"mean"`` takes it at the round's
             mean iterate and restarts there. ``"doubling"`` (SVRG++) takes it at the mean, goes on
             from the last iterate and doubles each round's length.
-        coefficient: α, or a function from the number of steps taken to α. Deep networks do better
-            with less than 1. At 0 the method is plain SGD, at plain SGD's cost.
+        coefficient: α, a function from the number of steps taken to α, or ``"auto"`` to fit the α
+            of least variance. At 0 the method is plain SGD, at plain SGD's cost.
+        precondition: Scale each layer's gradient by the covariance of its inputs and outputs, which
+            undoes badly scaled data and layers. It takes no ``prox`` and no ``base``.
         base: An optimizer class that replaces the update, such as ``torch.optim.AdamW``.
         generator: Unused, as this method draws nothing; it lets the methods share their arguments.
         **update: ``momentum``, ``dampening`` and ``nesterov``, or else the arguments of ``base``.
@@ -97,15 +101,17 @@ class SVRG(WithSnapshot):
         prox: Prox | None = None,
         refresh_every: int | None = None,
         form: str = "last",
-        coefficient: Coefficient = 1.0,
+        coefficient: Setting = 1.0,
+        precondition: bool = False,
         base: Base | None = None,
         generator: torch.Generator | None = None,
         **update: Any,
     ) -> None:
         check_choice("form", form, ("last", "mean", "doubling"))
-        evaluator, chain = checked_evaluator(problem), make_chain(base, update)
+        evaluator = checked_evaluator(problem)
         rounds = Period(evaluator, refresh_every, growth=2 if form == "doubling" else 1)
         snapshot = Snapshot(evaluator, rounds, coefficient, LIVE if form == "last" else _MEAN)
+        chain = make_chain(snapshot, base, update, precondition)
         if form != "last":
             chain.append(_RoundMean(snapshot, restart=form == "mean"))
         settings = lr, weight_decay, prox
@@ -146,12 +152,13 @@ class LooplessSVRG(WithSnapshot):
         weight_decay: float = 0,
         prox: Prox | None = None,
         refresh_probability: float | None = None,
-        coefficient: Coefficient = 1.0,
+        coefficient: Setting = 1.0,
+        precondition: bool = False,
         base: Base | None = None,
         generator: torch.Generator | None = None,
         **update: Any,
     ) -> None:
         evaluator = checked_evaluator(problem)
         snapshot = Snapshot(evaluator, Coin(evaluator, refresh_probability, generator), coefficient)
-        settings, chain = (lr, weight_decay, prox), make_chain(base, update)
+        settings, chain = (lr, weight_decay, prox), make_chain(snapshot, base, update, precondition)
         super().__init__(params, problem, settings, snapshot, chain, _SNAPSHOT_FRACTION)

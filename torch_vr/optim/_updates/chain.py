@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
+from typing import Any
 
 from torch import Tensor
 from torch.optim import Optimizer
@@ -16,14 +17,16 @@ class Move:
     Attributes:
         points: What is moved. They start as the parameters themselves.
         directions: What it is moved against. They start as ``.grad``, which no part may change.
-        lr: The step size, which is also that of the prox.
+        lr: The step size, which is also that of the prox. On a device it may be a tensor.
+        gradients: The directions as they were before a metric turned them.
     """
 
     group: Group
     params: list[Tensor]
     points: list[Tensor]
     directions: list[Tensor]
-    lr: float
+    lr: Any
+    gradients: list[Tensor] | None = None
 
 
 class Part(Stateful):

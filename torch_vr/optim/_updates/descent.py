@@ -11,6 +11,7 @@ from torch_vr._core.gradients import zeros_for
 from torch_vr._core.precision import state_dtype
 from torch_vr._core.torch_internals import foreach
 from torch_vr.optim._checkpoint import Group, State
+from torch_vr.optim._scalars import add_times_
 from torch_vr.optim._updates.chain import Move, Part, follow_device
 from torch_vr.prox import Operator, Projection
 
@@ -30,8 +31,10 @@ def momentum_state(like: Tensor, group: Group) -> State:
     return {"momentum_buffer": torch.zeros_like(like), "momentum_started": False}
 
 
-def _with_momentum(grads: list[Tensor], states: list[State], group: Group) -> list[Tensor]:
-    """Return the direction; with weight decay, ``grads`` are copies and may be overwritten."""
+def _with_momentum(
+    grads: list[Tensor], states: list[State], group: Group, own: bool
+) -> list[Tensor]:
+    """Return the direction; with ``own``, ``grads`` are copies and may be overwritten."""
     momentum = group["momentum"]
     running_buffers, running_grads = [], []
     for grad, state in zip(grads, states, strict=True):
@@ -49,7 +52,7 @@ def _with_momentum(grads: list[Tensor], states: list[State], group: Group) -> li
     buffers = [state["momentum_buffer"] for state in states]
     if not group["nesterov"]:
         return buffers
-    if not group["weight_decay"]:
+    if not own:
         return list(foreach.add([g.to_dense() for g in grads], buffers, alpha=momentum))
     foreach.add_(grads, buffers, alpha=momentum)
     return grads
@@ -67,7 +70,7 @@ def sgd_update(
     if group["weight_decay"]:
         grads = _with_decay(grads, points, group)
     if group["momentum"]:
-        grads = _with_momentum(grads, states, group)
+        grads = _with_momentum(grads, states, group, own=bool(group["weight_decay"]))
     foreach.add_(points, grads, alpha=-group["lr"])
 
 
@@ -130,7 +133,7 @@ class Momentum(Part):
         for move in moves:
             if move.group["momentum"]:
                 states = follow_device(move.params, optimizer.state)
-                move.directions = _with_momentum(move.directions, states, move.group)
+                move.directions = _with_momentum(move.directions, states, move.group, False)
 
 
 class Descent(Part):
@@ -138,7 +141,7 @@ class Descent(Part):
 
     def apply(self, moves: list[Move], optimizer: Optimizer) -> None:
         for move in moves:
-            foreach.add_(move.points, move.directions, alpha=-move.lr)
+            add_times_(move.points, move.directions, -move.lr)
 
 
 class ProxStep(Part):
@@ -146,7 +149,8 @@ class ProxStep(Part):
 
     def apply(self, moves: list[Move], optimizer: Optimizer) -> None:
         for move in moves:
-            apply_prox(move.points, move.group, move.lr)
+            known = move.group["prox"] is None or isinstance(move.group["prox"], Operator)
+            apply_prox(move.points, move.group, move.lr if known else float(move.lr))
 
 
 class Widen(Part):

@@ -31,12 +31,15 @@ class TableEstimate(Estimate):
         new: The batch's own rows, once its backward is over.
         known: For large layers, the sum of the new rows' gradients as autograd gave it.
         divisor: The factor that backward put on the new rows, and so on ``known``.
+        may_merge: Whether a first layer's old rows may go through its own backward, and so be
+            missing from `control`.
     """
 
     importance: Tensor | None = None
     shares: Tensor | None = None
     new: Rows | None = None
     divisor: Any = 1.0
+    may_merge = False
     _old: Rows | None = None
     _old_totals: Columns | None = None
 
@@ -45,7 +48,7 @@ class TableEstimate(Estimate):
     ) -> None:
         super().__init__(pending, storage.params, samples)
         self.storage, self.slots = storage, slots
-        self.samples, self.row_count = samples, slots.rows.shape[0]
+        self.row_count = slots.rows.shape[0]
         self.weight, self.mean_weight = weights
         self.coefficient, self._difference_weight = self.mean_weight, self.weight
         self.fixed: dict[Store, Tensor] = {}

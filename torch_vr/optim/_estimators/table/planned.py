@@ -50,14 +50,16 @@ class PlannedTable(Table):
         slots = self.slot_map(indices)
         weights = self.weights(slots.rows.shape[0], self.storage.count)
         arguments = self.pending, self.storage, slots, indices.shape[0], weights
-        if self.by_batch:
-            return BatchEstimate(*arguments)
-        estimate = WatchedEstimate(
-            *arguments, plan=self._plan, batch=batch, report_unplanned=self._report_unplanned
+        estimate = (
+            BatchEstimate(*arguments)
+            if self.by_batch
+            else WatchedEstimate(
+                *arguments, plan=self._plan, batch=batch, report_unplanned=self._report_unplanned
+            )
         )
-        estimate.shares = self.shares(slots)
         if self.options.fixed_inputs and not self._inputs_checked:
             self._check_inputs(indices, batch)
+        self.configure(estimate)
         return estimate
 
     def runnable(self, model: nn.DataParallel[Any]) -> nn.Module:
@@ -87,6 +89,7 @@ class PlannedTable(Table):
     def prepare(self, steps: int, states: Mapping[Tensor, State]) -> None:
         if self.written or self.options.table_start != "full" or self.pending.estimates:
             return super().prepare(steps, states)
+        self.coefficient.advance(steps)
         evaluator, model = self.evaluator, self.evaluator.local_model
         with evaluator.extra_passes():
             for batch in self._all_batches():

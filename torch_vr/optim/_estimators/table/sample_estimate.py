@@ -39,13 +39,10 @@ class SampleEstimate(TableEstimate):
         columns: The new rows that have been collected so far, as backward scales them.
         fast: The layers that take the CPU's fast path.
         seen: The stores that got gradients, once backward is over.
-        may_merge: Whether a first layer's old rows may go through its own backward, and so be
-            missing from `control`.
     """
 
     _scale: Tensor | None = None
     seen: Sequence[Store] = ()
-    may_merge = True
 
     def __init__(self, *arguments: Any) -> None:
         super().__init__(*arguments)
@@ -142,10 +139,9 @@ class SampleEstimate(TableEstimate):
         if self.fast:
             divisor = scale_times(self._scale, self.weight / self.samples)
             share = self.weight / self.mean_weight / self.samples if self.mean_weight else None
+            merge = self.may_merge and not self.keeps_control
             for store, rows in self.fast.items():
-                found.update(
-                    zip(store.params, rows.control(divisor, share, self.may_merge), strict=True)
-                )
+                found.update(zip(store.params, rows.control(divisor, share, merge), strict=True))
         if len(self.fast) < len(self.storage.layout.stores):
             self.read_fixed_inputs(
                 [store for store in self.storage.fixed if store not in self.fast]

@@ -13,8 +13,9 @@ from torch_vr._core.state import check_fits
 from torch_vr._core.torch_internals import foreach
 from torch_vr.optim._checkpoint import Checkpoint, State, take_out
 from torch_vr.optim._estimators.base import Estimator
+from torch_vr.optim._estimators.coefficient import Coefficient
 from torch_vr.optim._estimators.guards import all_finite, chosen
-from torch_vr.optim._estimators.table.estimate import Weights
+from torch_vr.optim._estimators.table.estimate import TableEstimate, Weights
 from torch_vr.optim._estimators.table.layout import Columns, by_parameter
 from torch_vr.optim._estimators.table.options import Options
 from torch_vr.optim._estimators.table.slots import SlotMap, Slots
@@ -32,8 +33,12 @@ class Table(Estimator):
     Its estimate is SAGA's or, if ``biased``, SAG's: the table's mean once the batch is in it.
     """
 
-    def __init__(self, evaluator: Evaluator, options: Options, biased: bool) -> None:
-        super().__init__(evaluator)
+    name = "gradient table"
+
+    def __init__(
+        self, evaluator: Evaluator, coefficient: Coefficient, options: Options, biased: bool
+    ) -> None:
+        super().__init__(evaluator, coefficient)
         self.options, self.biased = options, biased
         self.by_batch = options.table_rows == "batch"
         self.storage: Storage | None = None
@@ -78,6 +83,15 @@ class Table(Estimator):
         held = min(count, self.written + rows) if filling else count
         return weight * rows / held, weight * count / held
 
+    def configure(self, estimate: TableEstimate) -> None:
+        """Give an estimate the coefficient, and its rows' shares."""
+        value = self.coefficient.value
+        estimate.coefficient, estimate.shares = (
+            estimate.coefficient * value,
+            self.shares(estimate.slots),
+        )
+        estimate.may_merge = not isinstance(value, Tensor) and value == 1
+
     def shares(self, slots: Slots) -> Tensor | None:
         """Return how often these rows are drawn relative to the average, unless all are alike."""
         if self._shares is None:
@@ -87,6 +101,7 @@ class Table(Estimator):
         return self._shares[slots.on(self._shares.device)]
 
     def prepare(self, steps: int, states: Mapping[Tensor, State]) -> None:
+        super().prepare(steps, states)
         if self.storage is None or self.pending.estimates:
             return
         stale = self.written - self._averaged >= _PASSES_PER_MEAN * self.storage.count
@@ -144,10 +159,13 @@ class Table(Estimator):
         assert self.storage is not None
         return self.storage.adopt(states, self.suffix)
 
-    def _start_afresh(self) -> None:
+    def restart(self) -> None:
         if self.storage is not None:
             self.storage.clear()
         self.written = self._averaged = 0
+
+    def _start_afresh(self) -> None:
+        self.restart()
         warnings.warn(
             "the checkpoint's gradient table belongs to another rank or world size, so this rank "
             "fills its table again over the next pass; everything else was restored",

@@ -1,0 +1,122 @@
+"""Finding the layers of a model in the autograd graph of its loss.
+
+This needs no hook on the model and sees what really ran: functional calls, attention's projections,
+a submodule called directly. It cannot see into compiled code or a fused RNN.
+"""
+
+from collections.abc import Container
+from dataclasses import dataclass
+from typing import Any
+
+from torch import Tensor
+
+from torch_vr._core.torch_internals import saved_by
+
+# For each kind of node: the layer's kind, the name of its saved input, and which of the node's
+# edges lead to the weight and to the bias.
+_NODES = {
+    "AddmmBackward0": ("linear", "mat1", 2, 0),
+    "MmBackward0": ("linear", "self", 1, None),
+    "MvBackward0": ("linear", "self", 1, None),
+    "ConvolutionBackward0": ("convolution", "input", 1, 2),
+    "EmbeddingBackward0": ("embedding", "indices", 0, None),
+    "EmbeddingBagBackward0": ("bag", "indices", 0, None),
+    "NativeLayerNormBackward0": ("layer norm", "input", 1, 2),
+    "NativeGroupNormBackward0": ("group norm", "input", 1, 2),
+    "NativeBatchNormBackward0": ("batch norm", "input", 1, 2),
+    "CudnnBatchNormBackward0": ("batch norm", "input", 1, 2),
+    "MiopenBatchNormBackward0": ("batch norm", "input", 1, 2),
+}
+_TRANSPOSES = "TBackward0", "TransposeBackward0", "PermuteBackward0"
+_SLICES = "SplitBackward0", "SplitWithSizesBackward0"  # of attention's packed projections
+
+
+@dataclass(slots=True)
+class LayerCall:
+    """One call of a layer.
+
+    Attributes:
+        kind: As in `_NODES`, or "scale" or "shift" for a parameter that is broadcast.
+        node: The call's node.
+        weight, bias: Its parameters, of those that were asked for.
+        inputs_first: Whether a linear layer's weight has the shape (inputs, outputs).
+        whole: Whether the call uses all of the weight.
+    """
+
+    kind: str
+    node: Any
+    input_name: str
+    weight: Tensor | None
+    bias: Tensor | None
+    inputs_first: bool = False
+    whole: bool = True
+
+    def saved(self, name: str) -> Any:
+        """Return something that the node keeps for backward."""
+        return saved_by(self.node, name)
+
+    def inputs(self) -> Tensor:
+        """Return the layer's input. Under activation checkpointing that computes it again."""
+        return self.saved(self.input_name)
+
+
+def _parameter(node: Any, params: Container[Tensor]) -> tuple[Tensor | None, bool, bool]:
+    """Follow an edge to a parameter. Also tell if it was transposed, and if it is used whole."""
+    transposed, whole = False, True
+    while node is not None:
+        if (name := type(node).__name__) == "AccumulateGrad":
+            param = node.variable
+            return param if param in params else None, transposed, whole
+        if name in _TRANSPOSES:
+            transposed = not transposed
+        elif name in _SLICES:
+            whole = False
+        elif name != "ToCopyBackward0":  # autocast's
+            break
+        node = node.next_functions[0][0]
+    return None, False, False
+
+
+def _layer_call(node: Any, name: str, edges: Any, params: Container[Tensor]) -> LayerCall | None:
+    kind, input_name, weight_edge, bias_edge = _NODES[name]
+    weight, transposed, whole = _parameter(edges[weight_edge][0], params)
+    bias, _, whole_bias = _parameter(None if bias_edge is None else edges[bias_edge][0], params)
+    bias = bias if whole_bias else None
+    if kind == "linear":
+        if weight is None or weight.ndim > 2 or (not whole and not transposed):
+            return None
+        outputs = weight.shape[not transposed] if weight.ndim == 2 else 1
+        bias = bias if bias is not None and bias.shape == (outputs,) else None
+        return LayerCall(
+            kind, node, input_name, weight, bias, weight.ndim == 2 and not transposed, whole
+        )
+    if weight is None or transposed or not whole:
+        return None
+    if kind == "convolution" and saved_by(node, "transposed"):
+        return None
+    return LayerCall(kind, node, input_name, weight, bias)
+
+
+def find_calls(loss: Tensor, params: Container[Tensor]) -> tuple[list[LayerCall], bool]:
+    """Return the calls that use any of ``params``, and whether compiled code hides others."""
+    calls, compiled, seen, stack = [], False, {loss.grad_fn, None}, [loss.grad_fn]
+    while stack and (node := stack.pop()) is not None:
+        name, edges = type(node).__name__, node.next_functions
+        if name in _NODES:
+            if (call := _layer_call(node, name, edges, params)) is not None:
+                calls.append(call)
+        elif name in ("MulBackward0", "AddBackward0"):
+            for side, other in enumerate(("other", "self")):
+                param, transposed, whole = _parameter(edges[side][0], params)
+                if param is not None and whole and not transposed:
+                    roles = (param, None) if name == "MulBackward0" else (None, param)
+                    calls.append(
+                        LayerCall("scale" if roles[1] is None else "shift", node, other, *roles)
+                    )
+        elif name == "CompiledFunctionBackward":
+            compiled |= any(_parameter(parent, params)[0] is not None for parent, _ in edges)
+        for parent, _ in edges:
+            if parent not in seen:
+                seen.add(parent)
+                stack.append(parent)
+    return calls, compiled

@@ -1,0 +1,120 @@
+"""Arithmetic on running statistics: floats on the CPU, and tensors where reading would wait."""
+
+import math
+from collections.abc import Mapping, Sequence
+from typing import Any, cast
+
+import torch
+from torch import Tensor
+
+from torch_vr._core.devices import upload
+from torch_vr._core.precision import state_dtype
+from torch_vr._core.torch_internals import foreach
+from torch_vr.problem import Ranks
+
+Scalar = Any  # a float, or a tensor with no axes on a device
+TINY = 1e-36
+
+
+def scalar(value: Tensor) -> Scalar:
+    """Return a tensor of one entry as a `Scalar`."""
+    value = value.detach()
+    return (
+        cast(float, value.reshape(()).tolist())
+        if value.is_cpu
+        else value.reshape(()).to(state_dtype(value))
+    )
+
+
+def lower(a: Scalar, b: Scalar) -> Scalar:
+    """Return the minimum."""
+    if isinstance(a, Tensor):
+        return a.clamp(max=b)
+    return b.clamp(max=a) if isinstance(b, Tensor) else min(a, b)
+
+
+def higher(a: Scalar, b: Scalar) -> Scalar:
+    """Return the maximum."""
+    if isinstance(a, Tensor):
+        return a.clamp(min=b)
+    return b.clamp(min=a) if isinstance(b, Tensor) else max(a, b)
+
+
+def between(value: Scalar, low: Scalar, high: Scalar) -> Scalar:
+    """Return the nearest number within the bounds."""
+    return lower(higher(value, low), high)
+
+
+def either(condition: Any, a: Scalar, b: Scalar) -> Scalar:
+    """Return ``a if condition else b``."""
+    return torch.where(condition, a, b) if isinstance(condition, Tensor) else a if condition else b
+
+
+def is_finite(value: Scalar) -> Any:
+    """Return a condition for `either`."""
+    return abs(value) < math.inf
+
+
+def total(values: Sequence[Tensor]) -> Scalar:
+    """Add up tensors with no axes."""
+    if all(value.is_cpu for value in values):
+        return sum(cast(float, value.tolist()) for value in values)
+    return torch.stack([upload(v, values[0].device, state_dtype(values[0])) for v in values]).sum()
+
+
+def dot(left: Sequence[Tensor], right: Sequence[Tensor]) -> Scalar:
+    """Return the real inner product of two lists of tensors."""
+    pairs = zip(left, right, strict=True)
+    return total([a.reshape(-1).vdot(b.reshape(-1).to(a.dtype)).real for a, b in pairs])
+
+
+def squared_norm(tensors: Sequence[Tensor]) -> Scalar:
+    """Return Σ‖t‖²."""
+    wide = [t.coalesce().values() if t.is_sparse else t for t in tensors]
+    norms = foreach.norm([t.to(state_dtype(t)) for t in wide]) if wide else []
+    return (
+        total([norm.square() for norm in norms])
+        if norms and not norms[0].is_cpu
+        else sum(norm.tolist() ** 2 for norm in norms)
+    )
+
+
+def times(tensors: Sequence[Tensor], factor: Scalar) -> list[Tensor]:
+    """Return new tensors, each multiplied by ``factor``."""
+    if isinstance(factor, Tensor) and any(t.device != factor.device for t in tensors):
+        return [tensor * upload(factor, tensor.device) for tensor in tensors]
+    return list(foreach.mul(list(tensors), factor))
+
+
+def add_times_(targets: list[Tensor], tensors: list[Tensor], factor: Scalar) -> None:
+    """Add ``factor`` × each tensor to its target."""
+    if isinstance(factor, Tensor):
+        foreach.add_(targets, times(tensors, factor))
+    else:
+        foreach.add_(targets, tensors, alpha=factor)
+
+
+def averaged(ranks: Ranks, values: list[Scalar], like: Tensor) -> list[Scalar]:
+    """Return each value's mean over the ranks, which all get the very same numbers."""
+    if ranks.world == 1:
+        return values
+    dtype = torch.float64 if like.is_cpu else state_dtype(like).to_real()
+    zero = torch.zeros((), dtype=dtype, device=like.device)
+    ranks.average_([together := torch.stack([zero + value for value in values])])
+    return [scalar(value) for value in together]
+
+
+def saved_form(values: Mapping[str, Scalar]) -> tuple[Any, ...]:
+    """Return statistics for a checkpoint, with a mark on those that were tensors."""
+    return tuple((name, float(v), isinstance(v, Tensor)) for name, v in values.items())
+
+
+def from_saved(saved: Sequence[Any], like: Tensor) -> dict[str, Scalar]:
+    """Invert `saved_form`, for parameters like ``like``."""
+    dtype = state_dtype(like).to_real()
+    return {
+        name: scalar(upload(torch.tensor(value, dtype=dtype, device="cpu"), like.device))
+        if was_tensor
+        else value
+        for name, value, was_tensor in saved
+    }

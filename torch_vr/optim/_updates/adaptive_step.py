@@ -1,0 +1,210 @@
+"""A step length that adapts during the run, and the averaging that goes with it."""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+from torch import Tensor
+from torch.optim import Optimizer
+
+from torch_vr._core.gradients import zeros_for
+from torch_vr._core.state import check_fits
+from torch_vr._core.torch_internals import foreach
+from torch_vr.optim._checkpoint import Checkpoint, Group, State
+from torch_vr.optim._estimators.base import Estimator
+from torch_vr.optim._scalars import (
+    TINY,
+    Scalar,
+    add_times_,
+    between,
+    dot,
+    either,
+    from_saved,
+    higher,
+    is_finite,
+    lower,
+    saved_form,
+    squared_norm,
+)
+from torch_vr.optim._updates.chain import Move, Part, follow_device
+from torch_vr.optim._updates.loss_level import LossLevel
+from torch_vr.prox import Operator
+
+# All of these were chosen on the varied problems of benchmarks/.
+_FIRST_MOVE = 0.1  # in the metric, which is about a layer's change of output
+_COSINE, _CAP_RATE, _CAP_SLACK = -0.2, 0.3, 3.0
+_STABLE = 1.0  # the step is at most this times level/‖plain gradient‖²
+_HOTTEST = 0.125  # of the loss's level
+_NOISE_PER_PROGRESS, _COOLING, _COOLING_FROM = 0.4, 1.5, 20
+_LEAST_LEAD, _MOST_LEAD = 3.3, 20.0
+_AVERAGE_POWER, _SLOWEST_AVERAGE = 4, 0.002
+_PENALTY_EVERY = 10
+
+_PREVIOUS, _LEAD = "previous_direction", "lead"
+
+
+class AdaptiveStep(Part):
+    """Sets the step of the groups whose ``lr`` was "auto"; their ``lr`` then multiplies it.
+
+    With q = ⟨g, M⁻¹g⟩, the step γ is the harmonic sum of a cap and the lesser of two limits:
+
+    - The cap follows the curvature. It grows while successive gradients agree, and shrinks when
+      they point against each other.
+    - Stability on single batches: level/q, with q of the plain gradient. This is Polyak's step.
+    - Noise: a gradient noise of size q keeps the loss γq/4 above where it could be. That is held to
+      a share of the objective's recent progress, which stands in for a decay schedule. As variance
+      reduction takes q to zero this limit lifts, and the convergence is linear.
+
+    The parameters are a blend of a point that takes longer steps and of that point's running
+    average, as in schedule-free SGD (Defazio et al., 2024). Flat directions thereby move faster,
+    with no more noise in the sharp ones. A group with momentum or a prox takes plain steps.
+    """
+
+    def __init__(self, estimator: Estimator, level: LossLevel, copies: bool) -> None:
+        self._estimator, self._level, self._copies = estimator, level, copies
+        names = "cap step mean_step size mean_size plain control noise fast slow penalty started"
+        self._running: dict[str, Scalar] = dict.fromkeys(names.split(), 0.0)
+
+    def length(self) -> Scalar:
+        """Return the recent step length, before the groups' ``lr`` multiplies it."""
+        return higher(self._running["mean_step"], self._running["step"])
+
+    def init_state(self, param: Tensor, group: Group) -> State:
+        if not (param.requires_grad and group.get("adaptive_lr")):
+            return {}
+        return {_PREVIOUS: zeros_for(param), _LEAD: zeros_for(param)}
+
+    def apply(self, moves: list[Move], optimizer: Optimizer) -> None:
+        if not (own := [move for move in moves if move.group.get("adaptive_lr")]):
+            return
+        running, states = self._running, []
+        for move in own:
+            for param, state in zip(
+                move.params, follow_device(move.params, optimizer.state), strict=True
+            ):
+                if _LEAD not in state:
+                    state.update({_PREVIOUS: zeros_for(param), _LEAD: zeros_for(param)})
+                states.append(state)
+        gradients, directions = self._vectors(own)
+        size = dot(gradients, directions) + TINY
+        overlap = dot(gradients, [state[_PREVIOUS] for state in states])
+        before = dict(running)
+        self._follow_progress(moves)
+        self._choose(size, overlap, min(1.0, max(float(move.lr) for move in own)))
+        if (usable := is_finite(size + overlap)) is not True:
+            running.update({name: either(usable, running[name], before[name]) for name in running})
+        running["started"] = before["started"] + 1
+        for state, direction in zip(states, directions, strict=True):
+            if usable is True:
+                state[_PREVIOUS] = direction.clone() if self._copies else direction
+            elif usable is not False:
+                state[_PREVIOUS] = direction.where(usable, 0)
+        for move in own:
+            rate, momentum = move.lr, move.group["momentum"]
+            move.lr = rate * running["step"] * (1 - momentum)
+            if not momentum and move.group["prox"] is None:
+                self._average(
+                    move, [optimizer.state[param][_LEAD] for param in move.params], rate, usable
+                )
+
+    def _vectors(self, moves: list[Move]) -> tuple[list[Tensor], list[Tensor]]:
+        """Under a prox the gradient does not vanish at the optimum, but the move does."""
+        gradients, directions, step = [], [], self._running["step"]
+        for move in moves:
+            found = [direction.to_dense() for direction in move.directions]
+            if (prox := move.group["prox"]) is not None and self._running["started"]:
+                step = step if isinstance(prox, Operator) else float(step)
+                pairs = zip(move.points, found, strict=True)
+                found = [(x - prox(x - step * d, step)) / (step + TINY) for x, d in pairs]
+            gradients += found if move.gradients is None else move.gradients
+            directions += found
+        return gradients, directions
+
+    def _follow_progress(self, moves: list[Move]) -> None:
+        """Set the loss that noise may cost, from two running means of the objective."""
+        running, level, step = self._running, self._level, self._running["started"]
+        if not step % _PENALTY_EVERY:
+            decayed = [move for move in moves if move.group["weight_decay"]]
+            running["penalty"] = sum(
+                m.group["weight_decay"] / 2 * squared_norm(m.points) for m in decayed
+            )
+        loss = self._estimator.pending.summary.loss
+        objective = either(is_finite(loss), loss, running["fast"]) + running["penalty"] / (
+            level.gain + TINY
+        )
+        running["fast"] = running["fast"] + 8 / (step + 8) * (objective - running["fast"])
+        running["slow"] = running["slow"] + 3 / (step + 3) * (objective - running["slow"])
+        noise = hottest = _HOTTEST * level.value
+        if step > _COOLING_FROM:
+            wanted, reach = (
+                _NOISE_PER_PROGRESS * (running["slow"] - running["fast"]),
+                1 + _COOLING / step,
+            )
+            noise = between(wanted, running["noise"] / reach, running["noise"] * reach)
+            noise = between(noise, 1e-3 * hottest, 4 * hottest)
+        running["noise"] = noise
+
+    def _choose(self, size: Scalar, overlap: Scalar, rate: float) -> None:
+        running, summary, step = (
+            self._running,
+            self._estimator.pending.summary,
+            self._running["started"],
+        )
+        gain = self._level.gain
+        level = self._level.value * gain + TINY
+        noise = lower(running["noise"] * gain, _HOTTEST * level) + TINY
+        _follow(running, "plain", size / level, max(0.05, 1 / (step + 1)))
+        _follow(running, "mean_size", size / noise, max(0.05, 1 / (step + 1)))
+        if summary.control_size is not None:
+            _follow(running, "control", summary.control_size / level, 0.15)
+        plain = running["plain"] + summary.coefficient**2 * running["control"]
+        limit = higher(size / (4 * noise), plain / _STABLE)
+        if step:
+            cosine = between(overlap / size**0.5 / running["size"] ** 0.5, -1, 1)
+            change = cosine - _COSINE * rate
+            change = lower(change, change * rate) * _CAP_RATE * (2 if step < _COOLING_FROM else 1)
+            slack = _CAP_SLACK * higher(running["mean_step"], running["step"])
+            running["cap"] = lower(running["cap"] * math.e**change, slack)
+        # A gradient of zero says nothing, so the cap starts with the first that is not.
+        first = lower(_FIRST_MOVE / size**0.5, 1 / (limit + TINY)) + 1e-30
+        fresh = (running["size"] <= 2 * TINY) & (running["mean_step"] * first <= 0)
+        running["cap"] = either(
+            size <= 2 * TINY, running["cap"], either(fresh, first, running["cap"])
+        )
+        running["step"] = running["cap"] / (1 + running["cap"] * limit)
+        mean = running["mean_step"]
+        running["mean_step"] = either(
+            fresh, running["step"], mean + 0.05 * (running["step"] - mean)
+        )
+        running["size"] = size
+
+    def _average(self, move: Move, leads: list[Tensor], rate: float, usable: Any) -> None:
+        """Pull the parameters towards the leading point, and move that on."""
+        running = self._running
+        weight = max(_SLOWEST_AVERAGE, (_AVERAGE_POWER + 1) / (_AVERAGE_POWER + running["started"]))
+        # The leading point goes further when its noise allows.
+        allowed = 2 / (running["mean_size"] * running["mean_step"] + TINY)
+        blend = 1 - 1 / between(_LEAST_LEAD * allowed, _LEAST_LEAD, _MOST_LEAD)
+        directions = [direction.to_dense() for direction in move.directions]
+        foreach.add_(move.points, leads, alpha=weight * min(rate, 1.0))
+        if usable is not False:
+            add_times_(leads, directions, -move.lr * blend / (1 - blend * (1 - weight)))
+            foreach.mul_(leads, 1 - weight)
+        if isinstance(usable, Tensor):
+            for lead in leads:
+                lead.nan_to_num_(0, 0, 0)
+
+    def export(self, contents: Checkpoint) -> None:
+        contents.shared["adaptive_step"] = saved_form(self._running)
+
+    def adopt(self, saved: Checkpoint) -> Callable[[], None]:
+        check_fits(saved.shared, {"adaptive_step": ()})
+        found = from_saved(saved.shared.pop("adaptive_step"), self._estimator.params[0])
+        check_fits(found, dict.fromkeys(self._running))
+        return lambda: self._running.update(found)
+
+
+def _follow(running: dict[str, Scalar], name: str, value: Scalar, rate: float) -> None:
+    """Update a running mean, which one spike cannot take over."""
+    mean = running[name]
+    running[name] = either(mean > 0, mean + rate * (lower(value, 10 * mean) - mean), value)

@@ -1,0 +1,80 @@
+"""How large the loss is, in a sense that survives adding a constant to it."""
+
+from collections.abc import Callable
+
+from torch.optim import Optimizer
+
+from torch_vr._core.state import check_fits
+from torch_vr.optim._checkpoint import Checkpoint
+from torch_vr.optim._estimators.base import Estimator
+from torch_vr.optim._scalars import (
+    TINY,
+    Scalar,
+    either,
+    from_saved,
+    higher,
+    is_finite,
+    lower,
+    saved_form,
+)
+from torch_vr.optim._updates.chain import Move, Part
+
+_MEAN_RATE, _SPREAD_RATE = 0.2, 0.05
+_STEPS_FOR_A_SPREAD = 3
+_RESOLUTION = 1e-4  # of the loss; differences below it may be rounding
+
+
+class LossLevel(Part):
+    """Estimates how far a sample's loss lies above the least that it could be.
+
+    For the usual losses that is the loss itself. A loss that is a mean of m terms has a standard
+    deviation over the samples of about 1/√m of that height. So the spread bounds the level if a
+    constant was added, and stands in for it once the loss has been negative.
+
+    Attributes:
+        terms: A bound on m: the model's outputs for one sample.
+        value: The level.
+        spread: The standard deviation of one sample's loss.
+        gain: The usual factor from the loss's gradient to ``.grad``.
+    """
+
+    def __init__(self, estimator: Estimator) -> None:
+        self._estimator = estimator
+        self.terms = 100.0
+        self.value: Scalar = 0.0
+        self.spread: Scalar = 0.0
+        self.gain: Scalar = 1.0
+        self._mean: Scalar = 0.0
+        self._last: Scalar = 0.0
+        self._lowest: Scalar = 1.0
+
+    def apply(self, moves: list[Move], optimizer: Optimizer) -> None:
+        summary = self._estimator.pending.summary
+        usable, step = is_finite(summary.loss + summary.gain), summary.number
+        loss, gain = (
+            either(usable, summary.loss, self._last),
+            either(usable, abs(summary.gain), self.gain),
+        )
+        if step:
+            jump = abs(loss - self._last) * summary.samples**0.5
+            self.spread = self.spread + max(_SPREAD_RATE, 1 / step) * (jump - self.spread)
+        self._mean = self._mean + (_MEAN_RATE if step else 1) * (loss - self._mean)
+        self.gain = self.gain + max(_SPREAD_RATE, 1 / (step + 1)) * (gain - self.gain)
+        self._last, self._lowest = loss, lower(self._lowest, loss)
+        level = lower(abs(self._mean), 2 * abs(loss))
+        if step >= _STEPS_FOR_A_SPREAD:
+            bounded = lower(level, 1.5 * self.terms**0.5 * self.spread)
+            level = higher(either(self._lowest < 0, self.spread / 2, bounded), _RESOLUTION * level)
+        self.value = level + TINY
+
+    def export(self, contents: Checkpoint) -> None:
+        contents.shared["loss_level"] = saved_form({name: getattr(self, name) for name in _SAVED})
+
+    def adopt(self, saved: Checkpoint) -> Callable[[], None]:
+        check_fits(saved.shared, {"loss_level": ()})
+        found = from_saved(saved.shared.pop("loss_level"), self._estimator.params[0])
+        check_fits(found, dict.fromkeys(_SAVED))
+        return lambda: vars(self).update({name: found[name] for name in _SAVED})
+
+
+_SAVED = "terms", "value", "spread", "gain", "_mean", "_last", "_lowest"

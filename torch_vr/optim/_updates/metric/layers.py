@@ -1,0 +1,79 @@
+"""The inverse metric of one layer, and how it is built from a sample."""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torch_vr.optim._updates.metric.factors import (
+    Factor,
+    input_factor,
+    mean_over_ranks,
+    output_factor,
+)
+from torch_vr.optim._updates.metric.samples import LayerSample, as_matrix, input_rank
+from torch_vr.problem import Ranks
+
+
+class MatrixMetric(NamedTuple):
+    """G ↦ ``outputs``·G·``inputs`` for a linear or convolution layer; its bias is one more input.
+
+    Attributes:
+        centre: The mean input, if the bias is included.
+        bias_factor: The entry of the inverse for the bias's constant input.
+    """
+
+    inputs: Factor
+    outputs: Factor | None
+    inputs_first: bool
+    centre: Tensor | None
+    bias_factor: float
+
+    def directions(self, gradient: Tensor, for_bias: Tensor | None) -> tuple[Tensor, Tensor | None]:
+        """Return the directions for the weight and, given its gradient, for the bias."""
+        matrix, along_bias = as_matrix(gradient, self.inputs_first), None
+        if for_bias is not None and self.centre is not None:
+            matrix = matrix.addr(for_bias, self.centre, alpha=-1)
+        matrix = self.inputs.times_from_right(matrix)
+        if self.outputs is not None:
+            matrix = self.outputs.times_from_left(matrix)
+        if for_bias is not None and self.centre is not None:
+            if self.outputs is not None:
+                for_bias = self.outputs.times_from_left(for_bias[:, None])[:, 0]
+            along_bias = for_bias.addmv(matrix, self.centre, beta=self.bias_factor, alpha=-1)
+        return matrix.t() if self.inputs_first else matrix.view(gradient.shape), along_bias
+
+
+def matrix_metric(
+    weight: Tensor,
+    sample: LayerSample,
+    squares: Tensor | None,
+    factor: float,
+    damping: tuple[float, float | None],
+    ranks: Ranks,
+) -> MatrixMetric:
+    """Build a layer's metric.
+
+    Args:
+        squares: The relative sizes of the output gradients, if the sample has rows of them.
+        factor: Multiplies the inverse metric.
+        damping: What weight decay adds to the inputs' second moment, for the weight and the bias.
+    """
+    rows = torch.cat(sample.inputs).nan_to_num_(0, 0, 0)
+    inputs, centre = input_factor(rows, sample.is_first, input_rank(weight), *damping, ranks)
+    outputs = None
+    if squares is not None and len(squares) > 1:
+        outputs = output_factor(torch.cat(sample.grads).nan_to_num_(0, 0, 0), squares, ranks)
+    bias_factor = factor / (1 + (damping[1] or 0))
+    return MatrixMetric(inputs.scaled(factor), outputs, sample.inputs_first, centre, bias_factor)
+
+
+def embedding_scales(sample: LayerSample, factor: float, damping: float, ranks: Ranks) -> Tensor:
+    """Return a column that divides each row's gradient by how often the row is used.
+
+    No row counts as rarer than the average one, or than one use in a batch.
+    """
+    counts = mean_over_ranks(ranks, sample.inputs[0] / sample.steps)
+    uses = counts.sum().clamp_min(1)
+    floor = (1 / (uses * ranks.world)).clamp_min(1 / len(counts))
+    return (factor / (counts / uses + floor + damping))[:, None]

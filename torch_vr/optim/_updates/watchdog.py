@@ -1,0 +1,119 @@
+"""Noticing that a step which was chosen at the start has become too long."""
+
+import math
+import warnings
+
+import torch
+from torch import Tensor
+from torch.optim import Optimizer
+
+from torch_vr._core.convergence import ConvergenceWarning
+from torch_vr._core.torch_internals import foreach
+from torch_vr.optim._checkpoint import Group
+from torch_vr.optim._estimators.base import Estimator
+from torch_vr.optim._scalars import Scalar, averaged, higher
+from torch_vr.optim._updates.chain import Move, Part
+
+_WINDOW_STEPS, _DEVICE_STEPS = 20, 100
+_SPIKE, _RISE, _CUT = 1e3, 3.0, 3.0
+
+
+class Watchdog(Part):
+    """Watches the loss of the groups whose ``lr`` was measured once, and shortens it if need be.
+
+    The mean loss is checked after every window of a pass. If it has risen far above its best, the
+    parameters go back to an earlier point. On the CPU a spike ends the window at once. On a device
+    a window has at least 100 steps, and reading its loss is the step's only wait.
+
+    It holds nothing that a healthy run depends on, so a checkpoint has none of it.
+
+    Attributes:
+        groups: The numbers of the groups that it watches.
+    """
+
+    def __init__(self, estimator: Estimator) -> None:
+        self._estimator, self.groups = estimator, set[int]()
+        self._warned = False
+        self.reset()
+
+    def reset(self) -> None:
+        """Forget the run so far."""
+        self._best, self._height = math.inf, 0.0
+        self._kept: dict[Tensor, Tensor] = {}
+        self._candidate: dict[Tensor, Tensor] = {}
+        self._begin_window()
+
+    def _begin_window(self) -> None:
+        self._count = 0
+        self._first: Scalar = 0.0
+        self._total: Scalar = 0.0
+        self._squares: Scalar = 0.0
+
+    def apply(self, moves: list[Move], optimizer: Optimizer) -> None:
+        estimator = self._estimator
+        if not self.groups or estimator.params[0].is_meta:
+            return
+        if not self._kept:
+            self._kept = self._candidate = {p: p.detach().clone() for p in estimator.params}
+        loss, ranks = estimator.pending.estimates[0].loss, estimator.evaluator.ranks
+        first = loss if not self._count else self._first
+        self._first, self._count = first, self._count + 1
+        self._total, self._squares = (
+            self._total + (loss - first),
+            self._squares + (loss - first) * (loss - first),
+        )
+        on_host = not isinstance(loss, Tensor)
+        if on_host and self._best == math.inf:
+            self._height = higher(self._height, abs(first))
+        spiked = (
+            on_host
+            and ranks.world == 1
+            and not loss - min(self._best, first) <= _SPIKE * self._height + 1e-30
+        )
+        per_pass = estimator.evaluator.batches_per_pass / len(estimator.pending.estimates)
+        if self._count < max(per_pass, _WINDOW_STEPS if on_host else _DEVICE_STEPS) and not spiked:
+            return
+        shift = self._total / self._count
+        spread = abs(self._squares / self._count - shift * shift) ** 0.5
+        mean, spread, first = map(
+            float, averaged(ranks, [first + shift, spread, first], estimator.params[0])
+        )
+        if self._best == math.inf:
+            self._best, self._height = first, abs(first)
+        if spiked or not mean <= self._best + _RISE * self._height + 1e-30:
+            self._shorten(moves, optimizer, mean)
+        else:
+            # The point at the start of a sound window is kept; the one at its end may be spoilt.
+            self._kept, self._candidate = (
+                self._candidate,
+                {p: p.detach().clone() for p in estimator.params},
+            )
+            if mean < self._best:
+                self._height = max(abs(mean), spread, self._height / 10)
+                self._best = mean
+        self._begin_window()
+
+    def _shorten(self, moves: list[Move], optimizer: Optimizer, loss: float) -> None:
+        groups: list[Group] = [optimizer.param_groups[number] for number in self.groups]
+        for group in groups:
+            group.update({key: group[key] / _CUT for key in ("lr", "initial_lr") if key in group})
+        params = [param for param in self._estimator.params if param in self._kept]
+        for param in params:
+            param.copy_(self._kept[param])
+            state = optimizer.state[param]
+            foreach.zero_(
+                [state.get(key, torch.zeros(1)) for key in ("momentum_buffer", "residual")]
+            )
+            state.update({key: False for key in ("started",) if key in state})
+        self._candidate = self._kept
+        self._estimator.restart()
+        moves.clear()
+        if not self._warned:
+            self._warned = True
+            warnings.warn(
+                f'with lr="auto" the loss rose from {self._best:.3g} to {loss:.3g}, so the '
+                f"parameters went back to an earlier point and lr is now {groups[0]['lr']:.3g}. It "
+                "is cut again whenever that recurs; precondition=True adapts the step as it goes",
+                ConvergenceWarning,
+                stacklevel=2,
+            )
