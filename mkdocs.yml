@@ -5,7 +5,9 @@ exclude_docs: results/
 nav:
   - index.md
   - Optimizers:
+      - swap-in.md
       - choosing.md
+      - preconditioning.md
       - training.md
       - table.md
       - distributed.md
@@ -20,6 +22,7 @@ nav:
       - games.md
       - maxcut.md
   - Benchmarks:
+      - benchmarks/untuned.md
       - benchmarks/optimizers.md
       - benchmarks/deep.md
       - benchmarks/demo.md

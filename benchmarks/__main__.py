@@ -6,7 +6,7 @@ The tables go to docs/results and the plots to docs/images.
 import subprocess
 import sys
 
-TOPICS = ["optimizers", "deep", "demo", "steps", "linear", "linalg", "games", "maxcut"]
+TOPICS = ["optimizers", "untuned", "deep", "demo", "steps", "linear", "linalg", "games", "maxcut"]
 
 
 def main():

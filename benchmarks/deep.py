@@ -1,94 +1,145 @@
-"""Networks on Fashion-MNIST: objective and accuracy at equal gradients and at equal time.
+"""Networks on Fashion-MNIST: objective and accuracy at equal passes and at equal time.
 
-``clock`` times each method's iterations and snapshots, and needs the machine to itself. ``mlp`` and
-``cnn`` turn those times into numbers of steps, so their results do not depend on the load.
+``clock`` times each method's iterations, and needs the machine to itself. ``mlp`` and ``cnn`` turn
+those times into numbers of steps, so their results do not depend on the load.
 """
 
 import functools
 import json
 import math
-import statistics
+import time
 
 import torch
+from pytorch_optimizer import SOAP
 
 import torch_vr
 from benchmarks import training
-from benchmarks.harness import RESULTS, fashion_mnist, median_seconds, run_sections, write_table
+from benchmarks.harness import RESULTS, fashion_mnist, run_sections, write_table
+from torch_vr.comparison._muon import MuonWithAdam
 
-DECAY = 1e-3
-PASSES = {"mlp": 18, "cnn": 5}
+DECAY, SAMPLES = 1e-3, 60_000
+PASSES = {"mlp": 4, "cnn": 2}
+# SGD's long run, and the share of its time that every method gets.
+LONG_RUN = {"mlp": (18, 0.5), "cnn": (2, 1.0)}
 CLOCK = RESULTS / "deep-clock.json"
+SGD = "SGD, momentum 0.9"
+data = functools.cache(fashion_mnist)
 
 
 def from_torch(method, **options):
-    return lambda problem, lr: method(problem.model.parameters(), lr, **options)
+    return lambda problem, lr: method(problem.model.parameters(), lr, weight_decay=DECAY, **options)
 
 
-def ours(method, **options):
-    return lambda problem, lr: method(
+def with_penalty_in_gradient(method):
+    """These optimizers' own decay would minimise another objective."""
+
+    def make(problem, lr):
+        params = list(problem.model.parameters())
+        optimizer = method(params, lr, weight_decay=0.0)
+
+        def add_penalty(*_):
+            for param in params:
+                param.grad.add_(param.detach(), alpha=DECAY)
+
+        optimizer.register_step_pre_hook(add_penalty)
+        return optimizer
+
+    return make
+
+
+def saga(**options):
+    return lambda problem, lr: torch_vr.SAGA(
         problem.model.parameters(), problem, lr, weight_decay=DECAY, **options
     )
 
 
-# Each method, with the step size from which its search starts.
+# Each method, and for each of its batch sizes the step size from which its search starts.
 METHODS = {
-    "SGD, momentum 0.9": (from_torch(torch.optim.SGD, momentum=0.9, weight_decay=DECAY), 0.04),
-    # AdamW's own decay would minimise another objective; with the penalty in its loss it is Adam.
-    "AdamW": (from_torch(torch.optim.Adam, weight_decay=DECAY, fused=True), 0.004),
-    "SAGA": (ours(torch_vr.SAGA, fixed_inputs=True), 0.2),
-    "SVRG": (ours(torch_vr.SVRG), 0.2),
+    SGD: (from_torch(torch.optim.SGD, momentum=0.9), {64: 0.04, 256: 0.08}),
+    "Adam": (from_torch(torch.optim.Adam, fused=True), {64: 0.004, 256: 0.008}),
+    "Muon": (with_penalty_in_gradient(MuonWithAdam), {256: 0.01}),
+    "SOAP": (with_penalty_in_gradient(SOAP), {256: 0.01}),
+    "Table alone": (saga(fixed_inputs=True, coefficient="auto"), {256: 0.4}),
+    "Preconditioner alone, untuned": (saga(precondition=True, coefficient=0), {256: "auto"}),
+    "Both, untuned": (saga(precondition=True, coefficient="auto"), {256: "auto"}),
 }
 
 
+def start(network, name, batch_size, lr, seed=0):
+    problem = training.make_problem(getattr(training, network), data(), seed, batch_size)
+    optimizer = METHODS[name][0](problem, lr)
+    return problem, optimizer, training.stepper(optimizer, problem)
+
+
 def clock():
-    data, seconds = fashion_mnist(), {}
+    """Time building and the first passes, in which the methods take turns."""
+    seconds, rounds, steps = {}, 8, 30
     for network in PASSES:
-        calls = {}
-        for name, (make, lr) in METHODS.items():
-            problem = training.make_problem(getattr(training, network), data)
-            take = training.stepper(make(problem, lr / 4), problem)
-            take(len(problem.loader) if name == "SAGA" else 1)  # past the plain first pass
-            calls[name] = functools.partial(take, 50)
-        seconds[network] = {name: t / 50 for name, t in median_seconds(calls, 11).items()}
-        snapshot = median_seconds({"": problem.full_gradient}, 3)[""]
-        seconds[network]["SVRG"] += snapshot / len(problem.loader)
+        runs, spent = {}, {}
+        start(network, "Both, untuned", 256, "auto")[2](3)  # torch's imports on first use
+        for name, (_, rates) in METHODS.items():
+            for size, lr in rates.items():
+                began = time.perf_counter()
+                runs[name, size] = start(network, name, size, lr if lr == "auto" else lr / 4)[2]
+                spent[name, size] = time.perf_counter() - began
+        for _ in range(rounds):
+            for key, take in runs.items():
+                began = time.perf_counter()
+                take(steps)
+                spent[key] += time.perf_counter() - began
+        seconds[network] = {f"{n} {size}": t / rounds / steps for (n, size), t in spent.items()}
     CLOCK.write_text(json.dumps(seconds, indent=1) + "\n")
 
 
+@functools.cache
+def run(network, name, batch_size, steps, lr, seed):
+    problem, optimizer, take = start(network, name, batch_size, lr, seed)
+    tuned = lr != "auto"
+    take(steps, torch.optim.lr_scheduler.CosineAnnealingLR(optimizer, steps) if tuned else None)
+    value, (images, labels) = training.objective(problem, DECAY), data("t10k")
+    accuracy = (problem.model(images).argmax(1) == labels).float().mean().item()
+    print(network, name, batch_size, steps, lr, seed, f"{value:.4f} {accuracy:.4f}", flush=True)
+    return value if math.isfinite(value) else math.inf, accuracy
+
+
+def steps_in(passes):
+    return lambda name, size: passes * math.ceil(SAMPLES / size)
+
+
+def best_setting(network, name, steps_for, tuning_steps):
+    """Return the best batch size, its steps, and the step size that is best in ``tuning_steps``."""
+
+    def setting(size, lr):
+        steps = tuning_steps(name, size)
+        if lr != "auto":
+            lr = training.tuned(lambda lr: run(network, name, size, steps, lr, 0)[0], lr)
+        return size, steps_for(name, size), lr
+
+    settings = [setting(*pair) for pair in METHODS[name][1].items()]
+    return min(settings, key=lambda setting: run(network, name, *setting, 0)[0])
+
+
 def compare(network):
-    train, test = fashion_mnist(), fashion_mnist("t10k")
-    seconds = json.loads(CLOCK.read_text())[network]
-    plain_steps = PASSES[network] * math.ceil(len(train[0]) / 64)
+    seconds, (long_passes, share) = json.loads(CLOCK.read_text())[network], LONG_RUN[network]
 
-    @functools.cache
-    def run(name, steps, lr, seed):
-        problem = training.make_problem(getattr(training, network), train, seed)
-        optimizer = METHODS[name][0](problem, lr)
-        schedule = torch.optim.lr_scheduler.CosineAnnealingLR(optimizer, steps)
-        training.stepper(optimizer, problem)(steps, schedule)
-        value = training.objective(problem, DECAY)
-        accuracy = (problem.model(test[0]).argmax(1) == test[1]).float().mean().item()
-        print(network, name, steps, lr, seed, f"{value:.4f} {accuracy:.4f}", flush=True)
-        return value if math.isfinite(value) else math.inf, accuracy
+    def row(label, name, steps_for):
+        tuning_steps = steps_in(PASSES[network]) if label == "time" else steps_for
+        size, steps, lr = best_setting(network, name, steps_for, tuning_steps)
+        value, accuracy = run(network, name, size, steps, lr, 0)
+        taken = [f"{steps * size / SAMPLES:.1f}", f"{steps * seconds[f'{name} {size}']:.1f}"]
+        return [label, name, size, lr, *taken, f"{value:.4f}", f"{accuracy:.1%}"]
 
-    def tuned(name, steps, start):
-        return training.tuned(lambda lr: run(name, steps, lr, 0)[0], start)
+    def steps_in_time(name, size):
+        return round(budget / seconds[f"{name} {size}"])
 
-    rows = {"gradients": [], "time": []}
-    for name, (_, start) in METHODS.items():
-        equal_gradients = plain_steps // (3 if name == "SVRG" else 1)
-        equal_time = round(plain_steps * seconds["SGD, momentum 0.9"] / seconds[name])
-        lr = tuned(name, equal_gradients, start)
-        for budget, steps in [("gradients", equal_gradients), ("time", equal_time)]:
-            values, accuracies = zip(
-                *(run(name, steps, lr, seed) for seed in range(3)), strict=True
-            )
-            spread = f"{statistics.mean(values):.4f} ± {statistics.stdev(values):.4f}"
-            rows[budget].append(
-                [budget, name, steps, lr, spread, f"{statistics.mean(accuracies):.2%}"]
-            )
-    header = ["Equal", "Method", "Steps", "Step size", "Training objective", "Test accuracy"]
-    write_table(f"deep-{network}", header, rows["gradients"] + rows["time"])
+    size, steps, _ = best_setting(network, SGD, *[steps_in(long_passes)] * 2)
+    budget = share * steps * seconds[f"{SGD} {size}"]
+    rows = [row("", SGD, steps_in(long_passes))] * (long_passes != PASSES[network])
+    rows += [row("", "Both, untuned", steps_in(PASSES[network] * 5 // 2))]
+    rows += [row("passes", name, steps_in(PASSES[network])) for name in METHODS]
+    rows += [row("time", name, steps_in_time) for name in METHODS]
+    header = ["Equal", "Method", "Batch", "Step size", "Passes", "Seconds", "Objective"]
+    write_table(f"deep-{network}", [*header, "Test accuracy"], rows)
 
 
 def mlp():
@@ -100,6 +151,7 @@ def cnn():
 
 
 def main():
+    torch.set_num_threads(1)
     torch.set_flush_denormal(True)  # decaying weights of dead units would slow some runs down
     run_sections(clock, mlp, cnn)
 

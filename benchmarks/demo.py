@@ -21,6 +21,7 @@ COLOURS = {
     "SVRG": "#0072b2",
     "LooplessSVRG": "#009e73",
     "SAGA": "#d55e00",
+    "PreconditionedSAGA": "#cc79a7",
 }
 
 
@@ -68,10 +69,8 @@ def plot(curves):
 
 def digits():
     seconds, _, megabytes, curves = zip(*(run_command() for _ in range(2)), strict=True)
-    row = ["`torch-vr compare`", min(seconds), max(seconds), 60, max(megabytes)]
-    write_table(
-        "demo-digits", ["Command", "Fastest (s)", "Slowest (s)", "Target (s)", "Peak (MB)"], [row]
-    )
+    row = ["`torch-vr compare`", min(seconds), max(seconds), max(megabytes)]
+    write_table("demo-digits", ["Command", "Fastest (s)", "Slowest (s)", "Peak (MB)"], [row])
     plot(curves[0])
 
 

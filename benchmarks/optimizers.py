@@ -9,7 +9,7 @@ import torch.nn.functional as F
 
 import torch_vr
 from benchmarks.harness import fashion_mnist, median_seconds, run_sections, write_table
-from benchmarks.training import make_problem, mlp, stepper, tuned
+from benchmarks.training import make_problem, mlp, stepper, swapped_in, tuned
 
 OPTIMUM, DECAY = 0.6716932405, 1e-4
 BASELINES = {
@@ -67,26 +67,34 @@ VARIANTS = {
     "SAGA, `fixed_inputs`": (torch_vr.SAGA, {"fixed_inputs": True}),
     "SAGA, bfloat16 rows": (torch_vr.SAGA, {"table_dtype": torch.bfloat16}),
     "SVRG, snapshots aside": (torch_vr.SVRG, {"refresh_every": 10**9}),
+    "SAGA, preconditioner alone": (torch_vr.SAGA, {"precondition": True, "coefficient": 0}),
+    "SAGA, preconditioned": (torch_vr.SAGA, {"precondition": True, "coefficient": "auto"}),
+    "`swap_in`": (None, {}),
 }
 
 
-def iteration_rows(data, variants, repeats):
-    problem = make_problem(mlp, data)
+def iteration_rows(data, variants, repeats, batch_size=64):
+    problem = make_problem(mlp, data, 0, batch_size)
     steppers = {
         "`torch.optim.SGD`": stepper(torch.optim.SGD(problem.model.parameters(), 0.05), problem)
     }
     sizes = {}
     for name, (method, options) in variants.items():
-        problem = make_problem(mlp, data)
-        params = list(problem.model.parameters())
-        if method is torch_vr.SAGA:
+        problem = make_problem(mlp, data, 0, batch_size)
+        params, lr = list(problem.model.parameters()), "auto" if "precondition" in options else 0.05
+        if method is torch_vr.SAGA and "precondition" not in options:
             sizes[name] = f"{method.table_bytes(params, problem, **options) / 1e6:.0f}"
-            options = options | {"table_start": "full"}  # so that no timed step is a plain one
-        steppers[name] = stepper(method(params, problem, 0.05, **options), problem)
-    seconds = median_seconds({n: functools.partial(s, 100) for n, s in steppers.items()}, repeats)
+        steppers[name] = (
+            stepper(method(params, problem, lr, **options), problem)
+            if method
+            else swapped_in(problem)
+        )
+        if method is not torch_vr.SVRG:
+            steppers[name](len(problem.loader))  # the first pass only fills the table
+    seconds = median_seconds({n: functools.partial(s, 50) for n, s in steppers.items()}, repeats)
     plain = seconds["`torch.optim.SGD`"]
     return [
-        [name, f"{t * 1e4:.0f}", f"{t / plain:.2f}", sizes.get(name, "")]
+        [name, f"{t * 2e4:.0f}", f"{t / plain:.2f}", sizes.get(name, "")]
         for name, t in seconds.items()
     ]
 
@@ -95,12 +103,11 @@ COLUMNS = ["Method", "µs an iteration", "Ratio to SGD", "Table, MB"]
 
 
 def iteration():
-    data, rows, default = fashion_mnist(), [], torch.get_num_threads()
-    for threads in sorted({default, 1}, reverse=True):
-        torch.set_num_threads(threads)
-        rows += [[threads, *row] for row in iteration_rows(data, VARIANTS, 15)]
+    data, default = fashion_mnist(), torch.get_num_threads()
+    torch.set_num_threads(1)
+    rows = [[size, *row] for size in (64, 256) for row in iteration_rows(data, VARIANTS, 11, size)]
     torch.set_num_threads(default)
-    write_table("optimizers-iteration", ["Threads", *COLUMNS], rows)
+    write_table("optimizers-iteration", ["Batch", *COLUMNS], rows)
 
 
 def resident_megabytes():
@@ -109,7 +116,7 @@ def resident_megabytes():
 
 def scale():
     data = [torch.cat([tensor] * 10) for tensor in fashion_mnist()]
-    variants = {name: variant for name, variant in VARIANTS.items() if "bfloat16" not in name}
+    variants = {n: VARIANTS[n] for n in ("SAGA", "SAGA, `fixed_inputs`", "SVRG, snapshots aside")}
     write_table("optimizers-scale", COLUMNS, iteration_rows(data, variants, 9))
 
 

@@ -27,10 +27,10 @@ def cnn():
     )
 
 
-def make_problem(make_model, data, seed=0, **loading):
+def make_problem(make_model, data, seed=0, batch_size=64):
     torch.manual_seed(seed)
     generator = torch.Generator().manual_seed(seed)
-    loader = torch_vr.TensorLoader(*data, batch_size=64, generator=generator, **loading)
+    loader = torch_vr.TensorLoader(*data, batch_size=batch_size, generator=generator)
     return torch_vr.FiniteSum(make_model(), cross_entropy, loader, full_batch_size=1024)
 
 
@@ -53,6 +53,21 @@ def stepper(optimizer, problem):
             optimizer.step()
             if scheduler is not None:
                 scheduler.step()
+
+    return take
+
+
+def swapped_in(problem, **options):
+    """Return the like for a loop that runs the model by itself."""
+    optimizer, loader = torch_vr.swap_in(problem.model, problem.loader, **options)
+    batches = endless(loader)
+
+    def take(steps):
+        for _ in range(steps):
+            batch = next(batches)
+            optimizer.zero_grad()
+            optimizer.correct(problem.loss_fn(problem.model, batch.data)).backward()
+            optimizer.step()
 
     return take
 

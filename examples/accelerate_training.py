@@ -1,4 +1,4 @@
-"""Loopless SVRG under Accelerate, with gradient accumulation."""
+"""swap_in under Accelerate, with gradient accumulation."""
 
 import torch
 import torch.nn.functional as F
@@ -8,29 +8,26 @@ from torch.utils.data import DataLoader, TensorDataset
 import torch_vr
 
 
-def loss_fn(model, data):
-    x, y = data
-    return F.cross_entropy(model(x), y)
-
-
 def main():
     torch.manual_seed(0)
     accelerator = Accelerator(gradient_accumulation_steps=2)
     dataset = TensorDataset(torch.randn(512, 20), torch.randint(3, (512,)))
-    loader = DataLoader(torch_vr.Indexed(dataset), batch_size=16, shuffle=True)
+    loader = DataLoader(dataset, batch_size=16, shuffle=True)
     model, loader = accelerator.prepare(torch.nn.Linear(20, 3), loader)
 
-    problem = torch_vr.FiniteSum(model, loss_fn, loader)
-    method = torch_vr.LooplessSVRG(model.parameters(), problem)
-    optimizer = accelerator.prepare(method)  # the wrapper has no `loss`, so keep both
+    method, loader = torch_vr.swap_in(model, loader)
+    optimizer = accelerator.prepare(method)  # the wrapper has no `correct`, so keep both
 
-    for _ in range(20):
-        for batch in loader:
+    for _ in range(40):
+        for x, y in loader:
             with accelerator.accumulate(model):
-                accelerator.backward(method.loss(batch))
+                accelerator.backward(method.correct(F.cross_entropy(model(x), y)))
                 optimizer.step()
                 optimizer.zero_grad()
-    gradient = problem.full_gradient()
+
+    x, y = (tensor.to(accelerator.device) for tensor in dataset.tensors)
+    F.cross_entropy(model(x), y).backward()
+    gradient = [param.grad for param in model.parameters()]
     accelerator.print("gradient norm", torch.nn.utils.get_total_norm(gradient).item())
 
 

@@ -1,33 +1,27 @@
-"""α-SVRG on AdamW under the Hugging Face Trainer, with a small BERT built from a config."""
+"""swap_in under the Hugging Face Trainer, with a small BERT built from a config."""
 
 import torch
-from torch.utils.data import DataLoader, default_collate
 from transformers import BertConfig, BertForSequenceClassification, Trainer, TrainingArguments
 
 import torch_vr
 
 
-def loss_fn(model, data):
-    return model(**data).loss
+class SwappedInTrainer(Trainer):
+    method = None  # the Trainer wraps self.optimizer, and the wrapper has no `correct`
 
-
-def collate(samples):
-    return default_collate(samples)._asdict()  # the Trainer wants a dictionary
-
-
-class VarianceReducedTrainer(Trainer):
-    def __init__(self, optimizer, *args, **kwargs):
-        super().__init__(*args, optimizers=(optimizer, None), **kwargs)
-        self.method = optimizer  # the Trainer wraps its own reference
-        self.model_accepts_loss_kwargs = False  # the loss is a batch mean: divide when accumulating
+    def get_train_dataloader(self):
+        self.method, loader = torch_vr.swap_in(self.model, super().get_train_dataloader())
+        self.optimizer = self.method
+        return loader
 
     def compute_loss(self, model, inputs, return_outputs=False, **kwargs):
-        if "indices" not in inputs:  # an evaluation batch
-            return super().compute_loss(model, inputs, return_outputs, **kwargs)
-        return self.method.loss(torch_vr.IndexedBatch(**inputs), model=model)
+        loss, outputs = super().compute_loss(model, inputs, return_outputs=True, **kwargs)
+        loss = self.method.correct(loss.mean()) if model.training else loss
+        return (loss, outputs) if return_outputs else loss
 
 
-def make_model(dropout=0.1):
+def main():
+    torch.manual_seed(0)
     config = BertConfig(
         vocab_size=10,
         hidden_size=16,
@@ -35,38 +29,15 @@ def make_model(dropout=0.1):
         num_attention_heads=2,
         intermediate_size=32,
         max_position_embeddings=6,
-        hidden_dropout_prob=dropout,
-        attention_probs_dropout_prob=dropout,
     )
-    return BertForSequenceClassification(config)
-
-
-def make_data(samples):
-    """Does the sentence start with an even word?"""
-    return [{"input_ids": ids, "labels": ids[0] % 2} for ids in torch.randint(1, 10, (samples, 6))]
-
-
-def main():
-    torch.manual_seed(0)
-    model, dataset = make_model(), torch_vr.Indexed(make_data(128))
-    problem = torch_vr.FiniteSum(model, loss_fn, DataLoader(dataset, batch_size=16, shuffle=True))
-    optimizer = torch_vr.SVRG(
-        model.parameters(),
-        problem,
-        lr=1e-2,
-        base=torch.optim.AdamW,
-        coefficient=lambda step: max(0, 0.75 * (1 - step / 40)),
-    )
+    # Does the sentence start with an even word?
+    data = [{"input_ids": ids, "labels": ids[0] % 2} for ids in torch.randint(1, 10, (128, 6))]
     arguments = TrainingArguments(
-        per_device_train_batch_size=16,
-        num_train_epochs=5,
-        remove_unused_columns=False,
-        save_strategy="no",
+        per_device_train_batch_size=16, num_train_epochs=5, save_strategy="no"
     )
-    VarianceReducedTrainer(
-        optimizer, model, arguments, train_dataset=dataset, data_collator=collate
-    ).train()
-    print("training loss", problem.full_loss().item())
+    trainer = SwappedInTrainer(BertForSequenceClassification(config), arguments, train_dataset=data)
+    trainer.train()
+    print("training loss", trainer.evaluate(data)["eval_loss"])
 
 
 if __name__ == "__main__":

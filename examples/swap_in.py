@@ -1,34 +1,32 @@
-"""The plain training loop, with SAGA in the place of SGD."""
+"""A digit classifier's training loop. The two marked lines are all that differs from Adam's."""
 
 import torch
 import torch.nn.functional as F
+from sklearn.datasets import load_digits
+from torch import nn
 from torch.utils.data import DataLoader, TensorDataset
 
 import torch_vr
 
 
-def loss_fn(model, data):
-    x, y = data
-    return F.cross_entropy(model(x), y)
-
-
 def main():
     torch.manual_seed(0)
-    dataset = TensorDataset(torch.randn(512, 20), torch.randint(3, (512,)))
-    model = torch.nn.Linear(20, 3)
+    pixels, labels = map(torch.tensor, load_digits(return_X_y=True))
+    loader = DataLoader(TensorDataset(pixels.float(), labels), batch_size=64, shuffle=True)
+    model = nn.Sequential(nn.Linear(64, 32), nn.ReLU(), nn.Linear(32, 10))
 
-    loader = DataLoader(torch_vr.Indexed(dataset), batch_size=16, shuffle=True)
-    problem = torch_vr.FiniteSum(model, loss_fn, loader)
-    optimizer = torch_vr.SAGA(model.parameters(), problem)  # or SVRG, or LooplessSVRG
+    optimizer, loader = torch_vr.swap_in(model, loader)  # was: torch.optim.Adam(...)
 
-    for epoch in range(30):
-        for batch in loader:
+    for epoch in range(8):
+        right = 0
+        for x, y in loader:
             optimizer.zero_grad()
-            optimizer.loss(batch).backward()
+            logits = model(x)
+            loss = F.cross_entropy(logits, y)
+            optimizer.correct(loss).backward()  # was: loss.backward()
             optimizer.step()
-        if epoch % 10 == 9:
-            print(f"pass {epoch + 1}: {optimizer.variance().ratio:.0e} of SGD's variance")
-    print("gradient norm", torch.nn.utils.get_total_norm(problem.full_gradient()).item())
+            right += (logits.argmax(1) == y).sum().item()
+        print(f"pass {epoch + 1}: training error {1 - right / len(loader.dataset):.4f}")
 
 
 if __name__ == "__main__":

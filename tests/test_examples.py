@@ -15,7 +15,7 @@ from tensorboard.backend.event_processing.event_accumulator import EventAccumula
 from tests.games.test_solve import highs_value
 from tests.support import ROOT, example, torchrun
 
-pytestmark = pytest.mark.filterwarnings("error:no gradient table")
+pytestmark = pytest.mark.filterwarnings("error:no gradient table", "error:training goes on")
 NAMES = sorted(path.stem for path in ROOT.glob("examples/*.py"))
 
 
@@ -107,7 +107,9 @@ CHECKS = {
     "compare_own_problem": shows_saga_ahead,
     "distributed_training": trains_on_two_ranks,
     "finetune_head": trains_to(0.5),
+    "finite_sum": trains_to(1e-4),
     "hedge_ensemble": keeps_up_with_the_best_member,
+    "huggingface_svrg": trains_to(0.3),
     "huggingface_trainer": trains_to(0.3),
     "lightning_training": trains_to(1e-4),
     "linear_probe": classifies_the_digits,
@@ -115,7 +117,7 @@ CHECKS = {
     "mirror_vs_projected": gains_on_projected_sgd_with_the_dimension,
     "sharpness": rises_to_the_stability_limit,
     "sparse_model": comes_close_to_scikit_learn,
-    "swap_in": trains_to(1e-4),
+    "swap_in": trains_to(0.01),
     "tomography": recovers_the_slice_and_draws_it,
 }
 

@@ -22,6 +22,7 @@ from torch_vr.optim import (
     MultiplicativeWeights,
     OutputRule,
     WeightedMajority,
+    swap_in,
 )
 from torch_vr.problem import (
     FiniteSum,
@@ -67,6 +68,7 @@ __all__ = [
     "maxcut",
     "prox",
     "schedules",
+    "swap_in",
 ]
 
 _pickling.publish(__name__, (globals().get(name) for name in __all__))

@@ -41,7 +41,7 @@ def test_each_model_trains_on_a_folder_of_images(command, few_measurements, tmp_
     out = command(f"--data fashion-mnist --data-dir images --model {model} --passes 2").out
     assert "40 samples, 10 held out" in out and ("gap" in out) == (model == "softmax")
     finished = re.findall(r"^(\w+) .*%", out, re.MULTILINE)
-    assert finished == ["SGD", "Adam", "SVRG", "LooplessSVRG", "SAGA"]
+    assert finished == ["SGD", "Adam", "SVRG", "LooplessSVRG", "SAGA", "PreconditionedSAGA"]
 
 
 def test_a_libsvm_file_with_an_l1_penalty_leaves_out_adam(command):

@@ -13,6 +13,8 @@ UNCONSTRAINED = [
     *("SGD", "SVRG", "LooplessSVRG", "SAGA", "SAG", "SARAH", "PAGE", "Katyusha"),
     *("AcceleratedGradient", "CoordinateDescent", "MirrorDescent", "LBFGS", "RMSprop"),
     "Muon:momentum=0.5",
+    "PreconditionedSAGA",
+    "SVRG:precondition=true",
     "SVRG:form=mean",
     "SVRG:form=doubling",
     "SAGA:base=Adam,lr=0.1",

@@ -68,6 +68,7 @@ def test_writes_are_counted():
 def test_views_are_told_apart():
     x = torch.ones(2)
     assert internals.is_view(x[:1]) and not internals.is_view(x)
+    assert internals.viewed(x[:1]) is internals.viewed(x) is x
 
 
 def test_a_node_shows_what_it_saved():
@@ -96,6 +97,12 @@ def test_each_way_of_compiling_is_recognised():
 
 def test_no_ddp_forward_is_running():
     assert internals.inside_ddp_forward() is False  # Lightning's ranks test the other answer
+
+
+def test_a_loaders_indices_can_be_intercepted():
+    members = internals.index_sampler_wrapped(DataLoader, lambda batches: list(batches)[::-1])
+    loader = type("Reversed", (DataLoader,), members)(range(4), 2)
+    assert [batch.tolist() for batch in loader] == [[2, 3], [0, 1]]
 
 
 def test_a_copy_of_a_loader_has_workers_of_its_own():

@@ -106,7 +106,7 @@ def test_headers_numbering_loops_and_repeats(read, text, options, size, total):
         ("1 2 1\n2 1 2\n", "line 2: this pair is on line 1 too"),
         ("0 1\n1 1 1\n", "line 1: a header must"),
         ("%%MatrixMarket matrix array real general\n2 2\n", "line 1: only real, symmetric"),
-        (gzip.compress(TEXT.encode())[:-9], "damaged or cut short"),
+        (gzip.compress(TEXT.encode(), mtime=0)[:-9], "damaged or cut short"),
     ],
 )
 def test_faults_name_their_line(read, content, message):

@@ -59,6 +59,11 @@ ENTRIES = [
     Entry("SAGA", on_problem(torch_vr.SAGA)),
     Entry("SAGA-projected", on_problem(torch_vr.SAGA, prox=prox.Simplex())),
     Entry("SAGA-AdamW", on_problem(torch_vr.SAGA, base=torch.optim.AdamW), lr=0.01, reaches=1e-3),
+    Entry(
+        "SAGA-preconditioned",
+        on_problem(torch_vr.SAGA, precondition=True, coefficient="auto"),
+        lr=0.2,
+    ),
     Entry("SAG", on_problem(torch_vr.SAG)),
     Entry("SARAH", on_problem(torch_vr.SARAH)),
     Entry("PAGE", on_problem(torch_vr.PAGE)),

@@ -96,6 +96,28 @@ def converges(method, **options):
     assert_optimal_and_identical(problem.model)
 
 
+@scenario([torch_vr.SVRG])
+def ranks_agree_on_the_metric_and_the_step(method):
+    problem = shared_problem()
+    options = {"weight_decay": 0.5, "precondition": True, "coefficient": "auto"}
+    train(build(method, problem, "auto", **options), 45)
+    assert_optimal_and_identical(problem.model)
+
+
+@scenario([torch_vr.swap_in])
+def in_the_users_own_loop(method):
+    model, dataset = DDP(nn.Linear(4, 2).double()), TensorDataset(*DATA)
+    loader = DataLoader(dataset, 3, sampler=torch_vr.ShardSampler(dataset))
+    optimizer, loader = method(model, loader, weight_decay=0.5)
+    for number in range(70):
+        loader.sampler.set_epoch(number)
+        for batch in loader:
+            optimizer.zero_grad()
+            optimizer.correct(squared_error(model, batch)).backward()
+            optimizer.step()
+    assert_optimal_and_identical(model)
+
+
 @scenario()
 def is_unbiased_with_uneven_shards(method):
     problem = shared_problem(mlp())

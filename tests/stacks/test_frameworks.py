@@ -128,7 +128,7 @@ def test_accelerate(method, precision):
 def test_the_trainer(method):
     from transformers import TrainingArguments
 
-    parts, seen = example("huggingface_trainer"), []
+    parts, seen = example("huggingface_svrg"), []
     model, dataset = parts["make_model"](dropout=0.0), torch_vr.Indexed(parts["make_data"](16))
     problem = torch_vr.FiniteSum(model, parts["loss_fn"], DataLoader(dataset, 4, shuffle=True))
     reference, optimizer = build(method, copy.deepcopy(problem)), build(method, problem)

@@ -16,7 +16,8 @@ def zeros_for(param: Tensor) -> Tensor:
     return torch.zeros_like(param, dtype=state_dtype(param))
 
 
-def _nodes(loss: Tensor) -> list[Any]:
+def nodes_of(loss: Tensor) -> list[Any]:
+    """Return the nodes of the loss's graph."""
     seen: dict[Any, None] = {}
     stack = [loss.grad_fn]
     while stack:
@@ -29,12 +30,12 @@ def _nodes(loss: Tensor) -> list[Any]:
 
 def leaves(loss: Tensor) -> list[Tensor]:
     """Return the tensors to whose ``.grad`` the loss's backward would add."""
-    return [node.variable for node in _nodes(loss) if hasattr(node, "variable")]
+    return [node.variable for node in nodes_of(loss) if hasattr(node, "variable")]
 
 
 def custom_functions(loss: Tensor) -> set[str]:
     """Return the names of the graph's nodes that are ``autograd.Function`` subclasses."""
-    return {type(node).__name__ for node in _nodes(loss) if isinstance(node, BackwardCFunction)}
+    return {type(node).__name__ for node in nodes_of(loss) if isinstance(node, BackwardCFunction)}
 
 
 def has_reentrant_checkpoint(loss: Tensor) -> bool:

@@ -55,6 +55,11 @@ def is_view(tensor: Tensor) -> bool:
     return tensor._is_view()
 
 
+def viewed(tensor: Tensor) -> Tensor:
+    """The tensor that a view is of; any other tensor itself."""
+    return tensor if tensor._base is None else tensor._base
+
+
 def is_traced(tensor: Tensor) -> bool:
     """Whether ``torch.compile`` or ``torch.func`` is tracing, so that values cannot be read."""
     return torch.compiler.is_compiling() or torch._C._functorch.is_functorch_wrapped_tensor(tensor)
@@ -119,6 +124,11 @@ def is_compiled(function: Any) -> bool:
 def inside_ddp_forward() -> bool:
     """Whether the caller runs within the forward pass of a ``DistributedDataParallel``."""
     return nn.parallel.DistributedDataParallel._get_active_ddp_module() is not None
+
+
+def index_sampler_wrapped(kind: Any, wrap: Callable[[Any], Any]) -> dict[str, Any]:
+    """Members with which a ``DataLoader`` subclass draws its indices from ``wrap(sampler)``."""
+    return {"_index_sampler": property(lambda self: wrap(kind._index_sampler.fget(self)))}
 
 
 def without_workers(loader: Any) -> Any:

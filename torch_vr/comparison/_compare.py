@@ -58,7 +58,7 @@ def compare(
             `torch_vr` or ``torch.optim`` (``"SAGA"``, ``"torch.SGD:momentum=0.9"``), a class, or a
             pair of either and a dict of options. Options go to the constructor, except ``lr``
             (a number, "auto" or "search"), ``schedule``, ``output`` and ``full_batch``. The
-            default is SGD, Adam, SVRG, LooplessSVRG and SAGA.
+            default is SGD, Adam, SVRG, LooplessSVRG, SAGA and PreconditionedSAGA.
         passes: The budget of each run.
         weight_decay: The objective's L2 factor, on all trainable parameters.
         prox: The objective's penalty or set, from `torch_vr.prox`, on each trainable parameter.

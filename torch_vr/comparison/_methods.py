@@ -68,8 +68,9 @@ class Method:
 
 
 def default_choices(prox: Any) -> list[str]:
-    """The optimizers of a comparison that names none. Adam has no proximal step."""
-    return ["SGD", *(["Adam"] if prox is None else []), "SVRG", "LooplessSVRG", "SAGA"]
+    """The optimizers of a comparison that names none. Two of them take no prox."""
+    choices = ["SGD", "Adam", "SVRG", "LooplessSVRG", "SAGA", "PreconditionedSAGA"]
+    return [name for name in choices if prox is None or name not in ("Adam", "PreconditionedSAGA")]
 
 
 def resolve_methods(
@@ -129,6 +130,7 @@ def _method(
     else:
         lr = check_number("lr", lr, above=0)
     settles = full_batch or (convex and not options.get("base") if reduced else lr == "auto")
+    settles |= lr == "auto" and bool(options.get("precondition"))  # its step decays by itself
     schedule = options.pop("schedule", "constant" if settles else "cosine")
     if not callable(schedule):
         check_choice("schedule", schedule, _SCHEDULES)
@@ -164,6 +166,8 @@ def _prox_options(kind: type[Optimizer], options: dict[str, Any], prox: Any) -> 
         if not isinstance(prox, Projection):
             raise ValueError("mirror descent takes a set, but no penalty")
         return {"geometry": Euclidean(prox)}
+    if prox is not None and options.get("precondition"):
+        raise ValueError(f"precondition=True has no proximal step for {prox!r}")
     if prox is not None and "prox" not in inspect.signature(kind).parameters:
         raise ValueError(
             f"it has no proximal step for {prox!r}: use torch_vr's SGD or a variance-reduced method"

@@ -37,6 +37,9 @@ def optimizer_class(name: str) -> type[Optimizer]:
 def parse(text: str) -> tuple[type[Optimizer], dict[str, Any]]:
     """Split ``NAME[:key=value,...]`` into the class and its options."""
     name, _, written = text.partition(":")
+    if name.strip().lower() == "preconditionedsaga":
+        kind, options = parse(f"SAGA:{written}")
+        return kind, {"precondition": True, "coefficient": "auto"} | options
     kind = optimizer_class(name.strip())
     try:
         call = ast.parse(f"options({written})", mode="eval").body

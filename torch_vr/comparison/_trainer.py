@@ -118,7 +118,7 @@ class Trainer:
         batch = next(self._batches)
         if isinstance(optimizer, VarianceReduced):
             optimizer.zero_grad()
-            optimizer.loss(batch).backward()
+            _alone(optimizer.loss(batch)).backward()
             self._complete_gradients()
             optimizer.step()
             self.gradient_evaluations = optimizer.gradient_evaluations
@@ -127,7 +127,7 @@ class Trainer:
 
     def _batch_closure(self, batch: Any) -> Tensor:
         self._optimizer.zero_grad()
-        loss = self._problem.loss(batch)
+        loss = _alone(self._problem.loss(batch))
         loss.backward()
         self.gradient_evaluations += evaluator_of(self._problem).count(batch)
         self._complete_gradients()
@@ -177,7 +177,13 @@ class Trainer:
         evaluator = evaluator_of(problem)
         with evaluator.extra_passes():
             for batch in evaluator.source.draw(_VARIANCE_BATCHES, generator):
-                grads = evaluator.gradient(problem.loss(batch), self._params)
+                grads = evaluator.gradient(_alone(problem.loss(batch)), self._params)
                 pairs = zip(grads, loss_gradient, strict=True)
                 total += squared_norm([mean if g is None else g - mean.to(g) for g, mean in pairs])
         return total / _VARIANCE_BATCHES
+
+
+def _alone(result: Any) -> Tensor:
+    """Drop what a ``loss_fn`` returns beside its loss."""
+    loss: Tensor = result[0] if isinstance(result, tuple) else result
+    return loss

@@ -22,6 +22,7 @@ from torch_vr.optim._reduced.katyusha import Katyusha
 from torch_vr.optim._reduced.saga import SAG, SAGA
 from torch_vr.optim._reduced.sarah import PAGE, SARAH
 from torch_vr.optim._reduced.svrg import SVRG, LooplessSVRG
+from torch_vr.optim._reduced.swap_in import swap_in as swap_in
 
 __all__ = [
     "PAGE",

@@ -4,13 +4,16 @@ This needs no hook on the model and sees what really ran: functional calls, atte
 a submodule called directly. It cannot see into compiled code or a fused RNN.
 """
 
+import math
 from collections.abc import Container
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, cast
 
+import torch
 from torch import Tensor
 
-from torch_vr._core.torch_internals import saved_by
+from torch_vr._core.gradients import nodes_of
+from torch_vr._core.torch_internals import output_shape, saved_by, saves_through_hook, viewed
 
 # For each kind of node: the layer's kind, the name of its saved input, and which of the node's
 # edges lead to the weight and to the bias.
@@ -28,6 +31,7 @@ _NODES = {
     "MiopenBatchNormBackward0": ("batch norm", "input", 1, 2),
 }
 _TRANSPOSES = "TBackward0", "TransposeBackward0", "PermuteBackward0"
+_VIEWS = "ViewBackward0", "UnsafeViewBackward0", "ReshapeAliasBackward0"
 _SLICES = "SplitBackward0", "SplitWithSizesBackward0"  # of attention's packed projections
 
 
@@ -41,6 +45,7 @@ class LayerCall:
         weight, bias: Its parameters, of those that were asked for.
         inputs_first: Whether a linear layer's weight has the shape (inputs, outputs).
         whole: Whether the call uses all of the weight.
+        consumer: A node that takes the call's output.
     """
 
     kind: str
@@ -50,6 +55,20 @@ class LayerCall:
     bias: Tensor | None
     inputs_first: bool = False
     whole: bool = True
+    consumer: Any = None
+
+    @property
+    def param(self) -> Tensor:
+        """The weight, or else the bias."""
+        return cast(Tensor, self.bias if self.weight is None else self.weight)
+
+    def unfolded(self, rows: int) -> tuple[int, ...]:
+        """Return the axes that were folded into the ``rows`` of a linear layer's input."""
+        source = self.node.next_functions[-2][0]
+        after = output_shape(self.consumer) if type(self.consumer).__name__ in _VIEWS else ()
+        before = saved_by(source, "self_sym_sizes") if type(source).__name__ in _VIEWS else ()
+        shapes = (tuple(shape[:-1]) for shape in (after, before) if shape and len(shape) > 2)
+        return next((shape for shape in shapes if math.prod(shape) == rows), (rows,))
 
     def saved(self, name: str) -> Any:
         """Return something that the node keeps for backward."""
@@ -99,11 +118,13 @@ def _layer_call(node: Any, name: str, edges: Any, params: Container[Tensor]) -> 
 
 def find_calls(loss: Tensor, params: Container[Tensor]) -> tuple[list[LayerCall], bool]:
     """Return the calls that use any of ``params``, and whether compiled code hides others."""
-    calls, compiled, seen, stack = [], False, {loss.grad_fn, None}, [loss.grad_fn]
+    seen: dict[Any, Any] = {loss.grad_fn: None, None: None}
+    calls, compiled, stack = [], False, [loss.grad_fn]
     while stack and (node := stack.pop()) is not None:
         name, edges = type(node).__name__, node.next_functions
         if name in _NODES:
             if (call := _layer_call(node, name, edges, params)) is not None:
+                call.consumer = seen[node]
                 calls.append(call)
         elif name in ("MulBackward0", "AddBackward0"):
             for side, other in enumerate(("other", "self")):
@@ -117,6 +138,57 @@ def find_calls(loss: Tensor, params: Container[Tensor]) -> tuple[list[LayerCall]
             compiled |= any(_parameter(parent, params)[0] is not None for parent, _ in edges)
         for parent, _ in edges:
             if parent not in seen:
-                seen.add(parent)
+                seen[parent] = node
                 stack.append(parent)
     return calls, compiled
+
+
+def data_in_graph(loss: Tensor) -> list[Tensor]:
+    """Return the first layers' inputs and the targets that the loss's graph has kept."""
+    found = []
+    for node in nodes_of(loss):
+        for name in ("target", *_NODES.get(type(node).__name__, ())[1:2]):
+            if not saves_through_hook(node, name) and isinstance(
+                kept := saved_by(node, name), Tensor
+            ):
+                found += [kept] * (not kept.requires_grad and kept.layout == torch.strided)
+    return found
+
+
+def parameters_in_graph(loss: Tensor) -> set[Tensor]:
+    """Return the parameters that the loss's gradient reaches or, if frozen, passes through."""
+    found = []
+    for node in nodes_of(loss):
+        found.append(getattr(node, "variable", None))
+        names = (name for name in ("weight", "mat2") if not saves_through_hook(node, name))
+        kept = (saved_by(node, name) for name in names)
+        found += [viewed(tensor) for tensor in kept if isinstance(tensor, Tensor)]
+    return {tensor for tensor in found if isinstance(tensor, torch.nn.Parameter)}
+
+
+def is_summed(loss: Tensor, samples: int) -> bool:
+    """Tell whether the loss is a sum over the batch, with no mean and no division by its size."""
+    stack, summed = [loss.grad_fn], False
+    while stack:
+        if (node := stack.pop()) is None:
+            continue
+        name, other = type(node).__name__, None
+        if name.startswith(("Div", "Mul")) and not saves_through_hook(node, "other"):
+            other = saved_by(node, "other")
+        if name.startswith("Sum") or saved_by(node, "reduction") == _SUM_REDUCTION:
+            summed = True
+            continue
+        if not name.startswith(("Add", "Sub", "Neg", "Div", "Mul", "ToCopy")):
+            return False
+        if other is not None:
+            if isinstance(other, Tensor) and not (other.is_cpu and other.dtype in _NUMBERS):
+                return False  # a count that was computed, such as that of the tokens
+            divisor = abs(float(other)) ** (1 if name.startswith("Div") else -1) if other else 0.0
+            if divisor >= samples > 1 and math.isclose(divisor / samples, round(divisor / samples)):
+                return False
+        stack += [parent for parent, _ in node.next_functions]
+    return summed
+
+
+_SUM_REDUCTION = 2
+_NUMBERS = torch.int64, torch.float64  # of Python's numbers, as autograd keeps them

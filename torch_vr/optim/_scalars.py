@@ -106,7 +106,10 @@ def averaged(ranks: Ranks, values: list[Scalar], like: Tensor) -> list[Scalar]:
 
 def saved_form(values: Mapping[str, Scalar]) -> tuple[Any, ...]:
     """Return statistics for a checkpoint, with a mark on those that were tensors."""
-    return tuple((name, float(v), isinstance(v, Tensor)) for name, v in values.items())
+    return tuple(
+        (name, 0.0 if getattr(v, "is_meta", False) else float(v), isinstance(v, Tensor))
+        for name, v in values.items()
+    )
 
 
 def from_saved(saved: Sequence[Any], like: Tensor) -> dict[str, Scalar]:

@@ -7,6 +7,7 @@ comparison, and may change.
 from torch_vr.problem._batches import (
     Indexed,
     IndexedBatch,
+    count_samples as count_samples,
     data_of as data_of,
     indices_of as indices_of,
 )
@@ -29,6 +30,14 @@ from torch_vr.problem._ranks import (
 from torch_vr.problem._samplers import FixedBatchSampler, ShardSampler
 from torch_vr.problem._sampling import Sampling as Sampling
 from torch_vr.problem._tensor_loader import TensorLoader
+from torch_vr.problem._tracking import (
+    Tracker as Tracker,
+    sampling_of as sampling_of,
+    track_prepared_copy as track_prepared_copy,
+    tracked as tracked,
+    untracked as untracked,
+)
+from torch_vr.problem._training import Training as Training
 from torch_vr.problem._trial import training_smoothness as training_smoothness
 
 __all__ = [

@@ -2,7 +2,7 @@
 
 import contextlib
 import warnings
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator
 from typing import Any
 
 import torch
@@ -17,10 +17,12 @@ from torch_vr._core.torch_internals import foreach, own_parameters, without_work
 from torch_vr.problem._batches import count_samples, data_of, indices_of
 from torch_vr.problem._coupling import couples_samples
 from torch_vr.problem._isolation import Isolation, isolated
-from torch_vr.problem._ranks import Ranks, without_ddp
+from torch_vr.problem._ranks import without_ddp
 from torch_vr.problem._samplers import scramble
 from torch_vr.problem._sources import Counted, source_of
 from torch_vr.problem._tensor_loader import TensorLoader, as_probabilities
+from torch_vr.problem._tracking import untracked
+from torch_vr.problem._training import Training
 
 
 def _one_per_device(loss: Tensor, model: nn.Module) -> bool:
@@ -29,7 +31,7 @@ def _one_per_device(loss: Tensor, model: nn.Module) -> bool:
     return loss.ndim == 1 and any(len(loss) <= len(w.device_ids) for w in wrappers)
 
 
-class Evaluator:
+class Evaluator(Training):
     """What stands behind a `FiniteSum`, and what the optimizers use.
 
     Attributes:
@@ -41,16 +43,13 @@ class Evaluator:
             at its step count, so that they are not the batches of a snapshot it has trained on.
         samples: The number of samples in this rank's problem.
         total_samples: The number of samples on all ranks.
-        most_samples, batches_per_pass: The largest of the ranks' sample and batch counts.
-        rank_weight: The factor on this rank's gradient that makes DDP's average exact.
         importance_weights: 1/(n·pᵢ) for each sample, under importance sampling.
-        grads_set_aside: Whether `gradient` has taken ``.grad`` away for the moment.
     """
 
     def __init__(
         self,
         model: nn.Module,
-        loss_fn: Callable[[Any, Any], Tensor],
+        loss_fn: Callable[[Any, Any], Any],
         loader: Iterable[Any],
         *,
         per_sample: bool,
@@ -58,7 +57,8 @@ class Evaluator:
         move_data: bool,
         distributed: bool,
     ) -> None:
-        self.model, self.loss_fn, self.loader = model, loss_fn, loader
+        super().__init__(model, distributed)
+        self.loss_fn, self.loader = loss_fn, loader
         self.local_model = without_ddp(model)
         self._per_sample = per_sample
         # Where the first parameter is kept; moving a model can replace the parameter itself.
@@ -68,24 +68,21 @@ class Evaluator:
             for name, _ in module.named_parameters(recurse=False)
         )
         self._first = next(places, None) if move_data else None
-        self._reentrant: bool | None = None
-        self.grads_set_aside = False
         self.isolation, self.grouping = Isolation(model), 0
         with isolated(model):
-            self.source = source_of(loader, model)
+            self.source = source_of(untracked(loader), model)
         self.sampling = sampling = self.source.sampling
         self.samples = len(sampling.members)
         self.full_batch_size = full_batch_size or sampling.batch_size
         self._weights_on: dict[torch.device, Tensor] = {}
         self.importance_weights = self._read_importance()
-        self.ranks = Ranks(model, distributed)
         # With a distributed sampler the ranks divide one data set; otherwise each has its own.
         self._divided = sampling.replicas > 1 and self.ranks.world > 1
-        counts = self.ranks.gather((self.samples, sampling.owned_draws, sampling.batches))
-        sizes, owned, batches = zip(*counts, strict=True)
+        counts = self.ranks.gather((self.samples, sampling.batches))
+        sizes, batches = zip(*counts, strict=True)
         self.total_samples = self.samples if self._divided else sum(sizes)
         self.most_samples, self.batches_per_pass = max(sizes), max(batches)
-        self.rank_weight = sampling.owned_draws * len(owned) / sum(owned)
+        self.weigh_ranks(sampling.owned_draws)
         if sampling.caveat:
             warnings.warn(sampling.caveat, stacklevel=3)
 
@@ -101,12 +98,6 @@ class Evaluator:
                 'sample and pass reduction="none"'
             )
         return None
-
-    def trainable(self, params: Iterable[Tensor] | None = None) -> list[Tensor]:
-        """Return ``params`` as a list; by default the model's trainable parameters."""
-        if params is not None:
-            return list(params)
-        return [param for param in self.model.parameters() if param.requires_grad]
 
     @contextlib.contextmanager
     def extra_passes(self, synchronised: bool = False) -> Iterator[None]:
@@ -143,19 +134,32 @@ class Evaluator:
             )
         return self._weights_on[indices.device].index_select(0, indices)
 
-    def batch_loss(self, model: nn.Module, batch: Any) -> Tensor:
+    def batch_loss(self, model: nn.Module, batch: Any, extras: list[Any] | None = None) -> Tensor:
         """Return the mean loss of one of the loader's batches, with its importance weights."""
-        return self.mean_loss(model, self.data(batch), self.weights(batch))
+        return self.mean_loss(model, self.data(batch), self.weights(batch), extras)
 
-    def mean_loss(self, model: nn.Module, data: Any, weights: Tensor | None = None) -> Tensor:
-        """Call the user's loss, and check what it returns."""
+    def mean_loss(
+        self,
+        model: nn.Module,
+        data: Any,
+        weights: Tensor | None = None,
+        extras: list[Any] | None = None,
+    ) -> Tensor:
+        """Call the user's loss and check it. What it returns beside the loss goes to ``extras``."""
         if self.isolation.unexplored:
             with self.isolation.exploring(self.loss_fn):
                 loss = self.loss_fn(model, data)
         else:
             loss = self.loss_fn(model, data)
+        if isinstance(loss, tuple) and len(loss) > 1:
+            loss, *others = loss
+            if extras is not None:
+                extras.extend(others)
         if not isinstance(loss, Tensor):
-            raise TypeError(f"loss_fn must return a scalar tensor, got a {type(loss).__name__}")
+            raise TypeError(
+                "loss_fn must return a scalar tensor, alone or first in a tuple, "
+                f"got a {type(loss).__name__}"
+            )
         if self._per_sample:
             if loss.ndim != 1 or (weights is not None and weights.shape != loss.shape):
                 raise ValueError(
@@ -172,24 +176,12 @@ class Evaluator:
             return loss.reshape(-1).dot(upload(weights / len(weights), loss.device, loss.dtype))
         return loss.mean() if loss.ndim else loss
 
-    def gradient(
-        self, loss: Tensor, params: Sequence[Tensor], scale: Tensor | None = None
-    ) -> list[Tensor | None]:
-        """Return dense gradients, with None for each parameter that the loss does not reach."""
-        if not loss.requires_grad:
-            return [None] * len(params)
-        if self._reentrant is None:
-            self._reentrant = gradients.has_reentrant_checkpoint(loss)
-        if self._reentrant:
-            self.grads_set_aside = True
-            others = (p for m in self.isolation.modules() for p in m.parameters(recurse=False))
-            try:
-                grads = gradients.gradient_by_backward(loss, params, others, scale)
-            finally:
-                self.grads_set_aside = False
-        else:
-            grads = list(torch.autograd.grad(loss, params, scale, allow_unused=True))
-        return [grad.to_dense() if grad is not None and grad.is_sparse else grad for grad in grads]
+    def is_weighted_unfairly(self) -> bool:
+        """Whether the sampler is weighted, with no importance weights to undo that."""
+        return self.sampling.probabilities is not None and self.importance_weights is None
+
+    def modules(self) -> Iterable[nn.Module]:
+        return self.isolation.modules()
 
     def rank_samples(self, seed: int | None = None) -> Tensor:
         """Return this rank's samples of a full pass, mixed: data is often sorted by class."""
@@ -203,6 +195,8 @@ class Evaluator:
         if self.sampling.varies:
             return False
         with self.extra_passes():
+            if self.isolation.unexplored:  # that pass is eager, with other masks than compiled code
+                couples_samples(self.source, self._value)
             coupled = couples_samples(self.source, self._value)
         return not any(self.ranks.gather(coupled))
 

@@ -34,11 +34,13 @@ class FiniteSum:
 
     Args:
         model: The module to train; under DDP, the wrapper.
-        loss_fn: ``loss_fn(model, data)`` returns the mean loss over one batch.
+        loss_fn: ``loss_fn(model, data)`` returns the mean loss over one batch, or a tuple of
+            that and other outputs, such as the logits.
         loader: A ``DataLoader``, a `TensorLoader`, or any batches that can be iterated again.
         reduction: ``"none"`` says that ``loss_fn`` returns one loss a sample. Importance sampling
             needs that to weight them.
         full_batch_size: The batch size of full passes; by default the loader's. Larger is faster.
+            It is not used if a sample's loss depends on the rest of its batch.
         move_data: Whether to move each batch's tensors to the device of the model's first
             parameter.
         distributed: False if this process trains by itself although a process group exists.
@@ -59,7 +61,7 @@ class FiniteSum:
     def __init__(
         self,
         model: nn.Module,
-        loss_fn: Callable[[Any, Any], Tensor],
+        loss_fn: Callable[[Any, Any], Any],
         loader: Iterable[Any],
         *,
         reduction: str = "mean",
@@ -95,9 +97,14 @@ class FiniteSum:
         """The number of samples in one of the loader's whole batches."""
         return self._evaluator.sampling.batch_size
 
-    def loss(self, batch: Any) -> Tensor:
-        """Return a batch's mean loss; under importance sampling, sample i weighs 1/(n·pᵢ)."""
-        return self._evaluator.batch_loss(self.model, batch)
+    def loss(self, batch: Any) -> Any:
+        """Return a batch's mean loss, in a tuple with whatever else ``loss_fn`` returns.
+
+        Under importance sampling, sample i weighs 1/(n·pᵢ).
+        """
+        extras: list[Any] = []
+        loss = self._evaluator.batch_loss(self.model, batch, extras)
+        return (loss, *extras) if extras else loss
 
     def full_loss(self) -> Tensor:
         """Return the exact mean loss, without weight decay or a prox's penalty."""

@@ -1,6 +1,8 @@
 """The curvature that training will meet, from a short run that is undone afterwards."""
 
+import contextlib
 import math
+from collections.abc import Callable
 from typing import Any
 
 import torch
@@ -15,10 +17,13 @@ from torch_vr.problem._isolation import uncompiled, values_replaced
 from torch_vr.problem._smoothness import sharpest, with_short_batch
 
 # With a Hessian product at three gradients, all this comes to about 200 steps, or half a pass.
-_SCREENED_BATCHES, _SCREENED_SHARE, _SUSPECTS = 40, 0.4, 6
-_TRIAL_STEPS, _MOST_RETREATS = 40, 30
+_SCREENED_BATCHES, _SCREENED_SHARE, _SUSPECTS = 24, 0.3, 6
+_TRIAL_STEPS, _MOST_RETREATS = 20, 30
 _GROWTH = 2.0
 _SECANT_SLACK = 2.0  # the top curvature may be this much above the largest along a gradient
+_MILD = 3.0  # where a far longer step does no harm, L may fall this far, down to that of the start
+_USUAL_STEP = 0.4  # times 1/L
+_LONGER, _SHORTER, _CLEAR_GAIN = (8, 32, 128), (4, 16), 1.5
 
 
 class _Trial:
@@ -73,6 +78,40 @@ class _Trial:
         self.secants.append(secant)
         return max(secant, smoothness / _GROWTH)
 
+    def mean_loss(self, batches: list[Any]) -> float:
+        """Return the mean loss of some batches, or infinity."""
+        value = sum(float(self._loss(batch).detach()) for batch in batches) / len(batches)
+        return value if math.isfinite(value) else math.inf
+
+    def run(self, batches: list[Any], lr: float) -> None:
+        """Take plain SGD steps."""
+        live = [param.data for param in self._params]
+        for batch in batches:
+            value, gradient = self.gradient(batch)
+            if not math.isfinite(value):
+                return
+            foreach.add_(live, self._hessian.split(gradient), alpha=-lr)
+
+
+def _race(
+    gain_at: Callable[[float], float], smoothness: float, cautious_gain: float, at_start: float
+) -> float:
+    """Correct L by the fall of the loss in short runs with a constant step."""
+    gains = {1.0: gain_at(smoothness)}
+    if gains[1] < cautious_gain / 2:
+        gains |= {1 / factor: gain_at(smoothness * factor) for factor in _SHORTER}
+        if max(gains, key=gains.__getitem__) < 1:
+            return smoothness / max(gains, key=gains.__getitem__)
+    best = 1.0
+    for factor in _LONGER:
+        gains[factor] = gain_at(smoothness / factor)
+        if not gains[factor] > gains[best]:
+            break
+        best = factor
+    if best > 1 and gains[best] > _CLEAR_GAIN * abs(gains[1]):
+        return smoothness / (best / 1.5)
+    return max(smoothness / _MILD, min(at_start, smoothness)) if best > 1 else smoothness
+
 
 def training_smoothness(evaluator: Evaluator, params: list[Tensor]) -> float:
     """Return the L of ``lr="auto"`` on this rank.
@@ -80,7 +119,7 @@ def training_smoothness(evaluator: Evaluator, params: list[Tensor]) -> float:
     The curvature at the start misleads. It is too low with many classes or a network that starts
     flat, and far too high under BatchNorm or near a kink, where it holds only for a tiny step. So
     unless the loss is quadratic, L is the sharpest batch's curvature where a trial run leads, but
-    no more than the run's steps have really met.
+    no more than the run's steps have really met. Runs with constant steps then check that L.
     """
     if any(param.is_meta for param in params):
         raise ValueError("meta parameters have no values to measure smoothness on: pass lr")
@@ -110,24 +149,39 @@ def training_smoothness(evaluator: Evaluator, params: list[Tensor]) -> float:
         )
         response = hessian.of_batch(worst, evaluator.weights(worst))
         before = response(probe)
-        with values_replaced(params, [param.detach().clone() for param in params]):
+        steps = list(source.draw(_TRIAL_STEPS, host_generator(1)))
+        judges = [worst, *source.draw(3, host_generator(3))]
+
+        def from_the_start() -> contextlib.AbstractContextManager[None]:
+            return values_replaced(params, [param.detach().clone() for param in params])
+
+        with from_the_start():
             smoothness = at_start
-            for number, batch in enumerate(source.draw(_TRIAL_STEPS, host_generator(1))):
+            for batch in steps:
                 smoothness = trial.step(batch, smoothness)
-                if (
-                    number == 3
-                    and at_start
-                    and (response(probe) - before).norm() <= 1e-4 * before.norm()
-                ):
-                    return with_short_batch(hessian, at_start)
-            later = [worst, *source.draw(3, host_generator(3))]
-            at_end = with_short_batch(hessian, sharpest(hessian, later)[0])
-            trial.step(worst, smoothness)
-    met = _SECANT_SLACK * max(trial.secants[len(trial.secants) // 2 :], default=math.inf)
-    if not (at_start or at_end):
-        return 0.0
-    return (
-        min(max(at_end, met / (2 * _SECANT_SLACK)), met)
-        if 0 < met < math.inf
-        else max(at_start, at_end)
-    )
+            unchanged = (response(probe) - before).norm() <= 1e-4 * before.norm()
+            if unchanged and 0 < max(trial.secants, default=at_start) <= _SECANT_SLACK * at_start:
+                return with_short_batch(hessian, at_start)
+            at_end, reached = sharpest(hessian, judges)[0], trial.mean_loss(judges)
+            smoothness = with_short_batch(hessian, at_end)
+            trial.step(worst, smoothness or 1.0)
+        if not (at_start or at_end):
+            return 0.0
+        met = max(trial.secants[len(trial.secants) // 2 :], default=0.0)
+        smoothness = (
+            min(max(smoothness, met / 2), _SECANT_SLACK * met) if met > 0 else max(at_start, at_end)
+        )
+        start = trial.mean_loss(judges)
+
+        def gain_at(smoothness: float) -> float:
+            with from_the_start():
+                trial.run(steps, _USUAL_STEP / smoothness)
+                return start - trial.mean_loss(judges)
+
+        raced = _race(gain_at, smoothness, start - reached, math.inf if unchanged else at_start)
+        if not smoothness / 2 / _LONGER[0] < raced < smoothness / _MILD:
+            return raced
+        # A step that gains only at the first rung is kept if it lowers the curvature against it.
+        with from_the_start():
+            trial.run(steps, _USUAL_STEP / raced)
+            return raced if sharpest(hessian, judges[:2])[0] < at_end / 2 else smoothness

@@ -169,3 +169,35 @@ def test_frameworks_leave_a_host_table_on_the_host():
     torch.testing.assert_close(
         torch.load(file, "cpu")["state"], before["state"], check_device=False
     )
+
+
+def untuned_run(way, where):
+    """Return the weights after 30 steps, and the steps that waited for the device."""
+    torch.manual_seed(0)
+    problem, waited = make_problem(mlp(middle=[nn.LayerNorm(6)]).float().to(where)), []
+    model, loader = problem.model, problem.loader
+    if way is torch_vr.swap_in:
+        optimizer, loader = way(model, loader, weight_decay=0.01)
+    else:
+        options = {"precondition": True, "coefficient": "auto", "weight_decay": 0.01}
+        options |= {"refresh_every": 100} if way is torch_vr.SVRG else {}  # a snapshot waits once
+        optimizer = build(way, problem, "auto", **options)
+    for step, batch in enumerate(batch for _ in range(5) for batch in loader):
+        simgpu.log.clear()
+        optimizer.zero_grad()
+        if way is torch_vr.swap_in:
+            optimizer.correct(problem.loss_fn(model, batch.data)).backward()
+        else:
+            optimizer.loss(batch).backward()
+        optimizer.step()
+        waited += [step] * bool(waits())
+        if step == 24:
+            optimizer.load_state_dict(through_a_file(optimizer.state_dict()))
+    return weights(model).cpu(), waited
+
+
+@pytest.mark.parametrize("way", [torch_vr.swap_in, torch_vr.SAGA, torch_vr.SVRG])
+def test_the_untuned_step_waits_only_to_refresh_its_metric(way, no_float64):
+    (there, waited), (here, _) = (untuned_run(way, where) for where in ("sim", "cpu"))
+    assert waited == [0, 2, 7, 20]
+    torch.testing.assert_close(there, here, atol=0.02, rtol=0)

@@ -32,7 +32,7 @@ def distance_from_the_optimum(penalty, lr, passes=60, **options):
         (torch.optim.NAdam, 0.02, {}),
         (torch.optim.Adamax, 0.03, {}),
         (torch.optim.Adagrad, 0.2, {}),
-        (torch.optim.RMSprop, 0.002, {"momentum": 0.5}),
+        (torch.optim.RMSprop, 0.006, {"momentum": 0.5}),
     ],
 )
 def test_a_lasso_under_an_adaptive_base_reaches_its_optimum(base, lr, options):

@@ -8,7 +8,7 @@ from torch import Tensor, nn
 from torch_vr.optim._checkpoint import State, Stateful
 from torch_vr.optim._estimators.coefficient import Coefficient
 from torch_vr.optim._estimators.estimate import Estimate, Pending
-from torch_vr.problem import Evaluator
+from torch_vr.problem import Training, count_samples
 
 
 class Estimator(Stateful):
@@ -20,7 +20,7 @@ class Estimator(Stateful):
 
     name = "estimator"
 
-    def __init__(self, evaluator: Evaluator, coefficient: Coefficient) -> None:
+    def __init__(self, evaluator: Training, coefficient: Coefficient) -> None:
         self.evaluator, self.coefficient, self.pending = evaluator, coefficient, Pending(evaluator)
 
     @property
@@ -38,7 +38,9 @@ class Estimator(Stateful):
 
     def begin(self, batch: Any) -> Estimate:
         """Start on a batch, without changing the state."""
-        return Estimate(self.pending, [], self.evaluator.count(batch))
+        return Estimate(
+            self.pending, [], count_samples(batch) or self.evaluator.sampling.batch_size
+        )
 
     def commit(self) -> None:
         """Learn from the pending estimates: the step is really being taken."""

@@ -2,6 +2,7 @@
 
 import contextlib
 import functools
+import weakref
 from collections.abc import Sequence
 from typing import Any
 
@@ -14,7 +15,7 @@ from torch_vr._core.torch_internals import after_backward, write_count
 from torch_vr.optim._estimators.guards import rescaled, scaled
 from torch_vr.optim._estimators.summary import Summary, summarise
 from torch_vr.optim._scalars import Scalar, scalar, squared_norm
-from torch_vr.problem import Evaluator
+from torch_vr.problem import Training
 
 Grads = list[Tensor | None]
 
@@ -27,11 +28,14 @@ class Pending:
         gradient_evaluations: The per-sample gradients that training has taken.
         summarising: Whether the update wants a `Summary` of each step.
         summary: That of the step which is being taken.
+        is_contaminated: Whether a forbidden plain backward has added to ``.grad``.
     """
 
     summary: Summary
+    is_contaminated = _in_backward = False
+    _guard: Any = None
 
-    def __init__(self, evaluator: Evaluator) -> None:
+    def __init__(self, evaluator: Training) -> None:
         self.evaluator, self.summarising = evaluator, False
         self._size: Scalar = 0.0
         self.params: list[Tensor] = []
@@ -45,12 +49,16 @@ class Pending:
         if self._hook is not None:
             self._drop_abandoned()
             self._remove_hook()
+        if self.is_contaminated and self._gradients_are_zero():
+            self.is_contaminated = False
+        self._in_backward = True
         if estimate not in self.estimates:
             self.estimates.append(estimate)
         self.gradient_evaluations += estimate.cost
         after_backward(functools.partial(self._finish, estimate))
 
     def _finish(self, estimate: "Estimate") -> None:
+        self._in_backward = False
         estimate.finish()
         if self.summarising or not self.params[-1].is_cpu:
             after_backward(self._note_gradients)  # once DDP, too, is done with them
@@ -83,8 +91,30 @@ class Pending:
         pairs = zip(grads, self._writes, strict=False)
         if any(g is not None and not g.is_cpu and write_count(g) == count for g, count in pairs):
             return
-        if all(g is None or not (g.is_meta or g.to_dense().any().tolist()) for g in grads):
+        if self._gradients_are_zero():
             self.estimates.clear()
+
+    def _gradients_are_zero(self) -> bool:
+        grads = (param.grad for param in self.params)
+        return all(g is None or not (g.is_meta or g.to_dense().any().tolist()) for g in grads)
+
+    def forbid_plain_backward(self) -> None:
+        """From now on notice any backward into the last parameter that is not an estimate's."""
+        self.close()
+        note = weakref.WeakMethod(self._note_backward)
+        hook = self.params[-1].register_post_accumulate_grad_hook(
+            lambda _: method() if (method := note()) else None
+        )
+        self._guard = weakref.finalize(self, hook.remove)
+
+    def _note_backward(self) -> None:
+        self.is_contaminated |= not (self._in_backward or self.evaluator.grads_set_aside)
+
+    def close(self) -> None:
+        """Take all hooks off the parameters."""
+        self._remove_hook()
+        if self._guard is not None:
+            self._guard()
 
     def discard(self) -> None:
         """Forget the estimates, and free them even if the caller keeps their losses."""
@@ -92,10 +122,11 @@ class Pending:
             estimate.release()
         self.estimates.clear()
         vars(self).pop("summary", None)
+        self.is_contaminated = self._in_backward = False
         self._remove_hook()
 
     def __getstate__(self) -> dict[str, Any]:
-        return vars(self) | {"estimates": [], "_hook": None}
+        return vars(self) | {"estimates": [], "_hook": None, "_guard": None}
 
 
 class Estimate:

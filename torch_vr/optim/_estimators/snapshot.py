@@ -36,6 +36,7 @@ class Snapshot(Estimator):
         reached: The parameters on which the loss depends, once a snapshot has been taken.
     """
 
+    evaluator: Evaluator
     name = "snapshot"
 
     def __init__(

@@ -10,6 +10,7 @@ from torch_vr._core.precision import full_precision
 from torch_vr._core.random import draw_seed, host_generator
 from torch_vr._core.torch_internals import foreach
 from torch_vr.optim._estimators.base import Estimator
+from torch_vr.problem import Evaluator
 
 
 @dataclass(frozen=True)
@@ -51,10 +52,10 @@ class _Spread:
 
 
 def measure_variance(
-    estimator: Estimator, batches: int, generator: torch.Generator | None
+    estimator: Estimator, evaluator: Evaluator, batches: int, generator: torch.Generator | None
 ) -> Variance:
     """Draw batches of this rank's samples, and compare the two gradients on them."""
-    evaluator, params = estimator.evaluator, estimator.params
+    params = estimator.params
     with evaluator.extra_passes():
         plain, reduced = _Spread(params), _Spread(params)
         for batch in evaluator.source.draw(batches, host_generator(draw_seed(generator))):

@@ -68,10 +68,12 @@ class VarianceReduced(BaseOptimizer):
         auto_fraction: c of the automatic step size c/L.
     """
 
+    _how_to_attach = "optimizer.loss(batch).backward()"
+
     def __init__(
         self,
         params: ParamsT,
-        problem: FiniteSum,
+        problem: Any,
         settings: tuple[float | str, float, Prox | None],
         estimator: Estimator,
         chain: list[Part],
@@ -96,7 +98,7 @@ class VarianceReduced(BaseOptimizer):
         relies_on_data = bool(self._watchdog.groups) or estimator.reads_data()
         self._unchecked = [*range(_CHECKED_BATCHES * relies_on_data)]
         self._built = True
-        if evaluator.sampling.probabilities is not None and evaluator.importance_weights is None:
+        if isinstance(evaluator, Evaluator) and evaluator.is_weighted_unfairly():
             warnings.warn(
                 "the sampler is weighted, but the objective is the plain mean loss, so the "
                 'estimate is biased: pass reduction="none" to FiniteSum for importance weights, '
@@ -115,19 +117,21 @@ class VarianceReduced(BaseOptimizer):
         return float(self._estimator.coefficient.value)
 
     @never_compiled
-    def loss(self, batch: Any, *, model: nn.Module | None = None) -> Tensor:
+    def loss(self, batch: Any, *, model: nn.Module | None = None) -> Any:
         """Return the batch's plain loss, with the variance-reduced estimate as its gradient.
 
         Without gradient tracking it is only the plain loss. Nothing is stored until `step`.
+        If ``loss_fn`` returns a tuple, so does this, with the other outputs of the live pass.
 
         Args:
             batch: One of the loader's batches, whole.
             model: A wrapper of the problem's model to run instead, where a framework made one.
         """
-        evaluator = self._estimator.evaluator
+        evaluator, extras = evaluator_of(self.problem), list[Any]()
         model = evaluator.model if model is None else model
         if not torch.is_grad_enabled():
-            return evaluator.batch_loss(model, batch)
+            loss = evaluator.batch_loss(model, batch, extras)
+            return (loss, *extras) if extras else loss
         self._track()
         if self._unchecked:
             self._check_loop(batch)
@@ -136,11 +140,11 @@ class VarianceReduced(BaseOptimizer):
         self._estimator.prepare(self._shared["steps"], self.state)
         estimate = self._estimator.begin(batch)
         with estimate.watching(model), uncompiled() if self._needs_layers() else _AS_IT_IS:
-            loss = evaluator.batch_loss(model, batch)
+            loss = evaluator.batch_loss(model, batch, extras)
         loss = self._attach(estimate, loss)
         if evaluator.ranks.world > 1:
-            _announce(loss, model)
-        return loss
+            announce_to_ddp(loss, model)
+        return (loss, *extras) if extras else loss
 
     def _needs_layers(self) -> bool:
         """Whether the metric wants to see the coming batch's layers."""
@@ -158,11 +162,13 @@ class VarianceReduced(BaseOptimizer):
 
     def _check_loop(self, batch: Any) -> None:
         """Compare one of the loop's first batches with the library's own reading of the data."""
-        estimator, evaluator = self._estimator, self._estimator.evaluator
+        estimator, evaluator = self._estimator, evaluator_of(self.problem)
         self._unchecked.pop()
         if not estimator.params[0].is_cpu:
             self._unchecked.clear()  # one wait for the device is enough
-        if any(evaluator.ranks.gather(loop_differs(evaluator, batch))):
+        if not estimator.params[0].is_meta and any(
+            evaluator.ranks.gather(loop_differs(evaluator, batch))
+        ):
             self._unchecked.clear()
             warnings.warn(
                 "the loop's batch is not what the loader of FiniteSum yields: something changes it "
@@ -186,7 +192,7 @@ class VarianceReduced(BaseOptimizer):
         """
         check_count("batches", batches, at_least=2)
         self._track()
-        return measure_variance(self._estimator, batches, generator)
+        return measure_variance(self._estimator, evaluator_of(self.problem), batches, generator)
 
     def zero_grad(self, set_to_none: bool = True) -> None:
         """Reset the gradients, and forget the batches that they came from."""
@@ -251,7 +257,7 @@ class VarianceReduced(BaseOptimizer):
         self._watchdog.groups.update(() if own else numbers)
 
     def _smoothness(self) -> float:
-        evaluator = self._estimator.evaluator
+        evaluator = evaluator_of(self.problem)
         smoothness = max(
             evaluator.ranks.gather(training_smoothness(evaluator, self._estimator.params))
         )
@@ -274,12 +280,12 @@ class VarianceReduced(BaseOptimizer):
             self._tracked[:] = current
 
     def _step(self) -> None:
-        if not self._estimator.pending.estimates:
+        if not self._estimator.pending.estimates or self._estimator.pending.is_contaminated:
             if any(p.grad is not None for group in self.param_groups for p in group["params"]):
                 raise RuntimeError(
                     "step() found gradients that did not come from this optimizer's loss, so they "
-                    "are not variance-reduced: call optimizer.loss(batch).backward() before each "
-                    "step()"
+                    "are not variance-reduced: "
+                    f"call {self._how_to_attach} before each step()"
                 )
             return
         pending = self._estimator.pending
@@ -344,7 +350,7 @@ class WithSnapshot(VarianceReduced):
         self._estimator.rounds.begin()
 
 
-def _announce(loss: Tensor, model: nn.Module) -> None:
+def announce_to_ddp(loss: Tensor, model: nn.Module) -> None:
     """Make sure that DDP will average the gradients of this loss, and all of them."""
     ddp = find_ddp(model)
     if ddp is None:

@@ -32,11 +32,14 @@ from torch_vr.prox import Operator
 
 # All of these were chosen on the varied problems of benchmarks/.
 _FIRST_MOVE = 0.1  # in the metric, which is about a layer's change of output
+_CONTESTED_MOVE = 0.01
 _COSINE, _CAP_RATE, _CAP_SLACK = -0.2, 0.3, 3.0
 _STABLE = 1.0  # the step is at most this times level/‖plain gradient‖²
+_MOST_FEEDBACK, _SHORT_PASS, _BOLD_PASSES = 3.0, 50, 20
 _HOTTEST = 0.125  # of the loss's level
 _NOISE_PER_PROGRESS, _COOLING, _COOLING_FROM = 0.4, 1.5, 20
-_LEAST_LEAD, _MOST_LEAD = 3.3, 20.0
+_LEAST_LEAD, _LEAD_NOISE = 3.3, 2.0
+_MOST_PULL = 0.05  # the lead times the average's weight; beyond it the parameters swing
 _AVERAGE_POWER, _SLOWEST_AVERAGE = 4, 0.002
 _PENALTY_EVERY = 10
 
@@ -63,11 +66,19 @@ class AdaptiveStep(Part):
     def __init__(self, estimator: Estimator, level: LossLevel, copies: bool) -> None:
         self._estimator, self._level, self._copies = estimator, level, copies
         names = "cap step mean_step size mean_size plain control noise fast slow penalty started"
+        names += " contested"
         self._running: dict[str, Scalar] = dict.fromkeys(names.split(), 0.0)
 
     def length(self) -> Scalar:
         """Return the recent step length, before the groups' ``lr`` multiplies it."""
         return higher(self._running["mean_step"], self._running["step"])
+
+    def expect_a_rival(self) -> None:
+        """Keep to short, plain steps: the loss runs through a network that something else trains.
+
+        In a game such as a GAN's, a step that suits the loss of the moment overshoots.
+        """
+        self._running["contested"] = 1.0
 
     def init_state(self, param: Tensor, group: Group) -> State:
         if not (param.requires_grad and group.get("adaptive_lr")):
@@ -93,7 +104,7 @@ class AdaptiveStep(Part):
         self._choose(size, overlap, min(1.0, max(float(move.lr) for move in own)))
         if (usable := is_finite(size + overlap)) is not True:
             running.update({name: either(usable, running[name], before[name]) for name in running})
-        running["started"] = before["started"] + 1
+        running.update(started=before["started"] + 1, contested=before["contested"])
         for state, direction in zip(states, directions, strict=True):
             if usable is True:
                 state[_PREVIOUS] = direction.clone() if self._copies else direction
@@ -102,7 +113,7 @@ class AdaptiveStep(Part):
         for move in own:
             rate, momentum = move.lr, move.group["momentum"]
             move.lr = rate * running["step"] * (1 - momentum)
-            if not momentum and move.group["prox"] is None:
+            if not (momentum or running["contested"]) and move.group["prox"] is None:
                 self._average(
                     move, [optimizer.state[param][_LEAD] for param in move.params], rate, usable
                 )
@@ -157,8 +168,10 @@ class AdaptiveStep(Part):
         _follow(running, "mean_size", size / noise, max(0.05, 1 / (step + 1)))
         if summary.control_size is not None:
             _follow(running, "control", summary.control_size / level, 0.15)
-        plain = running["plain"] + summary.coefficient**2 * running["control"]
+        plain = running["plain"] + self._feedback() * summary.coefficient**2 * running["control"]
         limit = higher(size / (4 * noise), plain / _STABLE)
+        if running["contested"]:
+            limit = higher(limit, size**0.5 / _CONTESTED_MOVE)
         if step:
             cosine = between(overlap / size**0.5 / running["size"] ** 0.5, -1, 1)
             change = cosine - _COSINE * rate
@@ -178,13 +191,25 @@ class AdaptiveStep(Part):
         )
         running["size"] = size
 
+    def _feedback(self) -> float:
+        """Return how often the control variate counts in the limit of stability.
+
+        Stored gradients feed old noise back, which dies out only under a shorter step. With long
+        passes the longer step gains more at first, while the flat directions are far from done.
+        """
+        pending = self._estimator.pending
+        per_pass = self._estimator.evaluator.batches_per_pass / len(pending.estimates)
+        late = 2 * pending.summary.number / (per_pass * _BOLD_PASSES) - 1
+        return min(_MOST_FEEDBACK, max(1.0, late, _MOST_FEEDBACK * _SHORT_PASS / per_pass))
+
     def _average(self, move: Move, leads: list[Tensor], rate: float, usable: Any) -> None:
         """Pull the parameters towards the leading point, and move that on."""
         running = self._running
         weight = max(_SLOWEST_AVERAGE, (_AVERAGE_POWER + 1) / (_AVERAGE_POWER + running["started"]))
         # The leading point goes further when its noise allows.
-        allowed = 2 / (running["mean_size"] * running["mean_step"] + TINY)
-        blend = 1 - 1 / between(_LEAST_LEAD * allowed, _LEAST_LEAD, _MOST_LEAD)
+        allowed = _LEAD_NOISE / (running["mean_size"] * running["mean_step"] + TINY)
+        most = max(_LEAST_LEAD, _MOST_PULL / weight)
+        blend = 1 - 1 / between(_LEAST_LEAD * allowed, _LEAST_LEAD, most)
         directions = [direction.to_dense() for direction in move.directions]
         foreach.add_(move.points, leads, alpha=weight * min(rate, 1.0))
         if usable is not False:

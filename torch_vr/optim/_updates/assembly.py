@@ -1,9 +1,11 @@
 """The chain for an optimizer's arguments."""
 
+import os
 from typing import Any
 
 from torch_vr.optim._estimators.base import Estimator
 from torch_vr.optim._updates.adaptive_step import AdaptiveStep
+from torch_vr.optim._updates.board import Board
 from torch_vr.optim._updates.chain import Part
 from torch_vr.optim._updates.coefficient_fit import CoefficientFit
 from torch_vr.optim._updates.delegate import Base, Delegate
@@ -25,6 +27,7 @@ def make_chain(
     options: dict[str, Any],
     precondition: bool = False,
     adaptive: bool = False,
+    log_dir: str | os.PathLike[str] | None = None,
 ) -> list[Part]:
     """Return the parts for a ``base=`` argument and the keywords that came with it.
 
@@ -38,7 +41,9 @@ def make_chain(
             "precondition=True takes no base: the base has a metric of its own. Pass one of the two"
         )
     if base is not None:
-        return [*([CoefficientFit(estimator, None)] if fitted else []), Delegate(base, options)]
+        fit = CoefficientFit(estimator, None) if fitted or adaptive else None
+        board = Board(log_dir, estimator, fit, None) if fit and log_dir is not None else None
+        return [part for part in (fit, board, Delegate(base, options)) if part is not None]
     if unknown := options.keys() - {"momentum", "dampening", "nesterov"}:
         raise TypeError(
             f"unexpected arguments {sorted(unknown)}: without base=, the update takes only "
@@ -51,7 +56,9 @@ def make_chain(
         step = AdaptiveStep(estimator, level, copies=metric is None)
         if metric is not None:
             metric.step_length = step.length
-        parts += [level, *([metric] if metric else []), CoefficientFit(estimator, metric), step]
+        fit = CoefficientFit(estimator, metric)
+        board = None if log_dir is None else Board(log_dir, estimator, fit, metric)
+        parts += [part for part in (level, metric, fit, step, board) if part is not None]
     elif fitted:
         parts.append(CoefficientFit(estimator, None))
     return [*parts, Momentum(**options), Descent(), ProxStep(), RoundBack()]

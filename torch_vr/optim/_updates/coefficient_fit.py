@@ -17,6 +17,7 @@ from torch_vr.optim._scalars import (
     dot,
     either,
     from_saved,
+    higher,
     is_finite,
     saved_form,
 )
@@ -26,6 +27,7 @@ from torch_vr.optim._updates.metric import Metric
 _EVERY_STEP_UNTIL, _SHARE_OF_STEPS = 20, 0.25  # of the corrected steps, how many are looked at
 _GOLDEN = 0.618033988749895  # spreads those steps so that they follow no period of the data
 _RATE = 0.1
+_AS_GOOD_AS_ONE = 0.93  # 1 then adds under 1% of the plain variance, and saves a product
 _USELESS, _PATIENCE_PASSES, _PATIENCE_STEPS = 0.1, 3, 200
 
 
@@ -38,8 +40,8 @@ class CoefficientFit(Part):
 
     def __init__(self, estimator: Estimator, metric: Metric | None) -> None:
         self._estimator, self._coefficient, self._metric = estimator, estimator.coefficient, metric
-        # The best α before it is clipped, ‖c‖², and the mean α of late.
-        self._running: dict[str, Scalar] = {"best": 0.0, "size": 0.0, "recent": 1.0}
+        # The best α before it is clipped, ‖c‖², the mean α of late, and the estimate's ‖g‖².
+        self._running: dict[str, Scalar] = {"best": 0.0, "size": 0.0, "recent": 1.0, "left": 0.0}
         self._counts = {"corrected": 0, "warned": 0}
         self._coefficient.is_observed = True
 
@@ -67,16 +69,31 @@ class CoefficientFit(Part):
         overlap = dot(vectors, [directions[param].to_dense() for param in control]) * summary.gain
         # The ranks' control variates are independent, so their mean is that much smaller.
         size, overlap = averaged(ranks, [size / ranks.world, overlap], self._estimator.params[0])
-        usable = is_finite(size + overlap)
+        left = dot(
+            [g.to_dense() for m in moves for g in m.gradients or m.directions],
+            [d.to_dense() for d in directions.values()],
+        )
+        usable = is_finite(size + overlap + left)
         size, overlap = either(usable, size, 0.0), either(usable, overlap, 0.0)
         summary.control_size, running, used = size, self._running, self._coefficient.value
         # The large gradients of the first steps are forgotten quickly.
         kept = either(100 * size < running["size"], 0.5, 1 - _RATE)
         running["size"] = kept * running["size"] + _RATE * size
+        running["left"] = kept * running["left"] + _RATE * either(usable, left, 0.0)
         error = (used - running["best"]) * size - overlap
         running["best"] = between(running["best"] + _RATE * error / (running["size"] + TINY), -1, 2)
         if self._coefficient.is_fitted:
-            self._coefficient.value = between(running["best"], 0.0, 1.0)
+            self._coefficient.value = either(
+                running["best"] > _AS_GOOD_AS_ONE, 1.0, higher(running["best"], 0.0)
+            )
+
+    def variance_ratio(self) -> Scalar:
+        """Return the estimate's mean square over the plain gradient's, in recent steps."""
+        running, used = self._running, self._coefficient.value
+        removed = used * (2 * running["best"] - used) * running["size"]
+        return (running["left"] + TINY) / (
+            higher(running["left"] + removed, 0.1 * running["left"]) + TINY
+        )
 
     def _warn_if_useless(self, count: int) -> None:
         per_pass = self._estimator.evaluator.batches_per_pass / len(

@@ -21,6 +21,8 @@ from torch_vr.optim._updates.chain import Move, Part
 
 _MEAN_RATE, _SPREAD_RATE = 0.2, 0.05
 _STEPS_FOR_A_SPREAD = 3
+_TELLING_BATCH = 32  # a smaller batch's loss can be near 0 by chance
+_PLAINLY_OFFSET = 100  # a loss this far above its bound has a constant in it
 _RESOLUTION = 1e-4  # of the loss; differences below it may be rounding
 
 
@@ -58,12 +60,15 @@ class LossLevel(Part):
         if step:
             jump = abs(loss - self._last) * summary.samples**0.5
             self.spread = self.spread + max(_SPREAD_RATE, 1 / step) * (jump - self.spread)
-        self._mean = self._mean + (_MEAN_RATE if step else 1) * (loss - self._mean)
+        trust = min(1.0, summary.samples / _TELLING_BATCH)
+        rate = min(_MEAN_RATE, max(_MEAN_RATE * trust, 2 / (step + 1))) if step else 1
+        self._mean = self._mean + rate * (loss - self._mean)
         self.gain = self.gain + max(_SPREAD_RATE, 1 / (step + 1)) * (gain - self.gain)
         self._last, self._lowest = loss, lower(self._lowest, loss)
-        level = lower(abs(self._mean), 2 * abs(loss))
+        level = lower(abs(self._mean), 2 * abs(loss) + (1 - trust) * abs(self._mean))
         if step >= _STEPS_FOR_A_SPREAD:
-            bounded = lower(level, 1.5 * self.terms**0.5 * self.spread)
+            bound = 1.5 * self.terms**0.5 * self.spread
+            bounded = either(level > _PLAINLY_OFFSET * bound, bound / 2, lower(level, bound))
             level = higher(either(self._lowest < 0, self.spread / 2, bounded), _RESOLUTION * level)
         self.value = level + TINY
 

@@ -15,7 +15,9 @@ from torch_vr.optim._scalars import Scalar, averaged, higher
 from torch_vr.optim._updates.chain import Move, Part
 
 _WINDOW_STEPS, _DEVICE_STEPS = 20, 100
-_SPIKE, _RISE, _CUT = 1e3, 3.0, 3.0
+_WINDOW_SAMPLES = 200  # with fewer, a few large losses would look like a rise
+_SPIKE, _RISE, _CUT = 1e3, 5.0, 3.0
+_FIRST_LOSSES = 4  # one small batch's loss can be far below the mean
 
 
 class Watchdog(Part):
@@ -63,24 +65,27 @@ class Watchdog(Part):
             self._squares + (loss - first) * (loss - first),
         )
         on_host = not isinstance(loss, Tensor)
-        if on_host and self._best == math.inf:
-            self._height = higher(self._height, abs(first))
+        if on_host and self._best == math.inf and self._count <= _FIRST_LOSSES:
+            self._height = higher(self._height, abs(loss))
         spiked = (
             on_host
             and ranks.world == 1
             and not loss - min(self._best, first) <= _SPIKE * self._height + 1e-30
         )
         per_pass = estimator.evaluator.batches_per_pass / len(estimator.pending.estimates)
-        if self._count < max(per_pass, _WINDOW_STEPS if on_host else _DEVICE_STEPS) and not spiked:
+        steps = _WINDOW_SAMPLES / estimator.evaluator.sampling.batch_size if ranks.world == 1 else 0
+        steps = max(steps, per_pass, _WINDOW_STEPS if on_host else _DEVICE_STEPS)
+        if self._count < steps and not spiked:
             return
         shift = self._total / self._count
         spread = abs(self._squares / self._count - shift * shift) ** 0.5
         mean, spread, first = map(
             float, averaged(ranks, [first + shift, spread, first], estimator.params[0])
         )
-        if self._best == math.inf:
-            self._best, self._height = first, abs(first)
-        if spiked or not mean <= self._best + _RISE * self._height + 1e-30:
+        if is_first := self._best == math.inf:
+            self._best, self._height = first, max(self._height, abs(first))
+        rise = _SPIKE if is_first else _RISE
+        if spiked or not mean <= self._best + rise * self._height + 1e-30:
             self._shorten(moves, optimizer, mean)
         else:
             # The point at the start of a sound window is kept; the one at its end may be spoilt.
@@ -88,7 +93,7 @@ class Watchdog(Part):
                 self._candidate,
                 {p: p.detach().clone() for p in estimator.params},
             )
-            if mean < self._best:
+            if mean < self._best or is_first:
                 self._height = max(abs(mean), spread, self._height / 10)
                 self._best = mean
         self._begin_window()
@@ -105,13 +110,14 @@ class Watchdog(Part):
                 [state.get(key, torch.zeros(1)) for key in ("momentum_buffer", "residual")]
             )
             state.update({key: False for key in ("started",) if key in state})
-        self._candidate = self._kept
+        self._candidate, best = self._kept, self._best
+        self._best, self._height = math.inf, 0.0  # the loss itself may have changed
         self._estimator.restart()
         moves.clear()
         if not self._warned:
             self._warned = True
             warnings.warn(
-                f'with lr="auto" the loss rose from {self._best:.3g} to {loss:.3g}, so the '
+                f'with lr="auto" the loss rose from {best:.3g} to {loss:.3g}, so the '
                 f"parameters went back to an earlier point and lr is now {groups[0]['lr']:.3g}. It "
                 "is cut again whenever that recurs; precondition=True adapts the step as it goes",
                 ConvergenceWarning,

@@ -41,6 +41,9 @@ class LinearRows:
     ) -> None:
         self._store, self._storage, self._slots = store, storage, slots.contiguous().numpy()
         self.inputs, self.is_first = inputs.detach().contiguous(), not inputs.requires_grad
+        # Every parameter that the node's backward serves has to get its mean back.
+        edges = sum(parent is not None for parent, _ in node.next_functions)
+        self._may_merge = edges == len(store.params)
         node.register_prehook(self._before)
         node.register_hook(self._after)
 
@@ -77,7 +80,10 @@ class LinearRows:
         self._read()
         self._divisor, self._listening, self._corrected = divisor, True, share is not None
         unchanged = self.is_first and not (len(self._fresh) or self._rounds)
-        self._merged, self.grads = self._corrected and may_merge and unchanged, None
+        self._merged, self.grads = (
+            self._corrected and may_merge and self._may_merge and unchanged,
+            None,
+        )
         means = [self._storage.means[param] for param in self._store.params]
         if share is None or self._merged:
             return means

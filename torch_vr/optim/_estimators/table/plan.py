@@ -7,12 +7,14 @@ from dataclasses import dataclass, field
 from typing import Any
 
 import torch
+import torch.nn.functional as F
 from torch import Tensor
 
 from torch_vr._core.dispatch import has_kernels
 from torch_vr._core.torch_internals import is_compiled
 from torch_vr.optim._estimators.table.options import Options
 from torch_vr.optim._estimators.table.probe import Probe, zeros_disturbed
+from torch_vr.optim._estimators.table.rules import RULES
 from torch_vr.optim._estimators.table.samples import Axes, SampleGradients
 from torch_vr.optim._estimators.table.stores import (
     Column,
@@ -118,7 +120,7 @@ def _by_sample(evaluator: Evaluator, params: list[Tensor], options: Options, who
         )
     plan = Plan(len(evaluator.sampling.owned), known=set(params), data_axes=probe.data_axes)
     _add_sites(plan, probe, [param for param in params if param in covered], fixed)
-    _mark_fusable(plan.stores, options)
+    mark_fusable(plan.stores, options)
     rest = [param for param in params if param in reached and param not in covered]
     plan.fallback = probe.fallback(rest)
     if plan.fallback is not None:
@@ -177,10 +179,15 @@ def _add_sites(plan: Plan, probe: Probe, covered: list[Tensor], fixed: set[Key])
     plan.stores += dense.values()
 
 
-def _mark_fusable(stores: list[Store], options: Options) -> None:
+def mark_fusable(stores: list[Store], options: Options) -> None:
+    """Mark the linear layers with one input vector a sample that the kernels can serve."""
     uses = collections.Counter(param for store in stores for param in store.params)
     for store in stores:
-        if isinstance(store, FactorStore) and store.input_shape[:-1] == (1,):
+        if (
+            isinstance(store, FactorStore)
+            and store.input_shape[:-1] == (1,)
+            and type(store.rule) is RULES[F.linear]
+        ):
             weight = store.params[0]
             known = (weight.dtype, options.table_dtype or weight.dtype) in _KERNEL_DTYPES
             on_host = has_kernels(weight.device) and options.table_device in (None, weight.device)

@@ -16,12 +16,13 @@ from torch_vr.optim._estimators.table.plan import UNUSED, Plan, make_plan
 from torch_vr.optim._estimators.table.sample_estimate import WatchedEstimate
 from torch_vr.optim._estimators.table.storage import Storage
 from torch_vr.optim._estimators.table.table import Table
-from torch_vr.problem import indices_of, without_ddp
+from torch_vr.problem import Evaluator, indices_of, without_ddp
 
 
 class PlannedTable(Table):
     """It may read the data and run the model by itself."""
 
+    evaluator: Evaluator
     storage: Storage
     _inputs_checked = False
 

@@ -20,7 +20,7 @@ from torch_vr.optim._estimators.table.plan import Plan
 from torch_vr.optim._estimators.table.rules import Arguments, Rule, Watch, by_sample, hookable
 from torch_vr.optim._estimators.table.stores import FactorStore, Site, Store
 from torch_vr.optim._estimators.table.trace import call_key
-from torch_vr.problem import uncompiled
+from torch_vr.problem import Evaluator, uncompiled
 
 # From this weight size on, taking autograd's gradient through a hook beats computing it again.
 _WORTH_REUSING = 2**13
@@ -42,6 +42,7 @@ class SampleEstimate(TableEstimate):
     """
 
     _scale: Tensor | None = None
+    _row_share = 1.0
     seen: Sequence[Store] = ()
 
     def __init__(self, *arguments: Any) -> None:
@@ -87,6 +88,15 @@ class SampleEstimate(TableEstimate):
             and self.storage.layout.positions[store] == 1
             and not torch.is_autocast_enabled("cpu")
         )
+
+    def note_fast(self, store: FactorStore, inputs: Tensor, node: Any) -> None:
+        """Put a call that `is_fast` on the fast path. ``node`` is its matrix product."""
+        self.fast[store] = LinearRows(store, self.storage, self.slots.rows, inputs, node)
+
+    def count_as_sum(self, usual_samples: int) -> None:
+        """The loss is a sum, so this batch counts by its size. Rows are those of a usual batch."""
+        self._row_share = self.samples / usual_samples
+        self.coefficient = self.coefficient * self._row_share
 
     def reuses_total(self, store: Store) -> bool:
         """Whether autograd's gradient of the store's weight is worth handing to `note_total`."""
@@ -137,7 +147,7 @@ class SampleEstimate(TableEstimate):
         assert self._scale is not None
         found: dict[Tensor, Tensor] = {}
         if self.fast:
-            divisor = scale_times(self._scale, self.weight / self.samples)
+            divisor = scale_times(self._scale, self.weight * self._row_share / self.samples)
             share = self.weight / self.mean_weight / self.samples if self.mean_weight else None
             merge = self.may_merge and not self.keeps_control
             for store, rows in self.fast.items():
@@ -163,7 +173,7 @@ class SampleEstimate(TableEstimate):
 
     def _pack(self, columns: Columns, left_out: Collection[Store]) -> None:
         assert self._scale is not None
-        scale, share = self._scale, self.weight / self.samples
+        scale, share = self._scale, self.weight * self._row_share / self.samples
         if self.importance is None:
             divisor = scale_times(scale, share)
         else:
@@ -186,6 +196,8 @@ class SampleEstimate(TableEstimate):
 
 class WatchedEstimate(SampleEstimate):
     """Finds the layers' calls by watching the forward pass, as `Plan` expects them."""
+
+    evaluator: Evaluator
 
     def __init__(
         self, *arguments: Any, plan: Plan, batch: Any, report_unplanned: Callable[[Tensor], None]
@@ -242,9 +254,7 @@ class WatchedEstimate(SampleEstimate):
             and self.is_fast(store, inputs)
         ):
             output = function(**arguments)
-            self.fast[store] = LinearRows(
-                store, self.storage, self.slots.rows, inputs, output.grad_fn
-            )
+            self.note_fast(store, inputs, output.grad_fn)
             self._outputs += [output] * (not inputs.requires_grad)
             return output
         hook = self.note_call(site, rule_type(function, arguments), inputs)

@@ -21,7 +21,7 @@ from torch_vr.optim._estimators.table.options import Options
 from torch_vr.optim._estimators.table.slots import SlotMap, Slots
 from torch_vr.optim._estimators.table.storage import Storage
 from torch_vr.optim._estimators.table.stores import Store
-from torch_vr.problem import Evaluator
+from torch_vr.problem import Training
 
 # Rounding errors add up in a running mean, so it is recomputed after this many passes.
 _PASSES_PER_MEAN = 8
@@ -36,7 +36,7 @@ class Table(Estimator):
     name = "gradient table"
 
     def __init__(
-        self, evaluator: Evaluator, coefficient: Coefficient, options: Options, biased: bool
+        self, evaluator: Training, coefficient: Coefficient, options: Options, biased: bool
     ) -> None:
         super().__init__(evaluator, coefficient)
         self.options, self.biased = options, biased
@@ -47,7 +47,7 @@ class Table(Estimator):
         self.suffix = f"@rank{evaluator.ranks.rank}of{evaluator.ranks.world}"
         # Rows written so far, and that count when the mean was last recomputed (-1: it is due).
         self.written = self._averaged = 0
-        self._shares = None if self.by_batch else evaluator.sampling.shares
+        self._shares: Tensor | None = None
         self._reported: set[Tensor] = set()
 
     def allocate(self, stores: list[Store], count: int) -> None:
@@ -55,6 +55,7 @@ class Table(Estimator):
         self.storage = Storage(stores, count, self.options, self.storage)
         sampling = self.evaluator.sampling
         self.slot_map = SlotMap(sampling, self.by_batch)
+        self._shares = None if self.by_batch else sampling.shares
         per_batch = 1 if self.by_batch else sampling.batch_size
         self.rows_per_pass = min(count, sampling.batches * per_batch)
         if self.written:
@@ -125,30 +126,32 @@ class Table(Estimator):
 
     def commit(self) -> None:
         with full_precision(self.params[0].device):
-            for number, estimate in enumerate(self.pending.estimates):
+            own = (e for e in self.pending.estimates if isinstance(e, TableEstimate))
+            for number, estimate in enumerate(own):
                 # An earlier batch of this step may have rewritten some of a later one's rows.
                 if estimate.write(table_is_as_read=not number):
                     self.written += estimate.row_count
 
-    def _counts(self) -> State:
+    def counts(self) -> State:
+        """Return the checkpoint's entries that belong to no parameter."""
         counts = {"written": self.written, "averaged": self._averaged}
         return {f"table.{name}{self.suffix}": count for name, count in counts.items()}
 
     def export(self, contents: Checkpoint) -> None:
         for param, entries in self.storage.export(self.suffix).items() if self.storage else ():
             contents.states[param] |= entries
-        contents.shared.update(self._counts())
+        contents.shared.update(self.counts())
 
     def adopt(self, saved: Checkpoint) -> Callable[[], None]:
         states = {param: take_out(state, "table.") for param, state in saved.states.items()}
         shared = take_out(saved.shared, "table.")
-        if shared and shared.keys().isdisjoint(self._counts()):
+        if shared and shared.keys().isdisjoint(self.counts()):
             return self._start_afresh
-        check_fits(shared, self._counts())
+        check_fits(shared, self.counts())
         load_rows = self.adopt_rows(states, shared)
 
         def load() -> None:
-            self.written, self._averaged = (shared[key] for key in self._counts())
+            self.written, self._averaged = (shared[key] for key in self.counts())
             if not load_rows():
                 self._averaged = -1
 

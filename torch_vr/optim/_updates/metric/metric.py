@@ -87,7 +87,7 @@ class Metric(Part):
         with (full_precision if device.type == "cpu" else exact_products)(device):
             if self.wants_sample:
                 self._take_sample()
-            self.is_fresh = self._steps >= self._due
+            self.is_fresh = self._steps >= self._due and device.type != "meta"
             if self.is_fresh:
                 self._refresh(
                     {p: group for group in optimizer.param_groups for p in group["params"]}
@@ -211,7 +211,7 @@ class Metric(Part):
             self._matrices = {
                 w: (m, b) for (w, (_, b)), m in zip(self._matrices.items(), metrics, strict=True)
             }
-            ranks.average_(list(self._scales.values()))
+            self._scales = {p: mean_over_ranks(ranks, s) for p, s in self._scales.items()}
         self._schedule_refresh()
 
     def _damping(self, group: Group, size: float, factor: float, is_layer: bool) -> float:

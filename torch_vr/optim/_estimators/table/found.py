@@ -1,0 +1,339 @@
+"""The table of `swap_in`, which learns the model's layers from the losses that it is shown."""
+
+import collections
+import dataclasses
+import functools
+import math
+import warnings
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torch_vr._core.state import State
+from torch_vr.optim._checkpoint import Checkpoint
+from torch_vr.optim._estimators.estimate import Estimate
+from torch_vr.optim._estimators.table.estimate import BatchEstimate
+from torch_vr.optim._estimators.table.graph_rules import (
+    CallForm,
+    can_have_rows,
+    form_of,
+    inputs_of,
+    shapes_of,
+)
+from torch_vr.optim._estimators.table.plan import mark_fusable
+from torch_vr.optim._estimators.table.rules import Rule
+from torch_vr.optim._estimators.table.sample_estimate import SampleEstimate
+from torch_vr.optim._estimators.table.slots import SlotMap
+from torch_vr.optim._estimators.table.storage import Storage
+from torch_vr.optim._estimators.table.stores import Column, DenseStore, FactorStore, Site, Store
+from torch_vr.optim._estimators.table.table import Table
+from torch_vr.optim._graph import LayerCall, find_calls, is_summed
+from torch_vr.problem import Sampling
+
+# A layer's calls: for each its form, its bias, and whether its inputs are left to the batch.
+Layer = list[tuple[CallForm | None, Tensor | None, bool]]
+Sites = dict[tuple[Tensor, int], tuple[Site, Rule, CallForm]]
+
+
+class FoundTable(Table):
+    """It never reads the data or runs the model. Without a table it gives the plain gradient.
+
+    Attributes:
+        hidden: Whether compiled code has hidden layers from it.
+    """
+
+    hidden = _given_up = False
+
+    def __init__(self, *arguments: Any) -> None:
+        super().__init__(*arguments)
+        self._layers: dict[Tensor, Layer] = {}
+        self._sites: Sites = {}
+        self._said: set[str] = set()
+        self._first_inputs: dict[int, Tensor] = {}
+
+    @property
+    def is_wanted(self) -> bool:
+        """Whether it has a table, or may yet get one."""
+        return not (self._given_up or self.coefficient.is_always_zero)
+
+    def follow(self, sampling: Sampling | None) -> None:
+        """Take the loader's samples as the rows."""
+        self._given_up = sampling is None
+        if sampling is None:
+            return
+        if self.by_batch and sampling.partition is None:
+            raise ValueError(
+                'table_rows="batch" needs batches that never change: use '
+                'TensorLoader(..., sampling="batches") or torch_vr.FixedBatchSampler'
+            )
+        self.evaluator.sampling, self._shares = sampling, None if self.by_batch else sampling.shares
+        self._rows = len(sampling.partition or () if self.by_batch else sampling.owned)
+        self.slot_map = SlotMap(sampling, self.by_batch)
+        self.evaluator.weigh_ranks(sampling.owned_draws)
+        if self.storage is not None and self.storage.count != self._rows:
+            self._drop()
+
+    def say_once(self, reason: str) -> None:
+        """Warn that the variance is not being reduced."""
+        if reason not in self._said and not self.coefficient.is_always_zero:
+            self._said.add(reason)
+            warnings.warn(
+                f"training goes on without a gradient table: {reason}. Pass coefficient=0 to "
+                "accept that and silence this warning",
+                stacklevel=5,
+            )
+
+    def _drop(self) -> None:
+        self.storage, self._layers, self._sites = None, {}, {}
+        self.restart()
+
+    def track(self, params: list[Tensor]) -> None:
+        super().track(params)
+        chosen = self.options.table_params
+        self._tabled = set(params) if chosen is None else set(params) & set(chosen)
+        if not self._tabled:
+            raise ValueError("no trainable parameter of the optimizer is among table_params")
+        if self.storage is not None:
+            self._lay_out({p: layer for p, layer in self._layers.items() if p in self._tabled})
+
+    def _stores(self, layers: Mapping[Tensor, Layer]) -> tuple[list[Store], Sites]:
+        """Give each layer the smaller of its factors and its dense rows."""
+        stores: list[Store] = []
+        sites: Sites = {}
+        dense: dict[Tensor, DenseStore] = {}
+        for param, layer in layers.items():
+            known = [(n, form, bias, fixed) for n, (form, bias, fixed) in enumerate(layer) if form]
+            size = sum(
+                f.positions * (math.prod(f.inputs) + math.prod(f.outputs)) for _, f, _, _ in known
+            )
+            for number, form, bias, fixed in known:
+                rule = form.rule(param)
+                roles = {"bias" if form.kind == "shift" else "weight": param}
+                roles |= {"bias": bias} if bias in self._tabled and bias is not None else {}
+                if rule.factors and size < sum(p.numel() for p in roles.values()):
+                    columns = [
+                        Column(f"grads.{number}", (form.positions, *form.outputs)),
+                        Column(
+                            f"inputs.{number}",
+                            (form.positions, *form.inputs),
+                            torch.int64 if form.kind == "embedding" else None,
+                        ),
+                    ]
+                    site = Site(
+                        form.axis, FactorStore(rule, list(roles.values()), columns, fixed), {}
+                    )
+                else:
+                    site = Site(
+                        form.axis,
+                        None,
+                        {n: dense.setdefault(p, DenseStore(p)) for n, p in roles.items()},
+                    )
+                stores += [site.store] if site.store else []
+                sites[param, number] = site, rule, form
+            if not layer:
+                dense[param] = DenseStore(param)
+        stores += dense.values()
+        mark_fusable(stores, self.options)
+        return stores, sites
+
+    def _lay_out(self, layers: dict[Tensor, Layer]) -> None:
+        stores, sites = self._stores(layers)
+        if not stores:
+            self._drop()
+            self._layers = layers
+            return
+        try:
+            self.allocate(stores, self._rows)
+        except MemoryError as error:
+            return self._give_up(error)
+        self._layers, self._sites = layers, sites
+        if self.storage is not None and self.storage.fixed:
+            self.restart()  # without the data, the mean cannot be computed from the rows
+
+    def _give_up(self, error: MemoryError) -> None:
+        self._drop()
+        self._given_up = True
+        self.say_once(str(error).replace(", or SVRG, which needs no table", ""))
+
+    def prepare(self, steps: int, states: Mapping[Tensor, State]) -> None:
+        if self.storage is not None and self.storage.fixed:
+            return self.coefficient.advance(steps)
+        super().prepare(steps, states)
+
+    def estimate(self, loss: Tensor, indices: Tensor, prepare: Callable[[], None]) -> Estimate:
+        """Begin the estimate of a loss on those samples, calling ``prepare`` before any read."""
+        samples, sampling = len(indices), self.evaluator.sampling
+        calls: dict[Tensor, list[LayerCall]] = collections.defaultdict(list)
+        if not self.by_batch:
+            found, hidden = find_calls(loss, self._tabled)
+            self.hidden |= hidden
+            for call in found:
+                calls[call.param].append(call)
+        new = [
+            p
+            for p in (self.params if self.by_batch else calls)
+            if p not in self._layers and p in self._tabled
+        ]
+        if new and not self.pending.estimates:
+            self._lay_out(
+                self._layers | {p: [self._describe(c, samples) for c in calls[p]] for p in new}
+            )
+        prepare()
+        if (storage := self.storage) is None:
+            if not (self._given_up or self.hidden):
+                self.say_once("no layer was found whose inputs can be told apart by sample")
+            return Estimate(self.pending, [], samples)
+        slots = self.slot_map(indices)
+        arguments = (
+            self.pending,
+            storage,
+            slots,
+            samples,
+            self.weights(len(slots.rows), storage.count),
+        )
+        if self.by_batch:
+            self.configure(whole := BatchEstimate(*arguments))
+            return whole
+        self.configure(estimate := SampleEstimate(*arguments))
+        if samples != sampling.batch_size and is_summed(loss, samples):
+            estimate.count_as_sum(sampling.batch_size)
+        for param, layer in calls.items():
+            for number, call in enumerate(layer):
+                self._connect(estimate, call, self._sites.get((param, number)), indices)
+        return estimate
+
+    def _describe(
+        self, call: LayerCall, samples: int
+    ) -> tuple[CallForm | None, Tensor | None, bool]:
+        form = form_of(call, samples) if can_have_rows(call) else None
+        fixed = self.options.fixed_inputs and form is not None and call.weight is not None
+        return (
+            form,
+            call.bias if call.weight is not None else None,
+            fixed and not call.inputs().requires_grad,
+        )
+
+    def _connect(
+        self,
+        estimate: SampleEstimate,
+        call: LayerCall,
+        entry: tuple[Site, Rule, CallForm] | None,
+        indices: Tensor,
+    ) -> None:
+        """Have backward hand the call's gradients to the estimate, if it is like the known one."""
+        if entry is None or entry[2].kind != call.kind or not can_have_rows(call):
+            return
+        (site, rule, form), store = entry, entry[0].store
+        options, leading, outputs = shapes_of(call)
+        if options != form.options or (store is not None and outputs != form.outputs):
+            return
+        inputs = inputs_of(call, leading, outputs)
+        if store is not None and store.fixed and not site.axis:
+            self._check_fixed(indices, inputs)
+        if store is not None and call.kind == "linear" and estimate.is_fast(store, inputs):
+            return estimate.note_fast(store, call.inputs(), call.node)
+        if (hook := estimate.note_call(site, rule, inputs)) is not None:
+            call.node.register_prehook(functools.partial(_on_grads, hook, (*leading, *outputs)))
+            if store is not None and estimate.reuses_total(store) and call.kind != "embedding":
+                call.node.register_hook(
+                    functools.partial(_on_total, estimate, store, call.kind, options[0])
+                )
+
+    def _check_fixed(self, indices: Tensor, inputs: Tensor) -> None:
+        """Compare one sample's input at its first two visits."""
+        if not (indices.is_cpu and len(inputs) == len(indices)) or -1 in self._first_inputs:
+            return
+        if not self._first_inputs:
+            self._first_inputs, self._first_step = (
+                {int(indices[0]): inputs[0].clone()},
+                self.written,
+            )
+        ((index, before),) = self._first_inputs.items()
+        if (
+            self.written > self._first_step
+            and index in (found := indices.tolist())
+            and inputs.shape[1:] == before.shape
+        ):
+            if not inputs[found.index(index)].double().allclose(before.double(), 1e-4, 1e-6):
+                raise ValueError(
+                    "fixed_inputs=True, but a sample's input has changed since its last visit"
+                )
+            self._first_inputs = {-1: before}
+
+    def commit(self) -> None:
+        try:
+            super().commit()
+        except MemoryError as error:  # a longer sequence
+            self._give_up(error)
+
+    def export(self, contents: Checkpoint) -> None:
+        # Shapes are known only after the first batch. torch.distributed.checkpoint loads tensors
+        # only into ones that exist, but it takes a tuple as a whole.
+        numbers: dict[Any, int] = {param: number for number, param in enumerate(contents.states)}
+        rows = self.storage.export("") if self.storage else {}
+        for param in self.params if not self.coefficient.is_always_zero else ():
+            contents.states[param][f"table.rows{self.suffix}"] = (
+                (rows[param],) if param in rows else ()
+            )
+        layers = tuple(
+            (numbers[p], tuple((f and tuple(f), numbers.get(b), fixed) for f, b, fixed in layer))
+            for p, layer in self._layers.items()
+        )
+        contents.shared.update(self.counts() | {f"table.layers{self.suffix}": layers})
+
+    def adopt_rows(self, states: dict[Tensor, State], shared: State) -> Callable[[], bool]:
+        params, key = list(states), f"table.rows{self.suffix}"
+        if (saved := shared.get(f"table.layers{self.suffix}")) is None:
+            raise ValueError("the checkpoint is of a SAGA on a FiniteSum, and not of swap_in")
+        layers: dict[Tensor, Layer] = {
+            params[number]: [
+                (f and CallForm(*f), None if b is None else params[b], fixed)
+                for f, b, fixed in layer
+            ]
+            for number, layer in saved
+            if params[number] in self._tabled and self.is_wanted
+        }
+        rows: dict[Tensor, State] = {p: next(iter(s.get(key, ())), {}) for p, s in states.items()}
+        (stores, sites), storage = self._stores(layers), None
+        if stores:
+            count = next(
+                len(t) for entries in rows.values() for k, t in entries.items() if k != "table.mean"
+            )
+            # On the meta device the entries are checked, and no second table takes room.
+            trial = Storage(stores, count, dataclasses.replace(self.options, table_device="meta"))
+            trial.adopt(rows, "")
+
+        def load() -> bool:
+            self.storage, self._layers, self._sites, written = storage, layers, sites, self.written
+            if not stores:
+                return True
+            self.written = 0
+            self.allocate(stores, count)
+            self.written = written
+            assert self.storage is not None
+            return self.storage.adopt(rows, "")()
+
+        return load
+
+
+def _on_grads(
+    hook: Callable[..., None], shape: tuple[int, ...], grads: tuple[Tensor | None, ...]
+) -> None:
+    if grads[0] is not None:
+        hook(grads[0].reshape(shape))
+
+
+def _on_total(
+    estimate: SampleEstimate,
+    store: Store,
+    kind: str,
+    as_stored: Any,
+    results: tuple[Tensor | None, ...],
+    _: Any,
+) -> None:
+    total = results[1 if kind == "convolution" else -1]
+    estimate.note_total(
+        store, total.t() if total is not None and kind == "linear" and not as_stored else total
+    )

@@ -1,0 +1,143 @@
+"""Sites and stores for the layers that are found in a loss's graph."""
+
+import math
+from typing import Any, NamedTuple
+
+import torch
+import torch.nn.functional as F
+from torch import Tensor
+
+from torch_vr._core.torch_internals import output_shape, saves_through_hook
+from torch_vr.optim._estimators.table.rules import RULES, Rule
+from torch_vr.optim._graph import LayerCall
+
+
+class _OtherWayRound(Rule):
+    """``x @ weight``, where the weight is (inputs, outputs) or a vector."""
+
+    def __init__(self, shape: tuple[int, ...]) -> None:
+        self.options = shape
+
+    def weight_rows(self, inputs: Tensor, grads: Tensor) -> Tensor:
+        return (inputs.conj().mT @ grads).view(-1, *self.options)
+
+    def weight_total(self, inputs: Tensor, grads: Tensor) -> Tensor:
+        return inputs.flatten(0, 1).conj().t().mm(grads.flatten(0, 1)).view(self.options)
+
+
+class _Broadcast(Rule):
+    """output = input·weight + bias, with parameters of ``shape`` that broadcast as ``spread``."""
+
+    factors = False
+
+    def __init__(self, shape: tuple[int, ...], spread: tuple[int, ...]) -> None:
+        self.options, self.input_dims = (shape, spread), len(spread)
+        self.output_dims = len(spread)
+
+    def weight_rows(self, inputs: Tensor, grads: Tensor) -> Tensor:
+        return self.bias_rows(inputs.conj() * grads)
+
+    def bias_rows(self, grads: Tensor) -> Tensor:
+        shape, spread = self.options
+        return grads.sum_to_size(len(grads), 1, *spread).view(len(grads), *shape)
+
+
+class CallForm(NamedTuple):
+    """A call as plain data, from which its rule can be made again after loading a checkpoint.
+
+    Attributes:
+        axis: Which of the leading axes runs over the samples.
+        positions: The entries of the other leading axes.
+        inputs, outputs: The shapes of the features.
+    """
+
+    kind: str
+    options: tuple[Any, ...]
+    axis: int
+    positions: int
+    inputs: tuple[int, ...]
+    outputs: tuple[int, ...]
+
+    def rule(self, param: Tensor) -> Rule:
+        """Return the rule for such a call, given its weight or else its bias."""
+        if self.kind == "linear" and self.options[0]:
+            return _OtherWayRound(tuple(param.shape))
+        if self.kind not in _FUNCTIONS:
+            return _Broadcast(tuple(param.shape), self.options)
+        function, names = _FUNCTIONS[self.kind]
+        arguments = {"weight": param} | dict(zip(names, self.options, strict=False))
+        return RULES[function](function, arguments)
+
+
+_FUNCTIONS: dict[str, tuple[Any, tuple[str, ...]]] = {
+    "linear": (F.linear, ()),
+    "convolution": (F.conv1d, ("stride", "padding", "dilation", "groups")),
+    "embedding": (F.embedding, ("padding_idx",)),
+}
+
+
+def can_have_rows(call: LayerCall) -> bool:
+    """Whether a rule gives the call's gradients, from an input that needs no recomputing."""
+    if call.kind == "bag" or not call.whole or saves_through_hook(call.node, call.input_name):
+        return False
+    scaled = call.kind == "linear" and {call.saved("alpha"), call.saved("beta")} - {None, 1}
+    return not (scaled or call.saved("scale_grad_by_freq"))
+
+
+def shapes_of(call: LayerCall) -> tuple[tuple[Any, ...], tuple[int, ...], tuple[int, ...]]:
+    """Return the call's options, and its output's leading and feature axes."""
+    shape, param = tuple(output_shape(call.node)), call.param
+    options: tuple[Any, ...]
+    if call.kind == "linear":
+        options, features = (call.inputs_first or param.ndim == 1,), shape[1:] or (1,)
+        return options, call.unfolded(shape[0]), features
+    if call.kind == "convolution":
+        options, split = tuple(map(call.saved, _FUNCTIONS["convolution"][1])), 1
+    elif call.kind == "embedding":
+        padding = call.saved("padding_idx")
+        options, split = (padding if 0 <= padding < len(param) else None,), len(shape) - 1
+    elif call.kind in ("batch norm", "group norm"):
+        options, split = (len(param), *[1] * (len(shape) - 2)), 1
+    else:
+        options = tuple(param.shape)
+        while options[:1] == (1,):
+            options = options[1:]
+        split = len(shape) - len(options)
+    return options, shape[:split], shape[split:]
+
+
+def form_of(call: LayerCall, samples: int) -> CallForm | None:
+    """Describe a call, unless its leading axes cannot be split into the samples."""
+    options, leading, outputs = shapes_of(call)
+    exact = [axis for axis, size in enumerate(leading) if size == samples]
+    if not math.prod(leading) or not (exact or (leading and not leading[0] % samples)):
+        return None
+    inputs = tuple(inputs_of(call, leading, outputs).shape[len(leading) :])
+    return CallForm(
+        call.kind, options, (exact or [0])[0], math.prod(leading) // samples, inputs, outputs
+    )
+
+
+@torch.no_grad()
+def inputs_of(call: LayerCall, leading: tuple[int, ...], outputs: tuple[int, ...]) -> Tensor:
+    """Return what the call's weight multiplies, with the given leading axes."""
+    if call.weight is None:
+        return call.param.new_empty(()).expand(*leading, *outputs)  # a bias needs no input
+    inputs = call.inputs()
+    if call.kind == "linear":
+        return inputs if len(leading) == 1 else inputs.reshape(*leading, -1)
+    if call.kind == "scale":
+        return inputs.expand(*leading, *outputs)
+    if call.kind in _FUNCTIONS:
+        return inputs
+    mean, inverse = call.saved("result1"), call.saved("result2")
+    if call.kind == "layer norm":
+        return (inputs - mean) * inverse
+    if call.kind == "group norm":
+        grouped = inputs.reshape(*mean.shape, -1)
+        return ((grouped - mean[..., None]) * inverse[..., None]).view(inputs.shape)
+    if not call.saved("training"):
+        epsilon = call.saved("eps") or call.saved("epsilon")
+        mean, inverse = call.saved("running_mean"), (call.saved("running_var") + epsilon).rsqrt()
+    spread = -1, *[1] * (inputs.ndim - 2)
+    return (inputs - mean.view(spread)) * inverse.view(spread)

@@ -1,0 +1,139 @@
+"""Which of the batches that a loader has handed out a loss belongs to."""
+
+import collections
+import weakref
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torch_vr._core.nests import tensors_of
+
+_MOST_WAITING, _FINGERPRINT, _LESSONS = 256, 128, 3
+
+
+def _fingerprint(tensor: Tensor) -> Tensor:
+    """Some of the entries, which a change of device, dtype or shape leaves as they are."""
+    flat = tensor.detach().reshape(-1)
+    return flat[:: max(1, len(flat) // _FINGERPRINT) | 1].to("cpu", copy=True).float()
+
+
+@dataclass(eq=False)
+class Delivery:
+    """A batch that was handed out. Once the next one is, only traces of its tensors are kept."""
+
+    origin: object
+    indices: Tensor | None
+    tensors: list[Tensor]
+    used: bool = False
+
+    def __post_init__(self) -> None:
+        self.samples = (
+            len(self.indices)
+            if self.indices is not None
+            else next((len(tensor) for tensor in self.tensors if tensor.ndim), 1)
+        )
+        self._traces: list[tuple[Any, int, Tensor | None]] | None = None
+
+    def let_go(self) -> None:
+        """Swap the tensors for their traces."""
+        if self._traces is None:
+            dense = (t for t in self.tensors if t.layout == torch.strided and not t.is_complex())
+            self._traces = [
+                (weakref.ref(t.untyped_storage()), t.numel(), _fingerprint(t) if t.is_cpu else None)
+                for t in dense
+            ]
+            self.tensors = []
+
+    def is_alive(self) -> bool:
+        """Whether the loop still holds any of the batch."""
+        return any(memory() is not None for memory, _, _ in self._traces or ())
+
+    def resemblance(self, seen: list[Tensor], by_value: bool) -> int:
+        """Count the tensors in ``seen`` that are this batch's, by memory or by value."""
+        self.let_go()
+        count = 0
+        for tensor in seen:
+            own = [trace for trace in self._traces or () if trace[1] == tensor.numel()]
+            if by_value and own:
+                mark = _fingerprint(tensor)
+                count += any(t is not None and t.allclose(mark, 1e-2, 1e-6) for _, _, t in own)
+            else:
+                count += any(memory() is tensor.untyped_storage() for memory, _, _ in own)
+        return count
+
+
+class Deliveries:
+    """The batches that are waiting for their loss.
+
+    In the usual loop there is one. Several mean that the loop fetches ahead or has left some out.
+    The data in the loss's graph then tells which it is; on a device that is read only a few times,
+    to learn the loop's habit. Without such data it is the oldest batch that the loop still holds.
+    """
+
+    def __init__(self) -> None:
+        self._waiting = collections.deque[Delivery](maxlen=_MOST_WAITING)
+        self._current: Delivery | None = None
+        self.fetches_ahead, self._lessons = False, 0
+
+    def __len__(self) -> int:
+        return len(self._waiting)
+
+    def add(self, origin: object, batch: Any, indices: Tensor | None) -> None:
+        """Note a batch that is being handed out."""
+        if self._waiting:
+            self._waiting[-1].let_go()
+        if not self.fetches_ahead and not self._waiting:
+            self._current = None
+        self._waiting.append(Delivery(origin, indices, tensors_of(batch, in_objects=True)))
+
+    def end(self, origin: object) -> None:
+        """Forget what an iterator has left over, unless the loop has yet to come to it."""
+        left = [d for d in self._waiting if d.origin is origin]
+        for delivery in left:
+            delivery.let_go()
+        trained_on = self._current is not None and self._current.origin is origin
+        for delivery in left[: 0 if trained_on and self.fetches_ahead else -1]:
+            if not delivery.is_alive():
+                self._waiting.remove(delivery)
+
+    def take(self, data_in_graph: Callable[[], list[Tensor]]) -> Delivery | None:
+        """Return the batch of a loss. It is marked ``used`` if an earlier loss had it too."""
+        waiting, current = self._waiting, self._current
+        if current is not None:
+            current.used = True
+        if not waiting:
+            return current
+        if len(waiting) == 1 and current is None:
+            chosen = waiting.pop()
+            chosen.tensors = []
+        else:
+            chosen = self._choose([*waiting, *([current] if current else [])], data_in_graph())
+            if chosen is not current:
+                while waiting.popleft() is not chosen:
+                    pass
+                self.fetches_ahead |= any(later.origin is chosen.origin for later in waiting)
+        self._current = chosen
+        return chosen
+
+    def _choose(self, candidates: list[Delivery], seen: list[Tensor]) -> Delivery:
+        readable = all(t.is_cpu for t in seen) or (self._lessons < _LESSONS and not seen[0].is_meta)
+        for by_value in (False, True)[: 1 + readable]:
+            self._lessons += by_value
+            scores = [delivery.resemblance(seen, by_value) for delivery in candidates]
+            if max(scores) > min(scores):
+                candidates = [
+                    d for d, score in zip(candidates, scores, strict=True) if score == max(scores)
+                ]
+            if len(candidates) == 1:
+                return candidates[0]
+        fresh = [delivery for delivery in candidates if not delivery.used]
+        fresh = [delivery for delivery in fresh if delivery.origin is fresh[-1].origin]
+        if self.fetches_ahead:
+            return fresh[0]
+        return next((delivery for delivery in fresh if delivery.is_alive()), fresh[-1])
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Deliveries, ()

@@ -1,0 +1,283 @@
+"""SAGA in a loop that runs the model by itself."""
+
+import contextlib
+import os
+from collections.abc import Iterable, Sized
+from typing import Any, NoReturn, TypeVar
+
+import torch
+from torch import Tensor, nn
+from torch.optim.optimizer import ParamsT
+
+from torch_vr._core.torch_internals import is_compiled, never_compiled, write_count
+from torch_vr.optim._estimators.coefficient import Coefficient, Setting
+from torch_vr.optim._estimators.estimate import Estimate
+from torch_vr.optim._estimators.table.found import FoundTable
+from torch_vr.optim._estimators.table.options import Options
+from torch_vr.optim._graph import data_in_graph, parameters_in_graph
+from torch_vr.optim._reduced.base import Prox, VarianceReduced, announce_to_ddp
+from torch_vr.optim._reduced.deliveries import Deliveries
+from torch_vr.optim._reduced.saga import SAGA
+from torch_vr.optim._updates.assembly import make_chain
+from torch_vr.optim._updates.board import Board
+from torch_vr.optim._updates.delegate import Base
+from torch_vr.problem import (
+    Tracker,
+    Training,
+    find_ddp,
+    refuse_sharded,
+    sampling_of,
+    track_prepared_copy,
+    tracked,
+    uncompiled,
+)
+
+_Loader = TypeVar("_Loader", bound=Iterable[Any])
+_NO_IDENTITIES = (
+    "the loader's samples have no indices. A DataLoader over a map-style data set, or a "
+    "torch_vr.TensorLoader, would give them some"
+)
+_OTHER_LOADER = "a loss came with no batch from the loader that swap_in returned. Iterate that one"
+
+
+def swap_in(
+    model: nn.Module,
+    loader: _Loader,
+    lr: float | str = "auto",
+    *,
+    params: ParamsT | None = None,
+    weight_decay: float = 0,
+    precondition: bool | None = None,
+    coefficient: Setting = "auto",
+    prox: Prox | None = None,
+    base: Base | None = None,
+    log_dir: str | os.PathLike[str] | None = None,
+    distributed: bool = True,
+    **options: Any,
+) -> tuple["SwappedIn", _Loader]:
+    """Return a preconditioned `SAGA` for your own training loop, and the loader to iterate.
+
+    Only two lines of the loop change: this call replaces the optimizer's constructor, and
+    ``optimizer.correct(loss).backward()`` replaces ``loss.backward()``. The loader yields what it
+    always did. The library never reads the data or runs the model, and attaches nothing to it: it
+    finds the layers in the autograd graph of each loss. ``optimizer.detach()`` ends that.
+
+    Layers that cannot have a table keep their plain gradient. If the samples have no indices or the
+    table does not fit, training goes on with the preconditioner alone, and one warning says so.
+
+    Args:
+        model: The module to train; under DDP, the wrapper.
+        loader: A ``DataLoader``, a `TensorLoader`, or any other batches.
+        lr: ``"auto"`` adapts the step during the run, and puts 1.0 in ``param_groups`` for
+            schedulers to scale. A number is the step size itself.
+        params: Parameters or parameter groups; by default all of the model's.
+        weight_decay: Adds (weight_decay/2)‖x‖² to the objective, or is passed on to ``base``.
+        precondition: As for `SAGA`; by default True, unless there is a ``prox`` or a ``base``.
+        coefficient: As for `SAGA`. With 0 there is no table.
+        prox: A penalty or set from `torch_vr.prox`, or any ``prox(x, step)``.
+        base: An optimizer class that replaces the update, such as ``torch.optim.AdamW``.
+        log_dir: Where to log the step length, coefficient and variance ratio for TensorBoard.
+        distributed: False if this process trains by itself although a process group exists.
+        **options: The other arguments of `SAGA`, apart from ``table_start="full"``.
+
+    Example:
+        >>> x = torch.randn(64, 3) * torch.tensor([100.0, 1.0, 0.01])
+        >>> data = torch.utils.data.TensorDataset(x, x @ torch.ones(3, 1))
+        >>> model = torch.nn.Linear(3, 1, bias=False)
+        >>> loader = torch.utils.data.DataLoader(data, batch_size=16, shuffle=True)
+        >>> optimizer, loader = torch_vr.swap_in(model, loader)
+        >>> for inputs, targets in (batch for _ in range(40) for batch in loader):
+        ...     optimizer.zero_grad()
+        ...     loss = torch.nn.functional.mse_loss(model(inputs), targets)
+        ...     optimizer.correct(loss).backward()
+        ...     optimizer.step()
+        >>> torch.allclose(model.weight, torch.ones(1, 3), atol=1e-2)
+        True
+    """
+    if not isinstance(model, nn.Module):
+        raise TypeError(
+            f"model must be a torch.nn.Module, got a {type(model).__name__}: "
+            "pass parameters as params="
+        )
+    if any(map(nn.parameter.is_lazy, model.parameters())):
+        raise ValueError("the model has lazy parameters: run one batch through it first")
+    refuse_sharded(model)
+    options.pop("generator", None)
+    shape = Options(**{k: options.pop(k) for k in Options.__dataclass_fields__ if k in options})
+    if shape.table_start == "full":
+        raise ValueError(
+            'table_start="full" has to read the data, which swap_in never does: use "sgd"'
+        )
+    table = FoundTable(Training(model, distributed), Coefficient(coefficient), shape, False)
+    groups = list(
+        model.parameters() if params is None else [params] if isinstance(params, Tensor) else params
+    )
+    if precondition is None:
+        with_prox = any(
+            isinstance(group, dict) and group.get("prox") is not None for group in groups
+        )
+        precondition = base is None and prox is None and not with_prox
+    chain = make_chain(table, base, options, precondition, adaptive=True, log_dir=log_dir)
+    loader, tracker = tracked(loader)
+    return SwappedIn(groups, (lr, weight_decay, prox), table, chain, loader, tracker), loader
+
+
+class SwappedIn(SAGA):
+    """The optimizer that `swap_in` returns."""
+
+    _estimator: FoundTable
+    _how_to_attach = "optimizer.correct(loss).backward()"
+
+    def __init__(
+        self,
+        params: Any,
+        settings: Any,
+        table: FoundTable,
+        chain: list[Any],
+        loader: Any,
+        tracker: Tracker,
+    ) -> None:
+        VarianceReduced.__init__(self, params, None, settings, table, chain, 0.0)
+        self._listener = _Listener(table, self._metric, tracker)
+        self._listener.on_loader(loader)
+        table.pending.forbid_plain_backward()
+
+    @never_compiled
+    def correct(self, loss: Tensor) -> Tensor:
+        """Return a tensor with the loss's value, and the variance-reduced estimate as its gradient.
+
+        Call it on each loss of a batch, before any scaling for accumulation or mixed precision.
+        Without gradient tracking it returns the loss as it is.
+        """
+        if not isinstance(loss, Tensor) or loss.numel() != 1:
+            found = (
+                f"shape {tuple(loss.shape)}" if isinstance(loss, Tensor) else type(loss).__name__
+            )
+            raise ValueError(f"correct needs the batch's loss as a scalar tensor, got {found}")
+        if self._listener.tracker is None:
+            raise RuntimeError("this optimizer has been detached: call swap_in again")
+        if not torch.is_grad_enabled():
+            return loss
+        if loss.grad_fn is None:
+            raise RuntimeError("the loss does not depend on any trainable parameter")
+        self._track()
+        if self._adaptive is not None and self._listener.sees_a_rival(loss):
+            self._adaptive.expect_a_rival()
+        table = self._estimator
+        estimate = self._listener.estimate(
+            loss, lambda: table.prepare(self._shared["steps"], self.state)
+        )
+        corrected = self._attach(estimate, loss.reshape(()) if loss.ndim else loss)
+        if table.evaluator.ranks.world > 1 and find_ddp(table.evaluator.model) is not None:
+            announce_to_ddp(corrected, table.evaluator.model)
+        return corrected.view(loss.shape) if loss.ndim else corrected
+
+    def detach(self) -> None:
+        """Stop following the loader and the parameters, and close the log. The state stays."""
+        self._listener.leave()
+        self._estimator.pending.close()
+        for part in self._chain:
+            if isinstance(part, Board):
+                part.close()
+
+    def _needs_a_problem(self, *_: Any, **__: Any) -> NoReturn:
+        raise TypeError(
+            "after swap_in your loop runs the model, so the optimizer cannot: use "
+            "optimizer.correct(loss), and log_dir= for the variance"
+        )
+
+    loss = variance = _needs_a_problem
+
+    def _smoothness(self) -> float:
+        raise ValueError('this base has no step size of its own for lr="auto": pass a number as lr')
+
+
+class _Listener:
+    """Follows the loader for one optimizer."""
+
+    def __init__(self, table: FoundTable, metric: Any, tracker: Tracker) -> None:
+        self._table, self._metric, self._deliveries = table, metric, Deliveries()
+        self.tracker: Tracker | None = tracker
+        self._sampler: Any = ()
+        self._foreign: list[tuple[Tensor, int]] | None = None
+        self._eager = contextlib.ExitStack()
+        self._compiled = any(map(is_compiled, table.evaluator.model.modules()))
+        tracker.listeners.add(self)
+
+    def on_loader(self, loader: Any) -> None:
+        """Describe the loader, unless it draws as the last one did. A framework may rebuild it."""
+        sampler = getattr(loader, "batch_sampler", None), getattr(loader, "sampler", None)
+        if self._sampler and all(a is b for a, b in zip(sampler, self._sampler, strict=True)):
+            return
+        self._sampler, self._dataset = sampler, getattr(loader, "dataset", None)
+        training, self._is_one_batch = self._table.evaluator, False
+        with contextlib.suppress(TypeError):
+            if isinstance(loader, Sized):
+                training.batches_per_pass, self._is_one_batch = (
+                    max(len(loader), 1),
+                    len(loader) == 1,
+                )
+        sampling = None if self._table.coefficient.is_always_zero else sampling_of(loader)
+        self._has_identities = sampling is not None
+        self._table.follow(sampling)
+
+    def on_batch(self, origin: object, batch: Any, indices: Tensor | None) -> None:
+        """Note a batch. If its layers are wanted, compiled code runs eagerly until its loss."""
+        self._deliveries.fetches_ahead |= self.tracker is not None and self.tracker.fetches_ahead
+        self._deliveries.add(origin, batch, indices)
+        table, metric = self._table, self._metric
+        if self._compiled or table.hidden or (metric and metric.hidden):
+            self._eager.close()
+            if (table.is_wanted and not table.by_batch) or (metric and metric.wants_sample):
+                self._eager.enter_context(uncompiled())
+
+    def on_end(self, origin: object) -> None:
+        """An iterator is used up or dropped."""
+        self._deliveries.end(origin)
+        self._eager.close()
+
+    def estimate(self, loss: Tensor, prepare: Any) -> Estimate:
+        """Begin the estimate for a loss."""
+        table = self._table
+        delivery = self._deliveries.take(lambda: data_in_graph(loss))
+        if not self._deliveries:
+            self._eager.close()
+        if (
+            delivery is not None
+            and delivery.indices is not None
+            and table.is_wanted
+            and not delivery.used
+        ):
+            return table.estimate(loss, delivery.indices, prepare)
+        # A second loss on the same batch is another function, which the rows say nothing of.
+        prepare()
+        if delivery is None and self.tracker is not None:
+            if not track_prepared_copy(self._dataset, self.tracker):
+                table.say_once(_OTHER_LOADER)
+        elif not self._is_one_batch and not (
+            self._has_identities and delivery and delivery.indices is not None
+        ):
+            table.say_once(_NO_IDENTITIES)
+        return Estimate(table.pending, [], delivery.samples if delivery else 32)
+
+    def sees_a_rival(self, loss: Tensor) -> bool:
+        """Whether a parameter of the first loss that is not the optimizer's has changed since."""
+        if self._foreign is None:
+            others = parameters_in_graph(loss) - set(self._table.params)
+            self._foreign = [(param, write_count(param)) for param in others]
+        return any(write_count(param) != count for param, count in self._foreign)
+
+    def leave(self) -> None:
+        """Stop following the loader."""
+        if self.tracker is not None:
+            self.tracker.listeners.discard(self)
+        self.tracker, self._deliveries = None, Deliveries()
+        self._eager.close()
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"_eager": None, "_sampler": (), "_dataset": None, "_foreign": None}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state, _eager=contextlib.ExitStack())
+        if self.tracker is not None:
+            self.tracker.listeners.add(self)
