@@ -80,12 +80,13 @@ def softmax():
     def row(name, *gaps):
         return [name, *(f"{gap / optimum:.1e}" for gap in gaps), *[""] * (2 - len(gaps))]
 
-    size, _, gap = tuned_adam(problem, 0.004)
+    run = functools.cache(functools.partial(adam, problem, 256, 0))
+    gap = run(tuned(run, 0.004))
     both, alone = ours(problem, 256, 0, [20, 100]), ours(problem, 256, 0, [20], coefficient=0)
     rows = [
         row("`swap_in`", *both),
         row("`swap_in`, `coefficient=0`", *alone),
-        row(f"Adam, tuned, batch {size}", gap),
+        row("Adam, tuned", gap),
     ]
     write_table("untuned-softmax", ["Method", "Gap at 20 passes", "At 100"], rows)
 

@@ -175,3 +175,18 @@ def test_a_copy_of_the_whole_run_goes_on_alike(duplicate):
     run = model, *torch_vr.swap_in(model, DataLoader(DATASET, 5, shuffle=True))
     go(*run)
     assert torch.equal(go(*duplicate(run)), go(*run))
+
+
+def test_going_back_to_the_original_loader_is_reported():
+    original, passes = DataLoader(DATASET, 5), itertools.count()
+    with pytest.warns(UserWarning, match="loader that swap_in returned"):
+        fit(original, lambda loader: original if next(passes) else loader, 8, **PLAIN_SAGA)
+
+
+def test_fetching_too_far_ahead_gives_plain_steps_and_a_warning():
+    def loader():
+        return DataLoader(TensorDataset(X.repeat(9, 1), Y.repeat(9, 1)), shuffle=True)
+
+    with pytest.warns(UserWarning, match="256 batches ahead"):
+        found = fit(loader(), list, 2, **PLAIN_SAGA)
+    assert torch.equal(found, fit(loader(), passes=2, **PLAIN_SAGA | {"coefficient": 0}))

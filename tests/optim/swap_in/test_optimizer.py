@@ -194,6 +194,21 @@ def test_groups_and_subsets():
     assert torch.autograd.grad(squared_error(model, DATA), model[2].weight)[0].norm() < 1e-5
 
 
+def test_a_group_that_is_added_later_is_not_taken_for_a_rival():
+    def run(frozen):
+        torch.manual_seed(0)
+        model = mlp()
+        model[0].requires_grad_(not frozen)
+        _, optimizer, loader = swapped(model, params=model[2].parameters())
+        go(model, optimizer, loader, 1)
+        optimizer.add_param_group({"params": model[0].requires_grad_().parameters()})
+        go(model, optimizer, loader, 2)
+        saved = optimizer.state_dict()["param_groups"][0]["torch_vr"]["shared"]["adaptive_step"]
+        return {name: value for name, value, _ in saved}["contested"]
+
+    assert not run(True) and not run(False)
+
+
 def test_accumulation_clipping_a_schedule_and_a_scaler_keep_the_optimum():
     model, optimizer, loader = swapped(nn.Linear(4, 2).double())
     scaler = torch.amp.GradScaler("cpu", 2.0**10, growth_interval=50)

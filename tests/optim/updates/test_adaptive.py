@@ -39,7 +39,7 @@ def test_badly_scaled_least_squares_converges_to_rounding_level(method):
     x, y = regression_data(48)
     x = (x + 3 + x[:, :1]) * torch.tensor([1e3, 1.0, 1e-2, 30.0])
     problem = make_problem(data=(x, y), batch_size=8)
-    train(untuned(problem, method), 120 if method is torch_vr.SAGA else 90)
+    train(untuned(problem, method), 135)
     padded = F.pad(x, (0, 1), value=1.0)
     exact = padded @ torch.linalg.lstsq(padded, y).solution
     torch.testing.assert_close(problem.model(x), exact, atol=1e-9, rtol=0)

@@ -12,6 +12,7 @@ from torch import Tensor
 from torch_vr._core.nests import tensors_of
 
 _MOST_WAITING, _FINGERPRINT, _LESSONS = 256, 128, 3
+_MOST_LOSSES = 32  # of one batch; beyond that the loop has gone on to other data
 
 
 def _fingerprint(tensor: Tensor) -> Tensor:
@@ -76,13 +77,20 @@ class Deliveries:
     def __init__(self) -> None:
         self._waiting = collections.deque[Delivery](maxlen=_MOST_WAITING)
         self._current: Delivery | None = None
-        self.fetches_ahead, self._lessons = False, 0
+        self.fetches_ahead, self._lessons, self._repeats = False, 0, 0
+        self._too_far_ahead: object = None
 
     def __len__(self) -> int:
         return len(self._waiting)
 
     def add(self, origin: object, batch: Any, indices: Tensor | None) -> None:
         """Note a batch that is being handed out."""
+        if len(self._waiting) == _MOST_WAITING and self._waiting[0].is_alive():
+            self._waiting.clear()  # the loss of a forgotten batch would be taken for another's
+            self._too_far_ahead, self._current = origin, None
+        if origin is self._too_far_ahead:
+            return
+        self._repeats = 0
         if self._waiting:
             self._waiting[-1].let_go()
         if not self.fetches_ahead and not self._waiting:
@@ -105,7 +113,8 @@ class Deliveries:
         if current is not None:
             current.used = True
         if not waiting:
-            return current
+            self._repeats += 1
+            return current if self._repeats <= _MOST_LOSSES else None
         if len(waiting) == 1 and current is None:
             chosen = waiting.pop()
             chosen.tensors = []

@@ -37,7 +37,10 @@ _NO_IDENTITIES = (
     "the loader's samples have no indices. A DataLoader over a map-style data set, or a "
     "torch_vr.TensorLoader, would give them some"
 )
-_OTHER_LOADER = "a loss came with no batch from the loader that swap_in returned. Iterate that one"
+_OTHER_LOADER = (
+    "a loss came with no batch from the loader that swap_in returned. Iterate that one in each "
+    "pass, at most 256 batches ahead"
+)
 
 
 def swap_in(
@@ -59,7 +62,7 @@ def swap_in(
 
     Only two lines of the loop change: this call replaces the optimizer's constructor, and
     ``optimizer.correct(loss).backward()`` replaces ``loss.backward()``. The loader yields what it
-    always did. The library never reads the data or runs the model, and attaches nothing to it: it
+    always did. The library fetches no data, never runs the model, and attaches nothing to it: it
     finds the layers in the autograd graph of each loss. ``optimizer.detach()`` ends that.
 
     Layers that cannot have a table keep their plain gradient. If the samples have no indices or the
@@ -78,7 +81,8 @@ def swap_in(
         base: An optimizer class that replaces the update, such as ``torch.optim.AdamW``.
         log_dir: Where to log the step length, coefficient and variance ratio for TensorBoard.
         distributed: False if this process trains by itself although a process group exists.
-        **options: The other arguments of `SAGA`, apart from ``table_start="full"``.
+        **options: The other arguments of `SAGA`, apart from ``table_start="full"``. Nothing is
+            drawn at random, so a ``generator`` has no effect.
 
     Example:
         >>> x = torch.randn(64, 3) * torch.tensor([100.0, 1.0, 0.01])
@@ -252,7 +256,7 @@ class _Listener:
         # A second loss on the same batch is another function, which the rows say nothing of.
         prepare()
         if delivery is None and self.tracker is not None:
-            if not track_prepared_copy(self._dataset, self.tracker):
+            if not (self._is_one_batch or track_prepared_copy(self._dataset, self.tracker)):
                 table.say_once(_OTHER_LOADER)
         elif not self._is_one_batch and not (
             self._has_identities and delivery and delivery.indices is not None
@@ -265,7 +269,8 @@ class _Listener:
         if self._foreign is None:
             others = parameters_in_graph(loss) - set(self._table.params)
             self._foreign = [(param, write_count(param)) for param in others]
-        return any(write_count(param) != count for param, count in self._foreign)
+        changed = {param for param, count in self._foreign if write_count(param) != count}
+        return bool(changed and changed - set(self._table.params))  # a group may have been added
 
     def leave(self) -> None:
         """Stop following the loader."""
