@@ -32,7 +32,7 @@ class Geometry(Spec, abc.ABC):
     Add `project` if the set is smaller than the range of `from_dual`, and `check` to refuse a bad
     start. No method may change its argument.
 
-    Example:
+    Examples:
         >>> class Positive(torch_vr.geometry.Geometry):  # ψ = Σ x·log(x) − x, on x > 0
         ...     def to_dual(self, x):
         ...         return x.log()
@@ -72,7 +72,7 @@ class Entropy(Geometry):
     Args:
         dim: Each slice along this axis is a simplex. None takes the whole tensor.
 
-    Example:
+    Examples:
         >>> torch_vr.geometry.Entropy(dim=0).from_dual(torch.zeros(4, 1)).flatten()
         tensor([0.2500, 0.2500, 0.2500, 0.2500])
 
@@ -135,7 +135,7 @@ class Euclidean(Geometry):
         constraint: A set from `torch_vr.prox`, or any projection called as ``prox(x, step)``.
             None is the whole space.
 
-    Example:
+    Examples:
         >>> box = torch_vr.geometry.Euclidean(torch_vr.prox.Box(0, 1))
         >>> box.project(torch.tensor([2.0, 0.5]))
         tensor([1.0000, 0.5000])
@@ -201,7 +201,7 @@ class PNorm(Geometry):
         radius: Keep ‖x‖ₚ ≤ radius. None is the whole space.
         dim: Each slice along this axis is a vector of its own. None takes the whole tensor.
 
-    Example:
+    Examples:
         >>> geometry = torch_vr.geometry.PNorm(1.5)
         >>> geometry.from_dual(geometry.to_dual(torch.tensor([0.5, -2.0])))
         tensor([ 0.5000, -2.0000])

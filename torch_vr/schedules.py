@@ -60,7 +60,7 @@ class InverseSqrt(_PowerDecay):
         timescale: Slows the decay to c/√(1 + (k − 1)/timescale).
         last_epoch: As in ``torch.optim.lr_scheduler``.
 
-    Example:
+    Examples:
         >>> optimizer = torch_vr.SGD([torch.zeros(1)], lr=1.0)
         >>> schedule = torch_vr.schedules.InverseSqrt(optimizer)
         >>> for _ in range(3):
@@ -84,7 +84,7 @@ class InverseTime(_PowerDecay):
         timescale: Slows the decay to c/(1 + (k − 1)/timescale).
         last_epoch: As in ``torch.optim.lr_scheduler``.
 
-    Example:
+    Examples:
         >>> optimizer = torch_vr.SGD([torch.zeros(1)], lr=1.0)
         >>> schedule = torch_vr.schedules.InverseTime(optimizer)
         >>> for _ in range(3):
@@ -110,7 +110,7 @@ class StronglyConvex(LRScheduler):
         mu: The objective's strong convexity μ, above 0.
         last_epoch: As in ``torch.optim.lr_scheduler``.
 
-    Example:
+    Examples:
         >>> optimizer = torch_vr.SGD([torch.zeros(1)])
         >>> torch_vr.schedules.StronglyConvex(optimizer, mu=0.1).get_last_lr()
         [10.0]
@@ -138,7 +138,7 @@ def subgradient_step(*, radius: float, gradient_bound: float, steps: int) -> flo
         gradient_bound: G, which bounds the (root mean square) norm of the gradients.
         steps: K.
 
-    Example:
+    Examples:
         >>> torch_vr.schedules.subgradient_step(radius=2.0, gradient_bound=1.0, steps=400)
         0.1
     """
@@ -161,7 +161,7 @@ def smooth_step(
         steps: K.
         batch_size: b.
 
-    Example:
+    Examples:
         >>> torch_vr.schedules.smooth_step(smoothness=2.0, noise=1.0, radius=1.0, steps=64)
         0.1
 
@@ -187,7 +187,7 @@ def nonconvex_step(*, smoothness: float, noise: float, initial_gap: float, steps
         initial_gap: f₀ − f*; for a loss that is never negative, f₀ will do.
         steps: K.
 
-    Example:
+    Examples:
         >>> torch_vr.schedules.nonconvex_step(smoothness=2.0, noise=1.0, initial_gap=1.0, steps=64)
         0.1
 
@@ -209,7 +209,7 @@ def coordinate_step(*, coordinates: int, steps: int) -> float:
         coordinates: d, the number of coordinates or blocks.
         steps: K.
 
-    Example:
+    Examples:
         >>> torch_vr.schedules.coordinate_step(coordinates=4, steps=400)
         0.1
     """
@@ -225,7 +225,7 @@ def mirror_step(*, radius: float, gradient_bound: float, steps: int) -> float:
         gradient_bound: G, which bounds the gradients in the geometry's dual norm.
         steps: K.
 
-    Example:
+    Examples:
         >>> round(torch_vr.schedules.mirror_step(radius=1.0, gradient_bound=1.0, steps=200), 6)
         0.1
     """
@@ -242,7 +242,7 @@ def experts_step(*, experts: int, rounds: int) -> float:
         experts: n, at least 2.
         rounds: T.
 
-    Example:
+    Examples:
         >>> round(torch_vr.schedules.experts_step(experts=10, rounds=1000), 3)
         0.048
     """

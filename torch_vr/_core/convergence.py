@@ -6,7 +6,7 @@ class ConvergenceWarning(UserWarning):
 
     The message says what to try. A solver's result is still returned, with ``converged`` false.
 
-    Example:
+    Examples:
         >>> import warnings
         >>> with warnings.catch_warnings():
         ...     warnings.simplefilter("error", torch_vr.ConvergenceWarning)  # make it fatal

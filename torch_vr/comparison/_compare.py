@@ -80,7 +80,7 @@ def compare(
         records with ``gradient_evaluations``, ``seconds``, ``objective``, ``gap``,
         ``gradient_norm``, ``variance``, ``accuracy`` and ``held_out_error``.
 
-    Example:
+    Examples:
         >>> import tempfile
         >>> inputs, targets = torch.randn(100, 3), torch.randn(100, 1)
         >>> problem = torch_vr.FiniteSum(

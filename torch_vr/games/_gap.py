@@ -26,7 +26,7 @@ def gap(A: TensorLike, row: TensorLike, column: TensorLike) -> Tensor:
         row: The maximiser's probabilities, (..., m).
         column: The minimiser's probabilities, (..., n). All leading axes broadcast.
 
-    Example:
+    Examples:
         >>> A, even = torch.tensor([[1.0, 0.0], [0.0, 2.0]]), torch.tensor([0.5, 0.5])
         >>> torch_vr.games.gap(A, even, even)
         tensor(0.5000)

@@ -38,7 +38,7 @@ class Equilibrium:
         converged: Whether the gap is at most the tolerance.
         iterations: The steps taken until then.
 
-    Example:
+    Examples:
         >>> pennies = torch.tensor([[1.0, -1.0], [-1.0, 1.0]])
         >>> equilibrium = torch_vr.games.solve(pennies)
         >>> equilibrium.row, equilibrium.converged
@@ -81,7 +81,7 @@ def solve(
         max_iter: The most steps: by default 100,000, or 10,000,000 for the stochastic methods.
         generator: The source of the stochastic methods' draws.
 
-    Example:
+    Examples:
         >>> hider_and_chooser = torch.tensor([[1.0, 0.0], [0.0, 2.0]])
         >>> equilibrium = torch_vr.games.solve(hider_and_chooser)
         >>> equilibrium.value, equilibrium.row, equilibrium.column

@@ -19,7 +19,7 @@ class KaczmarzResult:
         inconsistent: Whether b was found to lie outside the range of A, by more than ``tol``.
             It is always true with damping.
 
-    Example:
+    Examples:
         >>> A, b = torch.ones(2, 1), torch.tensor([[1.0, 1.0], [1.0, 3.0]])
         >>> result = torch_vr.linalg.kaczmarz(A, b)
         >>> result.x.round(), result.inconsistent
@@ -46,7 +46,7 @@ class PowerResult:
         converged: Shape (...), whether all k residuals meet ``tol``.
         iterations: Shape (...), the number of products with a block of vectors.
 
-    Example:
+    Examples:
         >>> result = torch_vr.linalg.power_method(torch.eye(5).repeat(3, 1, 1), k=2)
         >>> result.eigenvectors.shape, result.converged
         (torch.Size([3, 5, 2]), tensor([True, True, True]))
@@ -71,7 +71,7 @@ class SpectralNormResult:
         converged: Shape (...), whether the residual meets ``tol``.
         iterations: Shape (...), the number of pairs of products with A and Aᴴ.
 
-    Example:
+    Examples:
         >>> A = torch.randn(6, 4)
         >>> result = torch_vr.linalg.spectral_norm(A)
         >>> torch.allclose(A @ result.right, result.value * result.left, atol=1e-5)

@@ -86,7 +86,7 @@ class LinearClassifier(ClassifierMixin, _LinearEstimator):
         n_iter_: The fit's iterations, at least 1.
         result_: The `FitResult`, with the certificate. Its classes are numbered.
 
-    Example:
+    Examples:
         >>> model = torch_vr.linear.LinearClassifier()
         >>> model.fit([[-2], [-1], [1], [2]], ["cold", "cold", "hot", "hot"]).predict([[3]]).item()
         'hot'
@@ -178,7 +178,7 @@ class LinearRegressor(RegressorMixin, _LinearEstimator):
         n_iter_: The fit's iterations, at least 1.
         result_: The `FitResult`, with the certificate.
 
-    Example:
+    Examples:
         >>> model = torch_vr.linear.LinearRegressor(l2=0).fit([[0], [1], [2]], [1, 3, 5])
         >>> model.predict([[10]]).round(6)
         array([21.])

@@ -92,7 +92,7 @@ def fit(
         ConvergenceWarning: If the fit stops before it meets ``tol``, or if there is no minimiser
             because features without a penalty separate the classes.
 
-    Example:
+    Examples:
         >>> X = torch.randn(200, 4)
         >>> y = 3 * X[:, 0] - 2 * X[:, 2] + 5
         >>> result = torch_vr.linear.fit(X, y, loss="squared", l1=0.01)
@@ -162,7 +162,7 @@ def path(
     Returns:
         A result for each strength, in the order given.
 
-    Example:
+    Examples:
         >>> X = torch.randn(100, 5)
         >>> y = X @ torch.tensor([8.0, 0.0, 2.0, 0.0, 0.4])
         >>> results = torch_vr.linear.path(X, y, loss="squared", strengths=4)

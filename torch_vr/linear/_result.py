@@ -33,7 +33,7 @@ class FitResult:
         dual: The dual point behind ``gap``: a derivative of the loss for each sample, with the
             shape of the scores.
 
-    Example:
+    Examples:
         >>> X = torch.tensor([[-2.0], [-1.0], [1.0], [2.0]])
         >>> result = torch_vr.linear.fit(X, torch.tensor([3, 3, 7, 7]), loss="logistic", l2=0.1)
         >>> result.predict(torch.tensor([[-5.0], [0.5]]))

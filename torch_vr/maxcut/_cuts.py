@@ -35,7 +35,7 @@ class Rounding:
         cut: Its weight.
         expected_cut: The exact mean weight of one draw.
 
-    Example:
+    Examples:
         >>> rounding = torch_vr.maxcut.round_hyperplanes(1 - torch.eye(3), torch.eye(3))
         >>> float(rounding.cut), float(rounding.expected_cut)
         (2.0, 1.5)
@@ -54,7 +54,7 @@ def cut_value(W: TensorLike, assignment: TensorLike) -> Tensor:
         assignment: (..., n) sides, as ±1 or as booleans. Its leading axes broadcast against those
             of ``W``, so k cuts of each of b graphs have the shape (k, b, n).
 
-    Example:
+    Examples:
         >>> sides = torch.tensor([[1, 1, 1], [1, -1, 1]])
         >>> torch_vr.maxcut.cut_value(1 - torch.eye(3), sides)
         tensor([0., 2.])
@@ -106,7 +106,7 @@ def round_hyperplanes(
         hyperplanes: How many to draw.
         generator: The source of the normals.
 
-    Example:
+    Examples:
         >>> W = 1 - torch.eye(3)
         >>> vectors = torch_vr.maxcut.relax(W).vectors
         >>> rounding = torch_vr.maxcut.round_hyperplanes(W, vectors)
@@ -141,7 +141,7 @@ def random_cut(
         draws: How many cuts to draw; the best is returned.
         generator: The source of the coins.
 
-    Example:
+    Examples:
         >>> float(torch_vr.maxcut.random_cut(1 - torch.eye(4)).expected_cut)
         3.0
     """

@@ -86,7 +86,7 @@ def read_graph(
         size_limit: The most vertices, and the most edges. More are refused at the line that
             claims or reaches them.
 
-    Example:
+    Examples:
         >>> import pathlib, tempfile
         >>> with tempfile.TemporaryDirectory() as folder:
         ...     path = pathlib.Path(folder, "path.txt")

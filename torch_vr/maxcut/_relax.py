@@ -40,7 +40,7 @@ class Relaxation:
         converged: Whether ``upper_bound - value`` met the tolerance.
         iterations: The number of sweeps over the vertices.
 
-    Example:
+    Examples:
         >>> W = 1 - torch.eye(3, dtype=torch.float64)
         >>> z = torch_vr.maxcut.relax(W).dual
         >>> bool(torch.linalg.eigvalsh(z.diag() - (W.sum(1).diag() - W) / 4).min() >= 0)
@@ -110,7 +110,7 @@ def relax(
         time_limit: Seconds after which to stop, with the bound that has been proved by then.
         generator: The source of the random start and of the Lanczos probes.
 
-    Example:
+    Examples:
         >>> triangle = 1 - torch.eye(3)
         >>> relaxation = torch_vr.maxcut.relax(triangle)
         >>> round(float(relaxation.upper_bound), 3)  # three vectors at 120°

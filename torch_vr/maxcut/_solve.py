@@ -30,7 +30,7 @@ class Solution:
         converged: Whether the relaxation met its tolerance. It does not say that the cut is best.
         iterations: The relaxation's sweeps.
 
-    Example:
+    Examples:
         >>> solution = torch_vr.maxcut.solve(1 - torch.eye(4))
         >>> float(solution.assignment.sum()), bool(solution.cut <= solution.upper_bound)
         (0.0, True)
@@ -79,7 +79,7 @@ def solve(
         max_iter: As in `relax`.
         generator: The source of all randomness.
 
-    Example:
+    Examples:
         >>> pentagon = torch.eye(5).roll(1, 0) + torch.eye(5).roll(-1, 0)
         >>> solution = torch_vr.maxcut.solve(pentagon)
         >>> float(solution.cut), round(float(solution.upper_bound), 2)

@@ -43,7 +43,7 @@ class OutputRule:
         after_step: Use the parameters at the end of each step instead. Not for "best".
         generator: The source of the "drawn" rule's seed.
 
-    Example:
+    Examples:
         >>> x = torch.zeros(1, requires_grad=True)
         >>> optimizer = torch_vr.SGD([x], lr=1.0)
         >>> average = torch_vr.OutputRule(optimizer, "uniform")

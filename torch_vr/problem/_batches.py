@@ -14,7 +14,7 @@ from torch_vr._core.nests import tensors_of
 class IndexedBatch(NamedTuple):
     """A batch with the positions of its samples in the data set. The loss gets ``data`` alone.
 
-    Example:
+    Examples:
         >>> batch = torch_vr.IndexedBatch(torch.tensor([4, 1]), {"x": torch.ones(2, 3)})
         >>> batch.indices
         tensor([4, 1])
@@ -30,7 +30,7 @@ class Indexed(Dataset[IndexedBatch]):
     Args:
         dataset: Anything with ``__len__`` and ``__getitem__``.
 
-    Example:
+    Examples:
         >>> loader = torch.utils.data.DataLoader(torch_vr.Indexed([0.5, 1.5, 2.5]), batch_size=2)
         >>> next(iter(loader))
         IndexedBatch(indices=tensor([0, 1]), data=tensor([0.5000, 1.5000], dtype=torch.float64))

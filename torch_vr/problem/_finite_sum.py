@@ -45,7 +45,7 @@ class FiniteSum:
             parameter.
         distributed: False if this process trains by itself although a process group exists.
 
-    Example:
+    Examples:
         >>> model = torch.nn.Linear(1, 1, bias=False)
         >>> _ = torch.nn.init.ones_(model.weight)
         >>> loader = torch_vr.TensorLoader(torch.tensor([[1.0], [2.0], [6.0]]), batch_size=2)

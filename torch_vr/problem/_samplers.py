@@ -42,7 +42,7 @@ class ShardSampler(DistributedSampler[int]):
         shuffle: Whether each pass has a new order.
         generator: Seeds the orders, once, here.
 
-    Example:
+    Examples:
         >>> sorted(torch_vr.ShardSampler(range(6), num_replicas=2, rank=1))
         [1, 3, 5]
     """
@@ -82,7 +82,7 @@ class FixedBatchSampler(Sampler[list[int]]):
         batch_size: The largest batch.
         generator: Draws each pass's order.
 
-    Example:
+    Examples:
         >>> sampler = torch_vr.FixedBatchSampler(range(10), batch_size=4)
         >>> sorted(sampler) == sorted(sampler), len(sampler)
         (True, 3)

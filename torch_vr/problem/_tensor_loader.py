@@ -56,7 +56,7 @@ class TensorLoader:
         drop_last: With ``"shuffle"``, leave out a pass's last batch if it is short.
         generator: Draws each pass's order.
 
-    Example:
+    Examples:
         >>> loader = torch_vr.TensorLoader(torch.arange(5.0), batch_size=2)
         >>> [len(batch.indices) for batch in loader]
         [2, 2, 1]

@@ -70,7 +70,7 @@ class Hyperplane(_OneNormal):
         offset: The right-hand side.
         dim: Constrain each slice along this axis. None takes the whole tensor as one vector.
 
-    Example:
+    Examples:
         >>> torch_vr.prox.Hyperplane(torch.ones(4), 2.0)(torch.tensor([3.0, 1.0, 1.0, 1.0]))
         tensor([2., 0., 0., 0.])
     """
@@ -85,7 +85,7 @@ class HalfSpace(_OneNormal):
         offset: The right-hand side.
         dim: Constrain each slice along this axis. None takes the whole tensor as one vector.
 
-    Example:
+    Examples:
         >>> torch_vr.prox.HalfSpace([2.0, 0.0], 2.0)(torch.tensor([[3.0, 5.0], [0.0, 5.0]]))
         tensor([[1., 5.],
                 [0., 5.]])
@@ -137,7 +137,7 @@ class Affine(_Equations):
         b: The right-hand sides. Equations that contradict each other raise an error.
         dim: Constrain each slice along this axis. None takes the whole tensor as one vector.
 
-    Example:
+    Examples:
         >>> A, b = torch.tensor([[1.0, 0.0, 0.0], [0.0, 1.0, 1.0]]), torch.tensor([5.0, 3.0])
         >>> torch_vr.prox.Affine(A, b)(torch.zeros(3))
         tensor([5.0000, 1.5000, 1.5000])
@@ -168,7 +168,7 @@ class NullSpace(_Equations):
         A: A matrix with one row for each equation. Rows may repeat or depend on each other.
         dim: Constrain each slice along this axis. None takes the whole tensor as one vector.
 
-    Example:
+    Examples:
         >>> centred = torch_vr.prox.NullSpace(torch.ones(1, 4))
         >>> centred(torch.tensor([4.0, 0.0, 0.0, 0.0]))
         tensor([ 3., -1., -1., -1.])

@@ -26,7 +26,7 @@ class L1(_Entrywise):
     Args:
         strength: The penalty's factor, at least 0.
 
-    Example:
+    Examples:
         >>> lasso = torch_vr.prox.L1(2.0)
         >>> lasso(torch.tensor([3.0, -0.5]), 0.5), lasso.value(torch.tensor([3.0, -0.5]))
         (tensor([2., 0.]), tensor(7.))
@@ -55,7 +55,7 @@ class SquaredL2(_Entrywise):
     Args:
         strength: The penalty's factor, at least 0.
 
-    Example:
+    Examples:
         >>> torch_vr.prox.SquaredL2(2.0)(torch.tensor([4.0, -2.0]), 0.5)
         tensor([ 2., -1.])
     """
@@ -82,7 +82,7 @@ class ElasticNet(_Entrywise):
         l1: The factor of the ℓ₁ norm, at least 0.
         l2: The factor of half the squared ℓ₂ norm, at least 0.
 
-    Example:
+    Examples:
         >>> torch_vr.prox.ElasticNet(l1=1.0, l2=1.0)(torch.tensor([3.0, -0.5]), 1.0)
         tensor([1., 0.])
 
@@ -117,7 +117,7 @@ class GroupLasso(Operator):
         groups: An integer label for each position along ``dim``, to split every slice further:
             entries with the same label form a group.
 
-    Example:
+    Examples:
         >>> weight = torch.tensor([[6.0, 8.0], [0.3, 0.4]])
         >>> torch_vr.prox.GroupLasso(5.0)(weight, 1.0)
         tensor([[3., 4.],

@@ -35,7 +35,7 @@ class Box(Projection):
         lower: A number, or a tensor that broadcasts to ``x``. It may be −∞.
         upper: Likewise; it may be ∞.
 
-    Example:
+    Examples:
         >>> torch_vr.prox.Box(-1, torch.tensor([1.0, 2.0, 3.0]))(torch.tensor([5.0, -5.0, 2.0]))
         tensor([ 1., -1.,  2.])
     """
@@ -89,7 +89,7 @@ class Box(Projection):
 class NonNegative(Projection):
     """The set x ≥ 0, entry by entry.
 
-    Example:
+    Examples:
         >>> torch_vr.prox.NonNegative()(torch.tensor([2.0, -3.0]))
         tensor([2., 0.])
     """
@@ -125,7 +125,7 @@ class L2Ball(_Ball):
         radius: At least 0.
         dim: Bound each slice along this axis. None bounds the whole tensor.
 
-    Example:
+    Examples:
         >>> torch_vr.prox.L2Ball(5.0, dim=1)(torch.tensor([[6.0, 8.0], [1.0, 1.0]]))
         tensor([[3., 4.],
                 [1., 1.]])
@@ -152,7 +152,7 @@ class L1Ball(_Ball):
         radius: At least 0.
         dim: Bound each slice along this axis. None bounds the whole tensor.
 
-    Example:
+    Examples:
         >>> torch_vr.prox.L1Ball(3.0)(torch.tensor([3.0, -2.0, 0.5]))
         tensor([ 2., -1.,  0.])
 
@@ -180,7 +180,7 @@ class Simplex(Projection):
         total: The sum of each slice, above 0.
         dim: Each slice along this axis is a simplex. None takes the whole tensor.
 
-    Example:
+    Examples:
         >>> torch_vr.prox.Simplex()(torch.tensor([1.0, 0.5, -1.0]))
         tensor([0.7500, 0.2500, 0.0000])
 

@@ -85,7 +85,7 @@ def power_method(
     Raises:
         ValueError: If ``A`` is not symmetric, not square or not finite.
 
-    Example:
+    Examples:
         >>> A = torch.tensor([[1.0, 2.0, 0.0], [2.0, 1.0, 0.0], [0.0, 0.0, -4.0]])
         >>> torch_vr.linalg.power_method(A, k=2).eigenvalues
         tensor([-4.0000,  3.0000])
@@ -127,7 +127,7 @@ def hessian_eigenvalues(
         max_iter: The most products with a block of k vectors.
         generator: The source of the start vectors.
 
-    Example:
+    Examples:
         >>> x, y = torch.tensor([[1.0, 0.0], [0.0, 3.0]]), torch.zeros(2, 1)
         >>> problem = torch_vr.FiniteSum(
         ...     torch.nn.Linear(2, 1, bias=False),
@@ -164,7 +164,7 @@ def spectral_norm(
         max_iter: The most pairs of products with A and Aᴴ.
         generator: The source of the start vector.
 
-    Example:
+    Examples:
         >>> A = torch.tensor([[3.0, 0.0, 4.0], [0.0, 1.0, 0.0]])
         >>> round(torch_vr.linalg.spectral_norm(A).value.item(), 4)
         5.0

@@ -71,7 +71,7 @@ def kaczmarz(
             squares. Without it only a consistent system converges.
         generator: The source of the row choices and of the sketch.
 
-    Example:
+    Examples:
         >>> A, x = torch.randn(2000, 10), torch.arange(10.0)
         >>> result = torch_vr.linalg.kaczmarz(A, A @ x)
         >>> torch.allclose(result.x, x, atol=1e-3), bool(result.iterations < 2000)

@@ -38,7 +38,7 @@ class AcceleratedGradient(BaseOptimizer):
             a closure that calls backward and returns the loss, without the penalty, and the
             losses are read back from the device.
 
-    Example:
+    Examples:
         >>> x = torch.zeros(2, requires_grad=True)
         >>> optimizer = torch_vr.AcceleratedGradient(
         ...     [x], lr=0.25, prox=torch_vr.prox.L1(1.0), restart=True

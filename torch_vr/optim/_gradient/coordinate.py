@@ -47,7 +47,7 @@ class CoordinateDescent(BaseOptimizer):
         solvers: One function for each block, with no arguments, that returns the block's minimiser.
         generator: The source of a random order's seed.
 
-    Example:
+    Examples:
         >>> Q, b = torch.tensor([[2.0, 1.0], [1.0, 3.0]]), torch.tensor([4.0, 7.0])
         >>> x = torch.zeros(2)
         >>> optimizer = torch_vr.CoordinateDescent(

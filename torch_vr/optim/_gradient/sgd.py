@@ -28,7 +28,7 @@ class SGD(BaseOptimizer):
         nesterov: Use Nesterov's momentum.
         prox: A penalty or set from `torch_vr.prox`, or any ``prox(x, step)``.
 
-    Example:
+    Examples:
         >>> x = torch.tensor([3.0, 0.5], requires_grad=True)
         >>> optimizer = torch_vr.SGD([x], lr=0.5, prox=torch_vr.prox.L1(1.0))
         >>> (x.square().sum() / 2).backward()

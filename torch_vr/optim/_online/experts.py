@@ -141,7 +141,7 @@ class Hedge(ExpertsOptimizer):
         lr: The rate, or "auto". `torch_vr.schedules.experts_step` gives the textbook one.
         dim: The axis of the experts.
 
-    Example:
+    Examples:
         >>> weights = torch.full((3,), 1 / 3)
         >>> hedge = torch_vr.Hedge([weights], lr=1.0)
         >>> for _ in range(50):
@@ -244,7 +244,7 @@ class MultiplicativeWeights(ExpertsOptimizer):
         lr: The rate, at most ½. `torch_vr.schedules.experts_step` gives the textbook one.
         dim: The axis of the experts.
 
-    Example:
+    Examples:
         >>> weights = torch.full((2,), 0.5)
         >>> optimizer = torch_vr.MultiplicativeWeights([weights], lr=0.5)
         >>> weights.grad = torch.tensor([-1.0, 1.0])

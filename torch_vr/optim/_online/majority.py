@@ -29,7 +29,7 @@ class WeightedMajority:
         batch_shape: The shape of a batch of independent problems.
         device: Where the counts live, and where the advice must be.
 
-    Example:
+    Examples:
         >>> vote = torch_vr.WeightedMajority(3, lr=0.5)
         >>> advice = torch.tensor([0, 0, 1])
         >>> for _ in range(5):

@@ -25,7 +25,7 @@ class MirrorDescent(DualOptimizer):
             last axis on a simplex.
         weight_decay: Adds (weight_decay/2)‖x‖² to the objective.
 
-    Example:
+    Examples:
         >>> x = torch.full((2,), 0.5, requires_grad=True)
         >>> optimizer = torch_vr.MirrorDescent([x], lr=1.0)
         >>> (x @ torch.tensor([1.0, 3.0]).log()).backward()

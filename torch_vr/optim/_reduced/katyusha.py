@@ -105,7 +105,7 @@ class Katyusha(WithSnapshot):
 
     The other arguments are those of `SVRG`. The update is the method, so there is no ``base``.
 
-    Example:
+    Examples:
         >>> model = torch.nn.Linear(2, 1)
         >>> loader = torch_vr.TensorLoader(torch.randn(40, 2), batch_size=4)
         >>> problem = torch_vr.FiniteSum(model, lambda m, data: m(*data).square().mean(), loader)

@@ -109,7 +109,7 @@ class SAGA(_Tabled):
     Raises:
         MemoryError: The table cannot fit. Nothing has been allocated.
 
-    Example:
+    Examples:
         >>> x = torch.randn(64, 3)
         >>> model = torch.nn.Linear(3, 1, bias=False)
         >>> loader = torch_vr.TensorLoader(x, x @ torch.ones(3, 1), batch_size=8)
@@ -182,7 +182,7 @@ class SAG(_Tabled):
 
     The arguments are those of `SAGA`, without ``coefficient`` and ``precondition``.
 
-    Example:
+    Examples:
         >>> model = torch.nn.Linear(2, 1)
         >>> loader = torch_vr.TensorLoader(torch.randn(40, 2), batch_size=4, sampling="uniform")
         >>> problem = torch_vr.FiniteSum(model, lambda m, data: m(*data).square().mean(), loader)

@@ -27,7 +27,7 @@ class SARAH(WithSnapshot):
 
     The other arguments are those of `SVRG`.
 
-    Example:
+    Examples:
         >>> model = torch.nn.Linear(2, 1)
         >>> loader = torch_vr.TensorLoader(torch.randn(40, 2), batch_size=4)
         >>> problem = torch_vr.FiniteSum(model, lambda m, data: m(*data).square().mean(), loader)
@@ -72,7 +72,7 @@ class PAGE(WithSnapshot):
 
     The other arguments are those of `SVRG`.
 
-    Example:
+    Examples:
         >>> model = torch.nn.Linear(2, 1)
         >>> loader = torch_vr.TensorLoader(torch.randn(40, 2), batch_size=4)
         >>> problem = torch_vr.FiniteSum(model, lambda m, data: m(*data).square().mean(), loader)

@@ -73,7 +73,7 @@ class SVRG(WithSnapshot):
         generator: Unused, as this method draws nothing; it lets the methods share their arguments.
         **update: ``momentum``, ``dampening`` and ``nesterov``, or else the arguments of ``base``.
 
-    Example:
+    Examples:
         >>> x = torch.randn(64, 3)
         >>> model = torch.nn.Linear(3, 1, bias=False)
         >>> loader = torch_vr.TensorLoader(x, x @ torch.ones(3, 1), batch_size=8)
@@ -130,7 +130,7 @@ class LooplessSVRG(WithSnapshot):
 
     The other arguments are those of `SVRG`.
 
-    Example:
+    Examples:
         >>> model = torch.nn.Linear(2, 1)
         >>> loader = torch_vr.TensorLoader(torch.randn(40, 2), batch_size=4)
         >>> problem = torch_vr.FiniteSum(model, lambda m, data: m(*data).square().mean(), loader)

@@ -84,7 +84,7 @@ def swap_in(
         **options: The other arguments of `SAGA`, apart from ``table_start="full"``. Nothing is
             drawn at random, so a ``generator`` has no effect.
 
-    Example:
+    Examples:
         >>> x = torch.randn(64, 3) * torch.tensor([100.0, 1.0, 0.01])
         >>> data = torch.utils.data.TensorDataset(x, x @ torch.ones(3, 1))
         >>> model = torch.nn.Linear(3, 1, bias=False)
