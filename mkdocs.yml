@@ -1,9 +1,14 @@
 site_name: torch_vr
 theme:
   name: readthedocs
-exclude_docs: results/
+hooks: [docs/hooks.py]
+exclude_docs: |
+  hooks.py
+  __pycache__/
 nav:
   - index.md
+  - tutorial.md
+  - gallery.md
   - Optimizers:
       - swap-in.md
       - choosing.md
@@ -22,25 +27,26 @@ nav:
       - games.md
       - maxcut.md
   - Benchmarks:
+      - benchmarks/index.md
       - benchmarks/untuned.md
-      - benchmarks/optimizers.md
       - benchmarks/deep.md
+      - benchmarks/convex.md
+      - benchmarks/optimizers.md
       - benchmarks/demo.md
       - benchmarks/steps.md
       - benchmarks/linear.md
       - benchmarks/linalg.md
       - benchmarks/games.md
       - benchmarks/maxcut.md
-  - api.md
-  - architecture.md
+  - Reference:
+      - api.md
+      - compatibility.md
+      - architecture.md
 validation:
   omitted_files: warn
   anchors: warn
 markdown_extensions:
   - pymdownx.superfences
-  - pymdownx.snippets:
-      base_path: [docs/results, examples]
-      check_paths: true
 plugins:
   - search
   - mkdocstrings:

@@ -1,12 +1,8 @@
-"""Networks on Fashion-MNIST: objective and accuracy at equal passes and at equal time.
-
-``clock`` times each method's iterations, and needs the machine to itself. ``mlp`` and ``cnn`` turn
-those times into numbers of steps, so their results do not depend on the load.
-"""
+"""Networks on Fashion-MNIST: objective and accuracy at equal epochs and at equal wall time."""
 
 import functools
-import json
 import math
+import statistics
 import time
 
 import torch
@@ -14,15 +10,15 @@ from pytorch_optimizer import SOAP
 
 import torch_vr
 from benchmarks import training
-from benchmarks.harness import RESULTS, fashion_mnist, run_sections, write_table
+from benchmarks.harness import fashion_mnist, remembered, run_sections, write_table
+from benchmarks.plots import draw_race
 from torch_vr.comparison._muon import MuonWithAdam
 
-DECAY, SAMPLES = 1e-3, 60_000
-PASSES = {"mlp": 4, "cnn": 2}
-# SGD's long run, and the share of its time that every method gets.
-LONG_RUN = {"mlp": (18, 0.5), "cnn": (2, 1.0)}
-CLOCK = RESULTS / "deep-clock.json"
-SGD = "SGD, momentum 0.9"
+DECAY, SAMPLES, SEEDS, TURNS = 1e-3, 60_000, range(3), 20
+EPOCHS = {"mlp": 4, "cnn": 4}
+# The epochs of SGD that set the clock, and the share of their time that every method gets.
+CLOCK = {"mlp": (18, 0.5), "cnn": (4, 1.0)}
+SGD, OURS = "SGD with momentum", "`swap_in`"
 data = functools.cache(fashion_mnist)
 
 
@@ -47,103 +43,118 @@ def with_penalty_in_gradient(method):
     return make
 
 
-def saga(**options):
-    return lambda problem, lr: torch_vr.SAGA(
-        problem.model.parameters(), problem, lr, weight_decay=DECAY, **options
-    )
+def table_alone(problem, lr):
+    options = {"weight_decay": DECAY, "fixed_inputs": True, "coefficient": "auto"}
+    return torch_vr.SAGA(problem.model.parameters(), problem, lr, **options)
 
 
-# Each method, and for each of its batch sizes the step size from which its search starts.
-METHODS = {
+# Each tuned method, and for each of its batch sizes the step size from which its search starts.
+TUNED = {
     SGD: (from_torch(torch.optim.SGD, momentum=0.9), {64: 0.04, 256: 0.08}),
     "Adam": (from_torch(torch.optim.Adam, fused=True), {64: 0.004, 256: 0.008}),
     "Muon": (with_penalty_in_gradient(MuonWithAdam), {256: 0.01}),
-    "SOAP": (with_penalty_in_gradient(SOAP), {256: 0.01}),
-    "Table alone": (saga(fixed_inputs=True, coefficient="auto"), {256: 0.4}),
-    "Preconditioner alone, untuned": (saga(precondition=True, coefficient=0), {256: "auto"}),
-    "Both, untuned": (saga(precondition=True, coefficient="auto"), {256: "auto"}),
+    "SOAP": (with_penalty_in_gradient(SOAP), {256: 0.02}),
+    "Table alone": (table_alone, {256: 0.4}),
 }
+UNTUNED = {"Preconditioner alone": {"coefficient": 0}, OURS: {}}
 
 
-def start(network, name, batch_size, lr, seed=0):
-    problem = training.make_problem(getattr(training, network), data(), seed, batch_size)
-    optimizer = METHODS[name][0](problem, lr)
-    return problem, optimizer, training.stepper(optimizer, problem)
+class Run:
+    """A training run with a budget of epochs or of seconds. Its clock includes the set-up."""
+
+    def __init__(self, network, name, size, lr, seed=0, epochs=math.inf, seconds=math.inf):
+        self.problem = training.make_problem(getattr(training, network), data(), seed, size)
+        self.size, self.lr, self.steps, self.seconds = size, lr, 0, 0.0
+        self._budget, began = (epochs * len(self.problem.loader), seconds), time.perf_counter()
+        if name in UNTUNED:
+            self._take = training.swapped_in(self.problem, weight_decay=DECAY, **UNTUNED[name])
+        else:
+            optimizer = TUNED[name][0](self.problem, lr)
+            cosine = torch.optim.lr_scheduler.LambdaLR(
+                optimizer, lambda _: (1 + math.cos(math.pi * self.progress())) / 2
+            )
+            self._take = functools.partial(training.stepper(optimizer, self.problem), scheduler=cosine)
+        self.seconds = time.perf_counter() - began
+
+    def progress(self):
+        return max(self.steps / self._budget[0], self.seconds / self._budget[1])
+
+    def advance(self, share=1):
+        while self.progress() < share:
+            began = time.perf_counter()
+            self._take(1)
+            self.steps, self.seconds = self.steps + 1, self.seconds + time.perf_counter() - began
+        return self
+
+    def objective(self):
+        value = training.objective(self.problem, DECAY)
+        return value if math.isfinite(value) else math.inf
+
+    @torch.no_grad()
+    def figures(self):
+        images, labels = data("t10k")
+        accuracy = (self.problem.model(images).argmax(1) == labels).float().mean().item()
+        return self.steps / len(self.problem.loader), self.seconds, self.objective(), accuracy
 
 
-def clock():
-    """Time building and the first passes, in which the methods take turns."""
-    seconds, rounds, steps = {}, 8, 30
-    for network in PASSES:
-        runs, spent = {}, {}
-        start(network, "Both, untuned", 256, "auto")[2](3)  # torch's imports on first use
-        for name, (_, rates) in METHODS.items():
-            for size, lr in rates.items():
-                began = time.perf_counter()
-                runs[name, size] = start(network, name, size, lr if lr == "auto" else lr / 4)[2]
-                spent[name, size] = time.perf_counter() - began
-        for _ in range(rounds):
-            for key, take in runs.items():
-                began = time.perf_counter()
-                take(steps)
-                spent[key] += time.perf_counter() - began
-        seconds[network] = {f"{n} {size}": t / rounds / steps for (n, size), t in spent.items()}
-    CLOCK.write_text(json.dumps(seconds, indent=1) + "\n")
+def best_setting(network, name, **budget):
+    """Return the batch size and the step size that do best within the budget."""
+    if name in UNTUNED:
+        return 256, "auto"
+
+    @functools.cache
+    def score(size, lr):
+        return Run(network, name, size, lr, **budget).advance().objective()
+
+    def search():
+        starts = TUNED[name][1].items()
+        found = [(size, training.tuned(functools.partial(score, size), lr)) for size, lr in starts]
+        return min(found, key=lambda setting: score(*setting))
+
+    label = f"{budget['epochs']} epochs" if "epochs" in budget else "equal time"
+    return remembered(f"{network}: {name}, {label}", search)
 
 
-@functools.cache
-def run(network, name, batch_size, steps, lr, seed):
-    problem, optimizer, take = start(network, name, batch_size, lr, seed)
-    tuned = lr != "auto"
-    take(steps, torch.optim.lr_scheduler.CosineAnnealingLR(optimizer, steps) if tuned else None)
-    value, (images, labels) = training.objective(problem, DECAY), data("t10k")
-    accuracy = (problem.model(images).argmax(1) == labels).float().mean().item()
-    print(network, name, batch_size, steps, lr, seed, f"{value:.4f} {accuracy:.4f}", flush=True)
-    return value if math.isfinite(value) else math.inf, accuracy
+def race(network, names, curves=None, **budget):
+    """Return a row for each method. The methods take turns, so the machine's drift hits all alike."""
+    settings = {name: best_setting(network, name, **budget) for name in names}
+    figures = {name: [] for name in names}
+    for seed in SEEDS:
+        runs = {name: Run(network, name, *settings[name], seed, **budget) for name in names}
+        for turn in range(1, TURNS + 1):
+            for name, run in runs.items():
+                run.advance(turn / TURNS)
+                if curves is not None and not seed:
+                    curves.setdefault(name, []).append((run.seconds, run.objective()))
+        for name, run in runs.items():
+            figures[name].append(run.figures())
+    return [
+        [name, *settings[name], *map(statistics.median, zip(*figures[name], strict=True))]
+        for name in names
+    ]
 
 
-def steps_in(passes):
-    return lambda name, size: passes * math.ceil(SAMPLES / size)
+def tabulate(name, rows):
+    header = ["Method", "Batch", "Step size", "Epochs", "Seconds", "Objective", "Test accuracy"]
+    cells = [[*r[:3], f"{r[3]:.1f}", f"{r[4]:.1f}", f"{r[5]:.3f}", f"{r[6]:.1%}"] for r in rows]
+    write_table(name, header, cells)
 
 
-def best_setting(network, name, steps_for, tuning_steps):
-    """Return the best batch size, its steps, and the step size that is best in ``tuning_steps``."""
-
-    def setting(size, lr):
-        steps = tuning_steps(name, size)
-        if lr != "auto":
-            lr = training.tuned(lambda lr: run(network, name, size, steps, lr, 0)[0], lr)
-        return size, steps_for(name, size), lr
-
-    settings = [setting(*pair) for pair in METHODS[name][1].items()]
-    return min(settings, key=lambda setting: run(network, name, *setting, 0)[0])
-
-
-def compare(network):
-    seconds, (long_passes, share) = json.loads(CLOCK.read_text())[network], LONG_RUN[network]
-
-    def row(label, name, steps_for):
-        tuning_steps = steps_in(PASSES[network]) if label == "time" else steps_for
-        size, steps, lr = best_setting(network, name, steps_for, tuning_steps)
-        value, accuracy = run(network, name, size, steps, lr, 0)
-        taken = [f"{steps * size / SAMPLES:.1f}", f"{steps * seconds[f'{name} {size}']:.1f}"]
-        return [label, name, size, lr, *taken, f"{value:.4f}", f"{accuracy:.1%}"]
-
-    def steps_in_time(name, size):
-        return round(budget / seconds[f"{name} {size}"])
-
-    size, steps, _ = best_setting(network, SGD, *[steps_in(long_passes)] * 2)
-    budget = share * steps * seconds[f"{SGD} {size}"]
-    rows = [row("", SGD, steps_in(long_passes))] * (long_passes != PASSES[network])
-    rows += [row("", "Both, untuned", steps_in(PASSES[network] * 5 // 2))]
-    rows += [row("passes", name, steps_in(PASSES[network])) for name in METHODS]
-    rows += [row("time", name, steps_in_time) for name in METHODS]
-    header = ["Equal", "Method", "Batch", "Step size", "Passes", "Seconds", "Objective"]
-    write_table(f"deep-{network}", [*header, "Test accuracy"], rows)
+def compare(network, curves=None):
+    names, (epochs, share) = [*TUNED, *UNTUNED], CLOCK[network]
+    for name in names:  # imports and kernels load at their first use
+        Run(network, name, 256, 1e-3, epochs=1).advance(0.02)
+    rows = race(network, names, epochs=EPOCHS[network])
+    tabulate(f"deep-{network}-epochs", rows)
+    if epochs != EPOCHS[network]:
+        rows = race(network, [SGD], epochs=epochs) + race(network, [OURS], epochs=10)
+        tabulate(f"deep-{network}-long", rows)
+    tabulate(f"deep-{network}-time", race(network, names, curves, seconds=share * rows[0][4]))
 
 
 def mlp():
-    compare("mlp")
+    compare("mlp", curves := {})
+    draw_race({name: curves[name] for name in (SGD, "Adam", "Muon", OURS)})
 
 
 def cnn():
@@ -153,7 +164,7 @@ def cnn():
 def main():
     torch.set_num_threads(1)
     torch.set_flush_denormal(True)  # decaying weights of dead units would slow some runs down
-    run_sections(clock, mlp, cnn)
+    run_sections(mlp, cnn)
 
 
 if __name__ == "__main__":

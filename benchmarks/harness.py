@@ -1,7 +1,9 @@
 """Timing, data and result tables shared by the benchmarks."""
 
 import gzip
+import json
 import os
+import re
 import statistics
 import sys
 import time
@@ -11,7 +13,8 @@ import numpy as np
 import torch
 
 ROOT = Path(__file__).parent.parent
-RESULTS = ROOT / "docs" / "results"
+PAGES, IMAGES = ROOT / "docs" / "benchmarks", ROOT / "docs" / "images"
+SETTINGS = Path(__file__).with_name("tuned_settings.json")
 DATA = Path(os.environ.get("TORCH_VR_DATA", ROOT.parent / "shared" / "data"))
 FASHION = Path(os.environ.get("TORCH_VR_FASHION", "/usr/share/datasets/fashion-mnist"))
 
@@ -27,14 +30,49 @@ def median_seconds(calls, repeats=5, warm_up=True):
     return {name: statistics.median(values[warm_up:]) for name, values in times.items()}
 
 
+def _find_table(name):
+    """Return the page that shows a table, and the match of the text between its two markers."""
+    for page in PAGES.glob("*.md"):
+        pattern = rf"(?<=<!-- table {name} -->\n).*?(?=<!-- end -->)"
+        if match := re.search(pattern, page.read_text("utf-8"), re.DOTALL):
+            return page, match
+    raise LookupError(f"no page in {PAGES} has <!-- table {name} --> and <!-- end -->")
+
+
+def _cell(value):
+    if not isinstance(value, float):
+        return str(value)
+    return f"{value:,.0f}" if 999.5 <= abs(value) < 1e7 else f"{value:.3g}"
+
+
 def write_table(name, header, rows):
-    """Print a Markdown table and save it where the manual includes it from."""
+    """Print a Markdown table, and write it into its page of the manual."""
     lines = [header, ["---"] * len(header), *rows]
-    cells = [[f"{c:.3g}" if isinstance(c, float) else str(c) for c in line] for line in lines]
-    text = "".join(f"| {' | '.join(line)} |\n" for line in cells)
-    RESULTS.mkdir(exist_ok=True)
-    (RESULTS / f"{name}.md").write_text(text)
-    print(f"\n{name}\n{text}", flush=True)
+    table = "".join(f"| {' | '.join(map(_cell, line))} |\n" for line in lines)
+    print(f"\n{name}\n{table}", flush=True)
+    page, match = _find_table(name)
+    text = match.string
+    page.write_text(f"{text[: match.start()]}\n{table}\n{text[match.end() :]}", "utf-8")
+
+
+def read_table(name):
+    """Return the cells of a recorded table, without its header."""
+    lines = _find_table(name)[1][0].strip().splitlines()[2:]
+    return [line.strip("| ").split(" | ") for line in lines]
+
+
+def remembered(key, search):
+    """Return a baseline's tuned settings. They are searched for only if the file lacks them."""
+
+    def known():
+        return json.loads(SETTINGS.read_text()) if SETTINGS.exists() else {}
+
+    if key not in known():
+        found = search()
+        entries = sorted((known() | {key: found}).items())
+        lines = (f"{json.dumps(name)}: {json.dumps(value)}" for name, value in entries)
+        SETTINGS.write_text("{\n" + ",\n".join(lines) + "\n}\n")
+    return known()[key]
 
 
 def fashion_mnist(split="train", unit_rows=False):

@@ -16,7 +16,7 @@ import numpy as np
 import torch
 from threadpoolctl import threadpool_limits
 
-from benchmarks.harness import RESULTS, median_seconds, run_sections, write_table
+from benchmarks.harness import median_seconds, read_table, run_sections, write_table
 from benchmarks.linear_peers import BY_TOLERANCE, candidates
 from benchmarks.linear_problems import SECTIONS, TOL, model_of
 from benchmarks.linear_scale import scale, startup
@@ -88,15 +88,12 @@ def tabulate(section):
     settings = load_settings()
     rows = [compare(name, build(), settings[name]) for name, build in SECTIONS[section].items()]
     header = ["Problem", "Method", "torch_vr, ms", "Best peer", "Its time, ms", "Speed-up"]
-    write_table(f"linear_{section}", header, rows)
+    write_table(f"linear-{section}", header, rows)
 
 
 def summary():
     """The recorded tables in a line each."""
-    cells = {}
-    for section in SECTIONS:
-        lines = (RESULTS / f"linear_{section}.md").read_text().splitlines()[2:]
-        cells[section] = [line.strip("| ").split(" | ") for line in lines]
+    cells = {section: read_table(f"linear-{section}") for section in SECTIONS}
     cells["all"] = [row for section in SECTIONS for row in cells[section]]
     for form in ("raw", "normalised"):
         cells[f"all {form}"] = [row for row in cells["all"] if row[0].endswith(form)]
@@ -107,7 +104,7 @@ def summary():
         mean, behind = statistics.geometric_mean(raced), sum(ratio < 1 for ratio in raced)
         rows.append([name, len(found), len(raced), mean, min(raced), behind, every])
     header = ["Section", "Problems", "A peer finished", "Speed-up there", "Least", "Behind on"]
-    write_table("linear_summary", [*header, "Speed-up with the rest"], rows)
+    write_table("linear-summary", [*header, "Speed-up with the rest"], rows)
 
 
 def as_section(name):

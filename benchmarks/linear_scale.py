@@ -91,7 +91,7 @@ def scale():
                 [name, f"{count:,}", passes, 1e3 * seconds, ratio, round(size), round(extra)]
             )
     header = ["Data", "Samples", "Iterations", "ms each", "Ratio", "X, MB", "Extra peak, MB"]
-    write_table("linear_scale", header, rows)
+    write_table("linear-scale", header, rows)
 
 
 def startup():
@@ -101,7 +101,7 @@ def startup():
             runs = [_in_process("first", case, {"NUMBA_CACHE_DIR": cache}) for _ in range(2)]
         rows.append([name, *(run["first"] - run["second"] for run in runs)])
     header = ["First call", "Extra seconds, empty cache", "Extra seconds, later process"]
-    write_table("linear_startup", header, rows)
+    write_table("linear-startup", header, rows)
 
 
 if __name__ == "__main__":

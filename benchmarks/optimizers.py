@@ -1,66 +1,14 @@
-"""Convergence on a convex problem, and the time and memory of an iteration, on Fashion-MNIST."""
+"""The time and memory of an iteration, on Fashion-MNIST."""
 
 import functools
 import statistics
 from pathlib import Path
 
 import torch
-import torch.nn.functional as F
 
 import torch_vr
 from benchmarks.harness import fashion_mnist, median_seconds, run_sections, write_table
-from benchmarks.training import make_problem, mlp, stepper, swapped_in, tuned
-
-OPTIMUM, DECAY = 0.6716932405, 1e-4
-BASELINES = {
-    "SGD, cosine decay": (torch.optim.SGD, 2.0),
-    "Adam, cosine decay": (torch.optim.Adam, 0.005),
-}
-
-
-def convex():
-    data = fashion_mnist(unit_rows=True)
-    images = data[0].double()
-
-    def softmax(seed):
-        return make_problem(functools.partial(torch.nn.Linear, 784, 10, bias=False), data, seed)
-
-    def gap(problem):
-        weight = problem.model.weight.detach().double()
-        value = F.cross_entropy(images @ weight.T, data[1]) + DECAY / 2 * weight.square().sum()
-        return float(value) / OPTIMUM - 1
-
-    def ours(method, passes, seed):
-        problem = softmax(seed)
-        optimizer = method(problem.model.parameters(), problem, weight_decay=DECAY)
-        take = stepper(optimizer, problem)
-        # Stop where a further step could exceed the budget, with a snapshot if it takes one.
-        margin = 0 if method is torch_vr.SAGA else len(problem) + 128
-        while optimizer.gradient_evaluations + margin < passes * len(problem):
-            take(1)
-        return gap(problem), optimizer.param_groups[0]["lr"]
-
-    @functools.cache
-    def baseline(method, lr):
-        problem = softmax(0)
-        optimizer = method(problem.model.parameters(), lr, weight_decay=DECAY)
-        steps = 20 * len(problem.loader)
-        stepper(optimizer, problem)(
-            steps, torch.optim.lr_scheduler.CosineAnnealingLR(optimizer, steps)
-        )
-        return gap(problem)
-
-    rows = []
-    for method, passes in [(torch_vr.SAGA, 20), (torch_vr.SVRG, 60), (torch_vr.LooplessSVRG, 60)]:
-        worst, lr = max(ours(method, passes, seed) for seed in range(3))
-        rows.append([f"{method.__name__}, defaults", passes, lr, f"{worst:.1e}"])
-    for name, (method, start) in BASELINES.items():
-        lr = tuned(functools.partial(baseline, method), start)
-        rows.append([name, 20, lr, f"{baseline(method, lr):.1e}"])
-    write_table(
-        "optimizers-convex", ["Method", "Passes of gradients", "Step", "Relative gap"], rows
-    )
-
+from benchmarks.training import make_problem, mlp, stepper, swapped_in
 
 VARIANTS = {
     "SAGA": (torch_vr.SAGA, {}),
@@ -137,7 +85,7 @@ def memory():
 
 
 def main():
-    run_sections(convex, iteration, scale, memory)
+    run_sections(iteration, scale, memory)
 
 
 if __name__ == "__main__":

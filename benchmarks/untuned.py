@@ -1,4 +1,4 @@
-"""`swap_in` with its defaults against tuned Adam, at equal passes. Nothing here is timed."""
+"""`swap_in` with its defaults against tuned Adam, at equal epochs. Nothing here is timed."""
 
 import functools
 import math
@@ -8,9 +8,9 @@ import warnings
 import torch
 
 import torch_vr
-from benchmarks.harness import fashion_mnist, run_sections, write_table
-from benchmarks.training import cross_entropy, objective, stepper, swapped_in, tuned
-from benchmarks.varied_problems import PROBLEMS, SET_ASIDE, Problem
+from benchmarks.harness import remembered, run_sections, write_table
+from benchmarks.training import objective, stepper, swapped_in, tuned
+from benchmarks.varied_problems import PROBLEMS, SET_ASIDE
 
 SEEDS = range(3)
 
@@ -29,14 +29,10 @@ def score(problem, model):
     return value - problem.floor if math.isfinite(value) else math.inf
 
 
-def ours(problem, batch_size, seed, stops, **options):
-    """Return the score after each of the numbers of passes in ``stops``."""
-    run = finite_sum(problem, batch_size, seed)
-    take, scores = swapped_in(run, weight_decay=problem.weight_decay, **options), []
-    for done, stop in zip([0, *stops], stops, strict=False):
-        take((stop - done) * len(run.loader))
-        scores.append(score(problem, run.model))
-    return scores
+def ours(problem, seed):
+    run = finite_sum(problem, 64, seed)
+    swapped_in(run, weight_decay=problem.weight_decay)(problem.passes * len(run.loader))
+    return score(problem, run.model)
 
 
 def adam(problem, batch_size, seed, lr):
@@ -49,53 +45,35 @@ def adam(problem, batch_size, seed, lr):
     return score(problem, run.model)
 
 
-def tuned_adam(problem, start):
-    """Return the best batch size and step size on the first seed, and their median score."""
+def best_setting(problem):
+    """Return Adam's best batch size and step size on the first seed."""
     run = functools.cache(functools.partial(adam, problem))
-    rates = {256: tuned(functools.partial(run, 256, 0), start)}
+    rates = {256: tuned(functools.partial(run, 256, 0), 0.03)}
     rates[64] = tuned(functools.partial(run, 64, 0), rates[256])
-    size = min(rates, key=lambda size: run(size, 0, rates[size]))
-    return size, rates[size], statistics.median(run(size, seed, rates[size]) for seed in SEEDS)
+    return min(rates.items(), key=lambda setting: run(setting[0], 0, setting[1]))
 
 
 def varied():
     rows, ratios = [], []
     for number, (name, make) in enumerate(PROBLEMS.items()):
         problem = make()
-        *setting, theirs = tuned_adam(problem, 0.03)
-        found = statistics.median(ours(problem, 64, seed, [problem.passes])[0] for seed in SEEDS)
+        size, lr = setting = remembered(f"{name}: Adam", functools.partial(best_setting, problem))
+        theirs = statistics.median(adam(problem, size, seed, lr) for seed in SEEDS)
+        found = statistics.median(ours(problem, seed) for seed in SEEDS)
         ratios.append(found / theirs)
         label = name + " †" * (number >= SET_ASIDE)
         rows.append([label, problem.passes, *setting, theirs, found, f"{ratios[-1]:.2f}"])
         print(*rows[-1], flush=True)
     rows.append(["Geometric mean", *[""] * 5, f"{statistics.geometric_mean(ratios):.2f}"])
-    header = ["Problem", "Passes", "Adam's batch", "Adam's step", "Adam", "`swap_in`", "Ratio"]
+    header = ["Problem", "Epochs", "Adam's batch", "Adam's step", "Adam", "`swap_in`", "Ratio"]
     write_table("untuned-varied", header, rows)
-
-
-def softmax():
-    optimum, model = 0.3969870172, functools.partial(torch.nn.Linear, 784, 10, bias=False)
-    problem = Problem(model, cross_entropy, fashion_mnist(), 20, 1e-4, optimum)
-
-    def row(name, *gaps):
-        return [name, *(f"{gap / optimum:.1e}" for gap in gaps), *[""] * (2 - len(gaps))]
-
-    run = functools.cache(functools.partial(adam, problem, 256, 0))
-    gap = run(tuned(run, 0.004))
-    both, alone = ours(problem, 256, 0, [20, 100]), ours(problem, 256, 0, [20], coefficient=0)
-    rows = [
-        row("`swap_in`", *both),
-        row("`swap_in`, `coefficient=0`", *alone),
-        row("Adam, tuned", gap),
-    ]
-    write_table("untuned-softmax", ["Method", "Gap at 20 passes", "At 100"], rows)
 
 
 def main():
     torch.set_num_threads(1)
     torch.set_flush_denormal(True)
     warnings.filterwarnings("ignore", "the fitted coefficient")
-    run_sections(varied, softmax)
+    run_sections(varied)
 
 
 if __name__ == "__main__":

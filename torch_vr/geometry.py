@@ -3,7 +3,7 @@
 A geometry is a strongly convex function ψ on a convex set. A mirror step maps x to the dual point
 ∇ψ(x), takes the gradient step there, projects, and maps back.
 
-Example:
+Examples:
     >>> entropy = torch_vr.geometry.Entropy()
     >>> x, gradient = torch.tensor([0.5, 0.5]), torch.tensor([1.0, 3.0]).log()
     >>> entropy.from_dual(entropy.project(entropy.to_dual(x) - gradient))

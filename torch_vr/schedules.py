@@ -4,7 +4,7 @@ The classes are ``torch.optim.lr_scheduler`` schedulers, for runs of any length;
 ``step()`` after every optimizer step, and count k from 1. The functions give the constant step for
 a run whose length is known.
 
-Example:
+Examples:
     >>> lr = torch_vr.schedules.subgradient_step(radius=2.0, gradient_bound=1.0, steps=400)
     >>> optimizer = torch_vr.SGD([torch.zeros(3, requires_grad=True)], lr)
 """
