@@ -3,7 +3,7 @@
 A geometry is a strongly convex function ψ on a convex set. A mirror step maps x to the dual point
 ∇ψ(x), takes the gradient step there, projects, and maps back.
 
-Example:
+Examples:
     >>> entropy = torch_vr.geometry.Entropy()
     >>> x, gradient = torch.tensor([0.5, 0.5]), torch.tensor([1.0, 3.0]).log()
     >>> entropy.from_dual(entropy.project(entropy.to_dual(x) - gradient))
@@ -27,10 +27,10 @@ __all__ = ["Entropy", "Euclidean", "Geometry", "PNorm"]
 
 
 class Geometry(Spec, abc.ABC):
-    """The base of all geometries. Your own needs `to_dual` and `from_dual`.
+    """The base of all geometries. A subclass must implement `to_dual` and `from_dual`.
 
-    Add `project` if the set is smaller than the range of `from_dual`, and `check` to refuse a bad
-    start. No method may change its argument.
+    Add `project` if the set is smaller than the range of `from_dual`, and `check` to reject an
+    invalid initial point. No method may change its argument.
 
     Examples:
         >>> class Positive(torch_vr.geometry.Geometry):  # ψ = Σ x·log(x) − x, on x > 0
@@ -171,7 +171,7 @@ class Euclidean(Geometry):
 
 
 def _scaled_by_largest(rows: Tensor) -> tuple[Tensor, Tensor]:
-    """Sizes in [0, 1], whose large powers cannot overflow, and the scale that was taken out."""
+    """Absolute values scaled to [0, 1], so that their powers cannot overflow, and the scale."""
     sizes = rows.abs()
     largest = sizes.amax(-1, keepdim=True)
     return sizes / largest.masked_fill(largest == 0, 1), largest
@@ -193,8 +193,8 @@ def _half_squared_norm_gradient(rows: Tensor, p: float) -> Tensor:
 class PNorm(Geometry):
     """ψ = ‖x‖ₚ²/(2(p − 1)), which is 1-strongly convex in the p-norm.
 
-    Gradients are measured in the q-norm, 1/p + 1/q = 1. With p = 1 + 1/log(d) it suits sparse
-    solutions as entropy does, for entries of either sign.
+    Gradients are measured in the q-norm, where 1/p + 1/q = 1. With d entries, p = 1 + 1/log(d)
+    suits sparse solutions, as entropy does, but allows negative entries.
 
     Args:
         p: In (1, 2]. With 2 the geometry is Euclidean.
@@ -230,7 +230,7 @@ class PNorm(Geometry):
         return from_rows(rows / (self.p - 1), x, self.dim)
 
     def from_dual(self, dual: Tensor) -> Tensor:
-        """Invert `to_dual`, by the same map with q for p."""
+        """Invert `to_dual`, by the same map with q in place of p."""
         rows = _half_squared_norm_gradient(to_rows(dual, self.dim), self._q)
         return from_rows(rows * (self.p - 1), dual, self.dim)
 

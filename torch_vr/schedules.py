@@ -1,10 +1,14 @@
-"""The step sizes of the convergence theorems.
+"""The step sizes (learning rates) that convergence theorems prescribe.
 
-The classes are ``torch.optim.lr_scheduler`` schedulers, for runs of any length; call their
-``step()`` after every optimizer step, and count k from 1. The functions give the constant step for
-a run whose length is known.
+The classes are ``torch.optim.lr_scheduler`` schedulers, for runs of any length: call their
+``step()`` after every optimizer step. The functions return a constant step size for a run of known
+length.
 
-Example:
+Below, k is the current step, counted from 1, and K the total number of steps. R is the distance
+from the initial point to a minimiser, and G bounds the norm of the gradients. "Within ε" means that
+the expected objective is at most ε above its minimum.
+
+Examples:
     >>> lr = torch_vr.schedules.subgradient_step(radius=2.0, gradient_bound=1.0, steps=400)
     >>> optimizer = torch_vr.SGD([torch.zeros(3, requires_grad=True)], lr)
 """
@@ -44,7 +48,7 @@ class _PowerDecay(LRScheduler):
         super().__init__(optimizer, last_epoch)
 
     def get_lr(self) -> list[float | Tensor]:
-        """Return each group's rate for the coming step."""
+        """Return each group's learning rate for the next step."""
         decay = (1 + self.last_epoch / self.timescale) ** self._power
         return [first / decay for first in self.base_lrs]
 
@@ -56,7 +60,7 @@ class InverseSqrt(_PowerDecay):
     the optimum, at every K.
 
     Args:
-        optimizer: The optimizer whose rates to set.
+        optimizer: The optimizer whose learning rates to set.
         timescale: Slows the decay to c/√(1 + (k − 1)/timescale).
         last_epoch: As in ``torch.optim.lr_scheduler``.
 
@@ -80,7 +84,7 @@ class InverseTime(_PowerDecay):
     """The step c/k, where c is the optimizer's ``lr``.
 
     Args:
-        optimizer: The optimizer whose rates to set.
+        optimizer: The optimizer whose learning rates to set.
         timescale: Slows the decay to c/(1 + (k − 1)/timescale).
         last_epoch: As in ``torch.optim.lr_scheduler``.
 
@@ -106,7 +110,7 @@ class StronglyConvex(LRScheduler):
     The mean of the iterates weighted by k is within 2G²/(μ(K + 1)) of the optimum.
 
     Args:
-        optimizer: The optimizer whose rates to set.
+        optimizer: The optimizer whose learning rates to set.
         mu: The objective's strong convexity μ, above 0.
         last_epoch: As in ``torch.optim.lr_scheduler``.
 
@@ -126,7 +130,7 @@ class StronglyConvex(LRScheduler):
         super().__init__(optimizer, last_epoch)
 
     def get_lr(self) -> list[float | Tensor]:
-        """Return each group's rate for the coming step."""
+        """Return each group's learning rate for the next step."""
         return [2 / (self.mu * (self.last_epoch + 2)) for _ in self.base_lrs]
 
 
@@ -136,7 +140,7 @@ def subgradient_step(*, radius: float, gradient_bound: float, steps: int) -> flo
     Args:
         radius: R, the distance from the start to an optimum.
         gradient_bound: G, which bounds the (root mean square) norm of the gradients.
-        steps: K.
+        steps: K, the number of steps.
 
     Examples:
         >>> torch_vr.schedules.subgradient_step(radius=2.0, gradient_bound=1.0, steps=400)
@@ -158,8 +162,8 @@ def smooth_step(
         smoothness: L, the Lipschitz constant of the gradient.
         noise: σ, where σ² bounds the variance of one sample's gradient.
         radius: R, the distance from the start to an optimum.
-        steps: K.
-        batch_size: b.
+        steps: K, the number of steps.
+        batch_size: b, the number of samples per batch.
 
     Examples:
         >>> torch_vr.schedules.smooth_step(smoothness=2.0, noise=1.0, radius=1.0, steps=64)
@@ -185,7 +189,7 @@ def nonconvex_step(*, smoothness: float, noise: float, initial_gap: float, steps
         smoothness: L, the Lipschitz constant of the gradient.
         noise: σ, where σ² bounds the variance of a step's gradient.
         initial_gap: f₀ − f*; for a loss that is never negative, f₀ will do.
-        steps: K.
+        steps: K, the number of steps.
 
     Examples:
         >>> torch_vr.schedules.nonconvex_step(smoothness=2.0, noise=1.0, initial_gap=1.0, steps=64)
@@ -207,7 +211,7 @@ def coordinate_step(*, coordinates: int, steps: int) -> float:
 
     Args:
         coordinates: d, the number of coordinates or blocks.
-        steps: K.
+        steps: K, the number of steps.
 
     Examples:
         >>> torch_vr.schedules.coordinate_step(coordinates=4, steps=400)
@@ -223,7 +227,7 @@ def mirror_step(*, radius: float, gradient_bound: float, steps: int) -> float:
         radius: R, where R² bounds the Bregman divergence of an optimum from the start. On the
             simplex with entropy and the uniform start, R = √log(d).
         gradient_bound: G, which bounds the gradients in the geometry's dual norm.
-        steps: K.
+        steps: K, the number of steps.
 
     Examples:
         >>> round(torch_vr.schedules.mirror_step(radius=1.0, gradient_bound=1.0, steps=200), 6)
@@ -239,8 +243,8 @@ def experts_step(*, experts: int, rounds: int) -> float:
     With losses in [−1, 1] and T ≥ 4·log(n), the regret is at most 2√(T·log(n)).
 
     Args:
-        experts: n, at least 2.
-        rounds: T.
+        experts: n, the number of experts, at least 2.
+        rounds: T, the number of rounds.
 
     Examples:
         >>> round(torch_vr.schedules.experts_step(experts=10, rounds=1000), 3)

@@ -1,4 +1,4 @@
-"""What every optimizer shares: checked settings, eager state, checkpoints and copies."""
+"""The base class of all optimizers: validation, state allocation, checkpoints and copying."""
 
 import functools
 from collections.abc import Callable
@@ -18,7 +18,7 @@ _Step = TypeVar("_Step", bound=Callable[..., Any])
 
 
 def _hooked_on_demand(step: _Step) -> _Step:
-    """Wrap ``step`` as torch does, but only while a hook or the profiler is there to notice.
+    """Apply torch's ``step`` wrapper only while a step hook or the profiler is active.
 
     Torch's wrapper costs as much as a small model's whole update.
     """
@@ -33,12 +33,12 @@ def _hooked_on_demand(step: _Step) -> _Step:
 
 
 class BaseOptimizer(torch.optim.Optimizer):
-    """A subclass writes `_step`, and where it needs them `_check_group` and `_init_state`.
+    """Subclasses implement `_step`, and optionally `_check_group` and `_init_state`.
 
-    State lives in ``self.state[param]`` and, where it belongs to no parameter, in ``self._shared``.
-    Both hold tensors and plain Python values under string keys, and both exist in full from the
-    constructor on, because ``torch.distributed.checkpoint`` loads only into what is there.
-    Keys and class names are part of the checkpoint format.
+    Per-parameter state is in ``self.state[param]``, and other state in ``self._shared``. Both hold
+    tensors and plain Python values under string keys. Both are fully allocated in the constructor,
+    because ``torch.distributed.checkpoint`` loads only into entries that exist. Keys and class
+    names are part of the checkpoint format.
     """
 
     def __init__(self, params: ParamsT, defaults: Group, shared: State | None = None) -> None:
@@ -60,7 +60,10 @@ class BaseOptimizer(torch.optim.Optimizer):
             )
 
     def _init_state(self, param: Tensor, group: Group) -> State:
-        """Return a parameter's fresh state, with no side effect: it is also the load template."""
+        """Return a parameter's initial state.
+
+        It must have no side effects, because it is also called to get a template for loading.
+        """
         return {}
 
     def _step(self) -> None:
@@ -68,7 +71,7 @@ class BaseOptimizer(torch.optim.Optimizer):
         raise NotImplementedError
 
     def add_param_group(self, param_group: Group) -> None:
-        """Add a group of parameters; a bad group leaves the optimizer as it was."""
+        """Add a parameter group. If it is invalid, raise an error and change nothing."""
         super().add_param_group(param_group)
         group = self.param_groups[-1]
         try:
@@ -99,7 +102,7 @@ class BaseOptimizer(torch.optim.Optimizer):
         return packed
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
-        """Copy a checkpoint in. One that does not fit raises, and nothing changes."""
+        """Load a checkpoint. If it does not match, raise an error and change nothing."""
         state_dict = dict(state_dict)
         for pre_hook in optimizer_hooks(self, "load_state_dict_pre"):
             state_dict = pre_hook(self, state_dict) or state_dict
@@ -111,8 +114,9 @@ class BaseOptimizer(torch.optim.Optimizer):
             post_hook(self)
 
     def _export(self) -> Checkpoint:
-        """Return what a checkpoint holds. Tensors are the live ones, as in ``torch.optim``."""
-        # A scheduler can switch on a setting, such as momentum, whose state a step has yet to make.
+        """Return what a checkpoint holds. Tensors are not copied, as in ``torch.optim``."""
+        # A scheduler can turn on a setting, such as momentum, whose state is not allocated until
+        # the next step.
         states = {
             p: self._init_state(p, group) | self.state[p]
             for group in self.param_groups
@@ -121,7 +125,7 @@ class BaseOptimizer(torch.optim.Optimizer):
         return Checkpoint(self.param_groups, states, dict(self._shared))
 
     def _import(self, saved: Checkpoint) -> None:
-        """Adopt a checkpoint whose groups are checked. Whatever can fail comes before a change."""
+        """Load a checkpoint with validated groups. Nothing changes until all checks have passed."""
         states = {
             p: copy_like(saved.states[p], self._init_state(p, group), p.device)
             for group in saved.groups

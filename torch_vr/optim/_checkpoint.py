@@ -35,7 +35,7 @@ class Stateful:
         """Add the state to a checkpoint's contents, as tensors and plain values."""
 
     def adopt(self, saved: Checkpoint) -> Callable[[], None]:
-        """Check and take out what `export` added, and return the function that loads it.
+        """Validate and remove the entries that `export` added; return a function that loads them.
 
         Nothing changes before that function is called, and it cannot fail.
         """
@@ -48,12 +48,12 @@ def take_out(state: State, prefix: str) -> State:
 
 
 def _method(optimizer: torch.optim.Optimizer) -> str:
-    """The library's class, so that a user's subclass opens its parent's checkpoints."""
+    """The name of the nearest torch_vr class, so a subclass can load its parent's checkpoints."""
     return next(c.__name__ for c in type(optimizer).__mro__ if c.__module__ == "torch_vr")
 
 
 def pack(optimizer: torch.optim.Optimizer, contents: Checkpoint) -> dict[str, Any]:
-    """Lay the contents out as a ``state_dict``."""
+    """Arrange the contents as a ``state_dict``."""
     numbers = {param: number for number, param in enumerate(contents.states)}
     groups = [
         {name: encode(value) for name, value in group.items() if name != "params"}
@@ -116,12 +116,12 @@ def unpack(optimizer: torch.optim.Optimizer, state_dict: dict[str, Any]) -> Chec
 
 
 def header(method: str) -> dict[str, Any]:
-    """Return the entries that open the ``state_dict`` of a class that is no optimizer."""
+    """Return the header entries for the ``state_dict`` of a class that is not an optimizer."""
     return {"format_version": FORMAT_VERSION, "method": method}
 
 
 def check_header(state_dict: Any, method: str) -> None:
-    """Raise unless ``state_dict`` was written by ``method``, in the format that is read here."""
+    """Raise unless ``state_dict`` was written by ``method``, in the current format."""
     if not isinstance(state_dict, dict) or state_dict.get("method") != method:
         raise ValueError(f"this is not the state_dict of a torch_vr.{method}")
     if state_dict.get("format_version") != FORMAT_VERSION:

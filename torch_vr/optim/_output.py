@@ -1,4 +1,4 @@
-"""Output rules: which point a run returns."""
+"""Output rules: which average or iterate to take as a run's result."""
 
 import contextlib
 import math
@@ -21,27 +21,30 @@ OUTPUT_RULES = (*_AVERAGES, "best", "drawn")
 
 
 class OutputRule:
-    """Follows any optimizer's iterates, and keeps the point that a theorem is about.
+    """Keep an average of an optimizer's iterates, or select one, to use as the final weights.
 
-    With x₁, …, x_K the parameters at the start of each step, where the gradients were taken:
+    With noisy gradients, an average is often better than the last iterate, and most convergence
+    theorems are about one. Let x₁, …, x_K be the parameters at the start of each step, where the
+    gradients were computed. The rules are:
 
     - "uniform": their mean.
-    - "lr": their mean, weighted by each step's rate.
+    - "lr": their mean, weighted by each step's learning rate.
     - "linear": their mean, with xₖ weighted by k.
-    - "tail": the mean of all but the first ``skip``; without it, of the last half to three
-      quarters, however long the run.
+    - "tail": the mean of all but the first ``skip``. Without ``skip``, the mean of the last half to
+      three quarters of the run, whose length need not be known.
     - "best": the one with the lowest loss given to `observe`.
     - "drawn": one of them, drawn uniformly.
 
-    It holds one tensor for each parameter (two for "tail" without ``skip``). Means are summed in
-    float64 where the device has it. Until there is an iterate to use, they are the live weights.
+    It stores one extra copy of the parameters (two for "tail" without ``skip``). Means are summed
+    in float64 if the device supports it. Until an iterate has been recorded, the output is the
+    current parameters.
 
     Args:
         optimizer: Any ``torch.optim.Optimizer``.
         rule: One of the names above.
-        skip: The number of first steps to leave out. Not for "best".
+        skip: The number of initial steps to leave out. Not for "best".
         after_step: Use the parameters at the end of each step instead. Not for "best".
-        generator: The source of the "drawn" rule's seed.
+        generator: Seeds the "drawn" rule.
 
     Examples:
         >>> x = torch.zeros(1, requires_grad=True)
@@ -93,7 +96,7 @@ class OutputRule:
         ]
 
     def remove(self) -> None:
-        """Stop following the optimizer. The output stays available."""
+        """Stop recording the optimizer's steps. The output stays available."""
         while self._hooks:
             self._hooks.pop().remove()
 
@@ -107,7 +110,7 @@ class OutputRule:
         return record
 
     def _entries(self) -> list[tuple[Tensor, State, Group]]:
-        """Each parameter with its record, which follows added groups and changes of device."""
+        """Each parameter with its record, updated for added groups and changes of device."""
         pairs = [(p, group) for group in self._optimizer.param_groups for p in group["params"]]
         self._records += [self._fresh_record(p) for p, _ in pairs[len(self._records) :]]
         entries = [(p, r, group) for (p, group), r in zip(pairs, self._records, strict=True)]
@@ -119,7 +122,7 @@ class OutputRule:
     def _before(self, *_: Any) -> None:
         if self._applied:
             raise RuntimeError("a step inside applied() would be undone: leave the block first")
-        # A step that raised left the parameters where they were, and they are counted already.
+        # If the previous step raised, the parameters did not move and are already recorded.
         if not self._after_step and not self._progress["step_open"]:
             self._record()
         self._progress["step_open"] = True
@@ -139,7 +142,8 @@ class OutputRule:
             for param, record, _ in self._entries():
                 record["value"].copy_(param)
                 record["weight"] = 1.0
-            # Iterate k replaces the kept one with chance 1/k; this jumps to the next that does.
+            # Reservoir sampling: iterate k replaces the kept one with probability 1/k. This draws
+            # the next k at which that happens.
             stream = host_generator(self._progress["seed"] + count)
             uniform = torch.rand((), generator=stream, dtype=torch.float64, device="cpu").item()
             self._progress["next_draw"] = math.floor(count / (1 - uniform)) + 1
@@ -163,7 +167,7 @@ class OutputRule:
         """For "best": keep the parameters as they are now, if ``loss`` is the lowest so far.
 
         Call it before the step, with a loss that can be compared between steps: the whole
-        objective, or a validation loss. It reads nothing back from the device.
+        objective, or a validation loss. It does not synchronise with the device.
         """
         if self._rule != "best":
             raise ValueError(f"observe() belongs to the rule 'best', not to {self._rule!r}")
@@ -195,7 +199,7 @@ class OutputRule:
 
     @contextlib.contextmanager
     def applied(self) -> Iterator[None]:
-        """Put the output in the parameters, and restore the live weights however the block ends."""
+        """Load the output into the parameters for a ``with`` block, and always restore them."""
         with overwritten([param for param, _, _ in self._entries()], self.values()):
             self._applied += 1
             try:
@@ -212,7 +216,7 @@ class OutputRule:
         return header("OutputRule") | self._settings() | self._progress | {"records": records}
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
-        """Copy a checkpoint in. One that does not fit raises, and nothing changes."""
+        """Load a checkpoint. If it does not match, raise an error and change nothing."""
         check_header(state_dict, "OutputRule")
         check_fits(state_dict, self.state_dict())
         for name, setting in self._settings().items():

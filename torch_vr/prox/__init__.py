@@ -1,10 +1,11 @@
 """Proximal operators: penalties and constraint sets for an optimizer's ``prox=``.
 
-For a penalty h, ``prox(x, step)`` returns argmin h(u) + ‖u − x‖²/(2·step) as a new tensor, and
-``prox.value(x)`` returns h(x). For a set that is the nearest point, whatever the step, and h is 0
-inside the set and ∞ outside. Any function ``(x, step) -> Tensor`` serves in their place.
+A prox is applied to the parameters after each gradient step. For a penalty h, ``prox(x, step)``
+returns argmin h(u) + ‖u − x‖²/(2·step) as a new tensor, and ``prox.value(x)`` returns h(x). For a
+set that is the nearest point, whatever the step, and h is 0 inside the set and ∞ outside. Any
+function ``(x, step) -> Tensor`` can be used in their place.
 
-Example:
+Examples:
     >>> x = torch.tensor([3.0, -0.5])
     >>> torch_vr.prox.L1(1.0)(x, 1.0)
     tensor([2., 0.])

@@ -25,7 +25,8 @@ class _Linear(Projection):
         return rows
 
     def _magnitude(self, x: Tensor) -> Tensor:
-        # A projection that lands near the origin keeps the rounding error of where it came from.
+        # A result near the origin still carries rounding error on the scale of its input, so the
+        # tolerance must not shrink to zero.
         return x.abs().amax().clamp(min=1)
 
 
@@ -99,7 +100,8 @@ class _Equations(_Linear):
     def _factorise(self, A: Tensor, b: Tensor) -> None:
         """Restate Ax = b with orthonormal rows, so that a projection is two products."""
         rounding = max(torch.finfo(A.dtype).eps, torch.finfo(b.dtype).eps)
-        # An equation's scale says nothing about the set, so it must not decide the rank.
+        # Normalise the rows: scaling an equation does not change the set, so it must not affect the
+        # numerical rank.
         lengths = torch.linalg.vector_norm(A.double(), dim=1)
         lengths = lengths.masked_fill(lengths == 0, 1)
         left, singular, right = torch.linalg.svd(A / lengths[:, None], full_matrices=False)

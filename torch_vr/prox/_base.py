@@ -1,4 +1,4 @@
-"""What the proximal operators share: checks, precision, and constants that follow the input."""
+"""The base classes of the proximal operators: validation, precision and device handling."""
 
 import dataclasses
 import math
@@ -16,7 +16,7 @@ Step = float | Tensor
 
 
 class Operator(Spec):
-    """Base of the built-in operators. A subclass writes `_apply` and `_value`."""
+    """Base of the built-in operators. Subclasses implement `_apply` and `_value`."""
 
     def __call__(self, x: Tensor, step: Step = 1.0) -> Tensor:
         """Return argmin h(u) + ‖u − x‖²/(2·step), as a new tensor like ``x``."""
@@ -25,7 +25,7 @@ class Operator(Spec):
         return self._apply(widened(x), step).to(x.dtype)
 
     def value(self, x: Tensor) -> Tensor:
-        """Return h(x), summed over the slices, as a tensor with no axes."""
+        """Return h(x), summed over the slices, as a scalar tensor."""
         return self._value(widened(x)).to(x.dtype)
 
     def _apply(self, x: Tensor, step: Step) -> Tensor:
@@ -37,18 +37,18 @@ class Operator(Spec):
     def _on_block(
         self, x: Tensor, select: Callable[[Tensor], Tensor]
     ) -> Callable[[Tensor, Step], Tensor] | None:
-        """The operator on ``select(x)`` alone, or None if it ties entries to each other."""
+        """The operator on ``select(x)`` alone, or None if it is not elementwise."""
         return None
 
     def _ties(self, shape: torch.Size) -> Tensor:
-        """Where `_on_block` is None: a label for each entry, the same for those that interact."""
+        """For an operator that is not elementwise: a label per entry, shared by coupled entries."""
         entries = torch.arange(shape.numel(), device="cpu").reshape(shape)
         dim = vars(self).get("dim")
         rows = to_rows(entries, dim)
         return from_rows(rows[..., :1] * rows.shape[-1] + self._labels(rows), entries, dim)
 
     def _labels(self, rows: Tensor) -> Tensor:
-        """The parts that each slice falls into, numbered from 0."""
+        """Each entry's group within its slice, numbered from 0."""
         return torch.zeros_like(rows)
 
     def _set(self, **fields: Any) -> None:
@@ -69,7 +69,7 @@ class Operator(Spec):
         return {name: value for name, value in vars(self).items() if name != "_copies"}
 
     def __eq__(self, other: object) -> bool:
-        # The comparison that dataclasses write cannot handle tensor fields.
+        # The __eq__ that dataclasses generate cannot handle tensor fields.
         if type(other) is not type(self):
             return NotImplemented
         return self._settings() == other._settings()
@@ -86,7 +86,7 @@ class Projection(Operator):
     """An operator whose h is the indicator of a convex set."""
 
     def value(self, x: Tensor) -> Tensor:
-        """Return 0 if ``x`` is in the set, to half the digits of its dtype, and ∞ if not."""
+        """Return 0 if ``x`` is in the set, up to a relative tolerance of √eps, and ∞ if not."""
         wide = widened(x.detach())
         moved = (self._apply(wide, 1.0) - wide).abs()
         if x.numel() == 0:
@@ -110,7 +110,7 @@ def on_entries(
 
 
 def tied_entries(prox: Operator, shape: torch.Size) -> Tensor:
-    """A label for each entry, the same for those that the prox ties together."""
+    """A label for each entry, the same for entries that the prox couples."""
     return prox._ties(shape)  # noqa: SLF001
 
 

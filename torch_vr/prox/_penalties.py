@@ -31,7 +31,8 @@ class L1(_Entrywise):
         >>> lasso(torch.tensor([3.0, -0.5]), 0.5), lasso.value(torch.tensor([3.0, -0.5]))
         (tensor([2., 0.]), tensor(7.))
 
-    Tibshirani, "Regression shrinkage and selection via the lasso", 1996.
+    Reference:
+        Tibshirani, "Regression shrinkage and selection via the lasso", 1996.
     """
 
     strength: float
@@ -86,7 +87,8 @@ class ElasticNet(_Entrywise):
         >>> torch_vr.prox.ElasticNet(l1=1.0, l2=1.0)(torch.tensor([3.0, -0.5]), 1.0)
         tensor([1., 0.])
 
-    Zou and Hastie, "Regularization and variable selection via the elastic net", 2005.
+    Reference:
+        Zou and Hastie, "Regularization and variable selection via the elastic net", 2005.
     """
 
     l1: float
@@ -125,7 +127,8 @@ class GroupLasso(Operator):
         >>> torch_vr.prox.GroupLasso(5.0, groups=[0, 0, 1, 1])(weight.flatten(), 1.0)
         tensor([3., 4., 0., 0.])
 
-    Yuan and Lin, "Model selection and estimation in regression with grouped variables", 2006.
+    Reference:
+        Yuan and Lin, "Model selection and estimation in regression with grouped variables", 2006.
     """
 
     strength: float

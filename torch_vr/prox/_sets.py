@@ -19,8 +19,9 @@ def _threshold(descending: Tensor, total: float) -> Tensor:
 
 
 def _onto_simplex(rows: Tensor, total: float) -> Tensor:
-    # A shift does not change the answer, only its rounding. Measured from the largest entry, the
-    # total is not swallowed; measured again from that first θ, neither are many small survivors.
+    # Shifting all entries does not change the projection, but can reduce rounding error. The first
+    # shift, by the largest entry, keeps `total` from being lost next to huge entries. The second,
+    # by that estimate of θ, keeps many small positive results accurate.
     descending = rows.sort(-1, descending=True).values
     largest = descending[..., :1]
     pivot = largest + _threshold(descending - largest, total)
@@ -137,7 +138,8 @@ class L2Ball(_Ball):
             return torch.zeros_like(x)
         # Squares of the raw entries would overflow float32 from 1e19 on.
         unit = rows.abs().amax(-1, keepdim=True).clamp(min=self.radius)
-        # Any norm under 1 is inside the ball; the floor keeps the root's derivative finite at 0.
+        # A scaled norm under 1 is inside the ball anyway. The clamp keeps the derivative of the
+        # square root finite at 0.
         norms = (rows / unit).square().sum(-1, keepdim=True).clamp(min=0.25).sqrt()
         return from_rows(rows * (self.radius / unit / norms).clamp(max=1), x, self.dim)
 
@@ -156,8 +158,9 @@ class L1Ball(_Ball):
         >>> torch_vr.prox.L1Ball(3.0)(torch.tensor([3.0, -2.0, 0.5]))
         tensor([ 2., -1.,  0.])
 
-    Duchi, Shalev-Shwartz, Singer and Chandra, "Efficient projections onto the ℓ₁-ball for learning
-    in high dimensions", 2008.
+    Reference:
+        Duchi, Shalev-Shwartz, Singer and Chandra, "Efficient projections onto the ℓ₁-ball for
+        learning in high dimensions", 2008.
     """
 
     def _apply(self, x: Tensor, step: Step) -> Tensor:
@@ -184,7 +187,8 @@ class Simplex(Projection):
         >>> torch_vr.prox.Simplex()(torch.tensor([1.0, 0.5, -1.0]))
         tensor([0.7500, 0.2500, 0.0000])
 
-    Held, Wolfe and Crowder, "Validation of subgradient optimization", 1974.
+    Reference:
+        Held, Wolfe and Crowder, "Validation of subgradient optimization", 1974.
     """
 
     total: float = 1.0

@@ -1,4 +1,4 @@
-"""The contract between an optimizer and its estimator."""
+"""The interface between an optimizer and its gradient estimator."""
 
 from collections.abc import Mapping
 from typing import Any
@@ -29,7 +29,7 @@ class Estimator(Stateful):
         return self.pending.params
 
     def track(self, params: list[Tensor]) -> None:
-        """Make the state fit these parameters, keeping what still applies."""
+        """Resize the state for these parameters, keeping the entries that are still valid."""
         self.pending.params = params
 
     def prepare(self, steps: int, states: Mapping[Tensor, State]) -> None:
@@ -37,29 +37,29 @@ class Estimator(Stateful):
         self.coefficient.advance(steps)
 
     def begin(self, batch: Any) -> Estimate:
-        """Start on a batch, without changing the state."""
+        """Begin a batch's estimate, without changing the stored state."""
         return Estimate(
             self.pending, [], count_samples(batch) or self.evaluator.sampling.batch_size
         )
 
     def commit(self) -> None:
-        """Learn from the pending estimates: the step is really being taken."""
+        """Update the stored state from the pending estimates. Called only if the step is taken."""
 
     def restart(self) -> None:
-        """Forget what was stored, since the parameters have been put back after a divergence."""
+        """Discard the stored state, because the parameters were rolled back after diverging."""
 
     def runnable(self, model: nn.DataParallel[Any]) -> nn.Module:
         """Return what to run in the place of a ``DataParallel``."""
         return model
 
     def reads_data(self) -> bool:
-        """Whether the estimate is right only if the library's own reading of the data is."""
+        """Whether the estimate relies on batches that the library loads outside the user's loop."""
         return False
 
     def distrust_data(self) -> str:
-        """Stop relying on that reading, and return what that means for the user."""
+        """Stop relying on those batches, and return the consequence, for the user's warning."""
         return 'The step of lr="auto" was chosen on the wrong data'
 
     def stored_error(self) -> float:
-        """Return the expected squared error that the estimates of many steps have in common."""
+        """Return the expected squared error of the stored gradient, which many steps share."""
         return 0.0

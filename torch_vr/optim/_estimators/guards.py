@@ -1,4 +1,4 @@
-"""Scaling lists of tensors, and keeping non-finite ones out of stored state, with no read-back."""
+"""Scale tensors and keep NaN and infinity out of stored state, without device synchronisation."""
 
 import math
 from collections.abc import Iterator, Sequence
@@ -11,7 +11,7 @@ from torch_vr._core.torch_internals import foreach
 
 
 def rescaled(scale: Tensor, factor: float | Tensor) -> Tensor:
-    """Multiply a scalar tensor by a number. The lazy backend would make that a float64."""
+    """Multiply a scalar tensor by a factor, avoiding the lazy backend's promotion to float64."""
     if isinstance(factor, Tensor):
         return scale * upload(factor, scale.device)
     return scale if factor == 1 else scale * torch.full_like(scale, factor)
@@ -27,7 +27,7 @@ def scaled(tensors: Sequence[Tensor], factor: Tensor) -> list[Tensor]:
 
 
 def all_finite(tensors: Sequence[Tensor]) -> bool | Tensor:
-    """Return a bool for host tensors; for others a tensor, since reading it would stall them."""
+    """Whether all entries are finite: a bool on the CPU, elsewhere a tensor, to avoid a sync."""
     norms = foreach.norm(list(tensors))
     if all(norm.is_cpu for norm in norms):
         return math.isfinite(sum(norm.tolist() for norm in norms))
@@ -36,7 +36,7 @@ def all_finite(tensors: Sequence[Tensor]) -> bool | Tensor:
 
 
 def chosen(finite: bool | Tensor, new: Sequence[Tensor], old: Sequence[Tensor]) -> Iterator[Tensor]:
-    """Yield the new tensors if `all_finite` said so, and otherwise the old ones."""
+    """Yield the new tensors if ``finite`` is true, and otherwise the old ones."""
     if isinstance(finite, bool):
         return iter(new if finite else old)
     return (torch.where(finite.to(a.device), a, b) for a, b in zip(new, old, strict=True))

@@ -13,7 +13,7 @@ from torch_vr.optim._estimators.snapshot import Snapshot, SnapshotEstimate
 
 
 class Recursive(Snapshot):
-    """Each step leaves (xₖ, gₖ) as the next one's snapshot."""
+    """Stores each step's parameters and estimate, (xₖ, gₖ), as the snapshot for the next step."""
 
     def begin(self, batch: Any) -> SnapshotEstimate:
         return _RecursiveEstimate(self, batch)
@@ -27,7 +27,7 @@ class Recursive(Snapshot):
         for estimate in estimates:
             accumulate([totals[param] for param in estimate.params], estimate.value, 1)
         gradient = list(totals.values())
-        # Micro-batches count as much as the caller's scaling of their losses made them.
+        # Weight each micro-batch by the factor with which the caller scaled its loss.
         gradient = scaled(gradient, torch.stack([e.share for e in estimates]).sum().reciprocal())
         self.evaluator.ranks.average_(gradient)
         points = [param.detach() for param in self.points]

@@ -1,4 +1,4 @@
-"""When a snapshot is refreshed: on a period, or by a coin."""
+"""When the snapshot is refreshed: at a fixed interval, or at random."""
 
 import math
 import random
@@ -16,17 +16,18 @@ _KEYS = {"seed": "_seed", "round": "number", "round_left": "_left", "round_steps
 
 
 class Rounds(Stateful):
-    """Counts the steps of the rounds between two snapshots.
+    """Counts steps in rounds. A round is the steps between two snapshots.
 
     Args:
-        length: A round's expected length in steps. By default it is one pass, counted in batches,
-            so that it stays one pass under gradient accumulation.
+        length: A round's expected length in steps. The default is one epoch, counted in batches so
+            that gradient accumulation does not lengthen it.
 
     Attributes:
-        number: The rounds that have ended.
-        position: How many steps the latest step's round had taken with it.
+        number: The number of completed rounds.
+        position: The latest step's position in its round, counted from 1.
         ended: Whether the latest step was its round's last.
-        steps_per_round: The expected number, if all steps take as many batches as the latest.
+        steps_per_round: The expected steps per round, if every step uses as many batches as the
+            latest.
     """
 
     def __init__(self, evaluator: Evaluator, length: float | None, seed: int = 0) -> None:
@@ -44,7 +45,7 @@ class Rounds(Stateful):
         self._left, self._steps = self._length(), 0
 
     def count(self, batches: int) -> None:
-        """Count a step on so many batches; if it was its round's last, begin the next round."""
+        """Count a step that used ``batches`` batches, and begin a new round if this one is over."""
         used = 1 if self._in_steps else batches
         self.position = self._steps = self._steps + 1
         self._left -= used
@@ -75,10 +76,10 @@ class Period(Rounds):
 
 
 class Coin(Rounds):
-    """A coin after each step, drawn as the geometric wait for its next success.
+    """Rounds that end with a fixed probability after each step, so their length is geometric.
 
-    The wait is a function of a seed and the round's number, so that ranks agree without talking
-    and a checkpoint needs two integers.
+    The length depends only on a seed and the round's number. Ranks therefore agree without
+    communicating, and a checkpoint needs no generator state.
     """
 
     def __init__(
@@ -86,7 +87,8 @@ class Coin(Rounds):
     ) -> None:
         if probability is not None:
             check_number("refresh_probability", probability, above=0, at_most=1)
-        # Swapping the optimizer must not change the batches or dropout that a seed gives.
+        # Leave the global random state alone, so that a seed gives the same batches and dropout
+        # with any optimizer.
         with torch.random.fork_rng(devices=[]):
             seed = draw_seed(generator)
         super().__init__(evaluator, probability and 1 / probability, seed)

@@ -23,14 +23,14 @@ LIVE = "live"
 
 
 class Snapshot(Estimator):
-    """Keeps a point w and ∇f(w).
+    """Stores the snapshot: a copy w of the parameters, and the full gradient ∇f(w).
 
-    The point covers the model's other trainable parameters too: if another optimizer moved them,
-    ∇f_B(w) would no longer average to ∇f(w).
+    w includes trainable parameters that belong to other optimizers. If those moved while w stayed
+    fixed, ∇f_B(w) would no longer average to ∇f(w).
 
     Args:
-        taken_at: The key in ``optimizer.state`` of the point at which a round's end takes the
-            snapshot; by default the parameters themselves.
+        taken_at: Where the snapshot is taken at the end of a round: a key in ``optimizer.state``,
+            or by default the current parameters.
 
     Attributes:
         reached: The parameters on which the loss depends, once a snapshot has been taken.
@@ -52,12 +52,14 @@ class Snapshot(Estimator):
         self.gradients: dict[Tensor, Tensor] = {}
         self.reached: list[Tensor] = []
         self._others: list[Tensor] = []
-        self._due, self._taken = LIVE, False  # where the next snapshot is due, if one is
+        self._due, self._taken = LIVE, False  # _due: where to take the pending snapshot, or ""
         self._failed = self._at_snapshot = self._given_up = False
         self._steps = 0
-        self._unused: tuple[str, bool] | None = None  # a snapshot's request and mode, until a step
-        # Replaying a loss that uses Python's or NumPy's streams, or changes its data in place,
-        # takes extra care. The first batch after each refresh tells whether this one does.
+        # The last snapshot's _due and model.training, kept until a step has used it.
+        self._unused: tuple[str, bool] | None = None
+        # If the loss uses Python's or NumPy's random state, or changes its data in place, then
+        # `replay` must save that state and copy the data, which is slow. The first batch after each
+        # refresh checks whether this is needed.
         self._checking, self._has_side_effects = True, False
 
     def track(self, params: list[Tensor]) -> None:
@@ -80,7 +82,7 @@ class Snapshot(Estimator):
         super().prepare(steps, states)
         training = self.evaluator.model.training
         if self._unused is not None and self._unused[1] != training and not self._due:
-            self._due = self._unused[0]  # it was an evaluation that set off the last refresh
+            self._due = self._unused[0]  # retake it: it was taken in the other train/eval mode
         if (key := self._due) and self._is_wanted():
             at = {param: state[key] for param, state in states.items() if key in state}
             self._at_snapshot = self.refresh(at) and key == LIVE
@@ -100,9 +102,9 @@ class Snapshot(Estimator):
             self._due = self._taken_at
 
     def refresh(self, at: Mapping[Tensor, Tensor]) -> bool:
-        """Take a snapshot, at the live values of the parameters that ``at`` does not name.
+        """Take a snapshot at the values in ``at``, using current values for other parameters.
 
-        One that is not finite never replaces a good one.
+        A snapshot with NaN or infinity never replaces a valid one.
         """
         evaluator = self.evaluator
         if set(evaluator.trainable()) - set(self.params) != set(self._others):
@@ -124,7 +126,7 @@ class Snapshot(Estimator):
         return True
 
     def store(self, points: list[Tensor], gradient: list[Tensor], finite: bool | Tensor) -> None:
-        """Make these the snapshot if they are ``finite``."""
+        """Store these as the snapshot, if ``finite`` is true."""
         stored, old = list(self.points.values()), list(self.gradients.values())
         foreach.copy_(stored, list(chosen(finite, points, stored)))
         self.gradients = dict(zip(self.params, chosen(finite, gradient, old), strict=True))
@@ -168,7 +170,11 @@ class Snapshot(Estimator):
         return self.reached if self._taken and self._is_wanted() else []
 
     def replay(self, batch: Any, params: list[Tensor]) -> tuple[Tensor, Grads]:
-        """Return the batch's loss and gradient at the snapshot, with the draws that come next."""
+        """Return the batch's loss and gradient at the snapshot.
+
+        The random state is restored afterwards, so the pass at the current parameters gets the same
+        dropout masks.
+        """
         evaluator, careful = self.evaluator, self._checking or self._has_side_effects
         data = copy_of(evaluator.data(batch), torch.clone if careful else None)
         weights = evaluator.weights(batch)
@@ -184,7 +190,10 @@ class Snapshot(Estimator):
             return kept, evaluator.gradient(loss, params)
 
     def check_repeatable(self, at_snapshot: Tensor, live: Tensor) -> None:
-        """Right after a refresh the two passes must agree; only host values are looked at."""
+        """Warn if the two losses differ right after a refresh, when the parameters are equal.
+
+        Only CPU tensors are checked, to avoid synchronising with a device.
+        """
         fresh, self._at_snapshot = self._at_snapshot, False
         if not (fresh and live.is_cpu):
             return
@@ -218,7 +227,8 @@ class Snapshot(Estimator):
         templates, shared_template = self._saved_form()
         states = {p: copy_like(found[p], templates[p], p.device) for p in self.params}
         shared = copy_like(take_out(saved.shared, "snapshot."), shared_template, None)
-        # A snapshot of more parameters than now train would be put together from two points.
+        # If parameters were frozen since the save, the snapshot would mix saved and current values,
+        # so a new one is taken.
         whole = len(shared) == len(shared_template) and all(p in states for p in found if found[p])
         load_rounds, steps = self.rounds.adopt(saved), saved.shared["steps"]
 
@@ -244,7 +254,7 @@ def _traces(data: list[Tensor]) -> Any:
 
 
 class SnapshotEstimate(Estimate):
-    """Evaluates the snapshot first, so that the live pass is the last to touch the model."""
+    """Evaluates the snapshot first, so the model's last forward pass is at the current weights."""
 
     def __init__(self, snapshot: Snapshot, batch: Any) -> None:
         super().__init__(snapshot.pending, snapshot.corrected(), snapshot.evaluator.count(batch))
@@ -255,7 +265,7 @@ class SnapshotEstimate(Estimate):
             own = [
                 torch.zeros_like(f) if g is None else g for g, f in zip(grads, full, strict=True)
             ]
-            # Now, because under CUDA graphs the next forward pass overwrites the replay's results.
+            # Compute this now: under CUDA graphs, the next forward pass overwrites `grads`.
             self._control = list(foreach.add(full, own, alpha=-self.weight))
             self.cost *= 2
 

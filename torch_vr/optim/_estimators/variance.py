@@ -15,11 +15,13 @@ from torch_vr.problem import Evaluator
 
 @dataclass(frozen=True)
 class Variance:
-    """E‖g − ∇f‖² over batches at the current parameters, summed over all parameters.
+    """The variance of the gradient g across batches, E‖g − E g‖², summed over all parameters.
+
+    It is measured at the current parameters. It does not include the bias of SAG, SARAH and PAGE.
 
     Attributes:
-        estimate: For the optimizer's estimate.
-        plain: For the plain gradient that SGD would use.
+        estimate: The variance of the optimizer's gradient estimate.
+        plain: The variance of the plain batch gradient, which SGD would use.
     """
 
     estimate: float
@@ -34,7 +36,7 @@ class Variance:
 
 
 class _Spread:
-    """Welford's running variance, which stays exact when the mean dwarfs the spread."""
+    """Welford's running variance, which stays accurate when the mean is very large."""
 
     def __init__(self, params: list[Tensor]) -> None:
         self._mean = [zeros_for(param) for param in params]

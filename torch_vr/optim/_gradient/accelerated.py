@@ -19,24 +19,28 @@ from torch_vr.optim._updates.chain import follow_device
 class AcceleratedGradient(BaseOptimizer):
     """Nesterov's accelerated gradient method; with a ``prox``, FISTA.
 
-    The parameters hold y, where the gradient is wanted. Step k, counted from 0, is
+    The method tracks two points: the solution x, and a look-ahead point y at which the gradient is
+    computed. The parameters hold y. Step k, counted from 0, is
 
         x⁺ = prox(y − lr·∇f(y), lr),    y ← x⁺ + k/(k + 3)·(x⁺ − x),    x ← x⁺.
 
-    For a convex objective, exact gradients and lr = 1/L, x is within 2LR²/K² of the optimum. It is
-    x that is sparse or feasible, while y may lie a little outside: `solution` shows x for a block,
-    and `finish` moves the parameters there. On noisy gradients use `torch_vr.SGD` with momentum.
+    For a convex objective with exact gradients and lr = 1/L, the objective at x is within 2LR²/K²
+    of its minimum after K steps. Here L bounds the curvature, and R is the initial distance to a
+    minimiser. With noisy gradients, use `torch_vr.SGD` with momentum instead.
+
+    Call `finish` at the end, to move the parameters to x. Only x has the exact zeros or meets the
+    constraint of ``prox``; y may not. To evaluate x during the run, use `solution`.
 
     Args:
         params: Parameters or parameter groups.
         lr: The step size, 1/L; with ``backtracking``, the first one to try.
         weight_decay: Adds (weight_decay/2)‖x‖² to the smooth part of the objective.
         prox: A penalty or set from `torch_vr.prox`, or any ``prox(x, step)``.
-        restart: Set k to 0 whenever the momentum points uphill. That gives a linear rate on
-            strongly convex objectives, without knowing μ.
-        backtracking: Halve every group's ``lr`` until the step is short enough. ``step`` then needs
-            a closure that calls backward and returns the loss, without the penalty, and the
-            losses are read back from the device.
+        restart: Reset the momentum (set k to 0) whenever it points uphill. This gives linear
+            convergence on strongly convex objectives, without knowing their constant μ.
+        backtracking: Halve every group's ``lr`` until the loss falls by enough. ``step`` then needs
+            a closure that calls ``backward`` and returns the loss, without the penalty. Reading the
+            losses synchronises with the device.
 
     Examples:
         >>> x = torch.zeros(2, requires_grad=True)
@@ -87,7 +91,7 @@ class AcceleratedGradient(BaseOptimizer):
         """Take one step, and return the closure's first value. Backtracking calls it again."""
         if self._showing:
             raise RuntimeError("a step inside solution() would be undone: leave the block first")
-        # Not through the base's step, which would fire the step hooks a second time.
+        # Calling super().step() would run the step hooks a second time.
         with torch.enable_grad():
             loss = None if closure is None else closure()
         with torch.no_grad():
@@ -106,7 +110,8 @@ class AcceleratedGradient(BaseOptimizer):
             if not self.state[param]:
                 self.state[param] = _at_rest(param)
         states = follow_device(params, self.state)
-        # Before the first step x is the parameter itself, which may have been set since.
+        # Before the first step, x is the parameter's current value, which the user may have changed
+        # since construction.
         strides = [
             move.end - torch.where(state["age"] == 0, move.param, state["iterate"])
             for move, state in zip(moves, states, strict=True)
@@ -131,7 +136,7 @@ class AcceleratedGradient(BaseOptimizer):
 
     @contextlib.contextmanager
     def solution(self) -> Iterator[None]:
-        """Put x in the parameters, and restore y however the block ends."""
+        """Load the solution x into the parameters for a ``with`` block, and always restore y."""
         with overwritten(*self._iterates()):
             self._showing += 1
             try:
@@ -140,7 +145,7 @@ class AcceleratedGradient(BaseOptimizer):
                 self._showing -= 1
 
     def finish(self) -> None:
-        """Move the parameters to x and drop the momentum. Further steps start afresh from there."""
+        """Move the parameters to the solution x and reset the momentum. Training can continue."""
         params, iterates = self._iterates()
         assign(params, iterates)
         for param in params:

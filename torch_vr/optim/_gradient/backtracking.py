@@ -1,4 +1,4 @@
-"""The proximal gradient step, and the search for one that is short enough."""
+"""The proximal gradient step, and a backtracking line search for its size."""
 
 import math
 from collections.abc import Callable
@@ -25,7 +25,7 @@ class Proposal(NamedTuple):
 
 
 def gradient_steps(groups: list[Group]) -> list[Proposal]:
-    """Work out a proximal gradient step for each parameter with a gradient, and change nothing."""
+    """Compute a proximal gradient step for each parameter with a gradient, and change nothing."""
     moves = []
     for group in groups:
         if params := with_gradients(group):
@@ -46,7 +46,7 @@ def inner_product(left: list[Tensor], right: list[Tensor]) -> Tensor:
 
 
 def backtrack(groups: list[Group], closure: Callable[[], Any], loss: Any) -> list[Proposal]:
-    """Halve the groups' rates until the loss stays under its quadratic model; return that step."""
+    """Halve the learning rates until the loss is below its quadratic bound; return that step."""
     if loss is None or not math.isfinite(float(loss)):
         raise ValueError(f"backtracking needs the closure to return a finite loss, got {loss}")
     for halvings in range(_MOST_HALVINGS):
@@ -97,12 +97,14 @@ def _short_enough(moves: list[Proposal], closure: Callable[[], Any], loss: float
     new_loss, new_grads = _evaluate(moves, closure)
     if not math.isfinite(new_loss):
         return False
-    # No test can judge a step that is lost in rounding, and failing it would shrink lr for good.
+    # Accept a step at the level of rounding error. It cannot be tested reliably, and rejecting it
+    # would shrink lr permanently.
     if length <= 4 * rounding * size:
         return True
     resolution = math.sqrt(rounding)
     if length > resolution * size and abs(new_loss - loss) > resolution * abs(loss):
         return bool(2 * (new_loss - loss - float(inner_product(grads, shifts))) <= allowed)
-    # The losses differ by little more than rounding; gradients measure the same curvature better.
+    # The change in the loss is close to rounding error, so measure the curvature from the change in
+    # the gradient instead.
     changes = [new - old for new, old in zip(new_grads, grads, strict=True)]
     return bool(float(inner_product(changes, shifts)) <= allowed)

@@ -63,14 +63,14 @@ class Partition:
         self._check_prox()
 
     def index(self, block: int) -> Index:
-        """The block's positions: an int for a coordinate, a slice for a run, or else a tensor."""
+        """The block's indices: an int for one entry, a slice for consecutive ones, or a tensor."""
         if self._lists:
             return self.placed(block, lambda: self._lists[block])
         start = block * self._size
         return block if self._single else slice(start, min(start + self._size, self.param.numel()))
 
     def placed(self, name: Any, make: Callable[[], Tensor]) -> Tensor:
-        """The tensor that ``make`` returns, made and sent to the parameter's device only once."""
+        """The result of ``make()`` on the parameter's device, cached under ``name``."""
         key = name, self.param.device
         if key not in self._on_device:
             self._on_device[key] = make().to(self.param.device)
@@ -84,7 +84,7 @@ class Partition:
         return labels
 
     def _check_prox(self) -> None:
-        """Block steps stall at a wrong point if the prox ties one block to another."""
+        """Reject a prox that couples different blocks: block steps would stall at a wrong point."""
         prox = self.group["prox"]
         if not isinstance(prox, Operator) or on_entries(prox, self.param, torch.flatten):
             return
@@ -133,7 +133,7 @@ class Layout:
         self.renumber(list(itertools.chain(*by_group)), torch.cat(constants))
 
     def renumber(self, partitions: list[Partition], constants: Tensor) -> None:
-        """Make these the blocks, with one smoothness constant each."""
+        """Set the blocks and their smoothness constants, one per block."""
         self.partitions, self.constants = partitions, constants
         self.starts = [0, *itertools.accumulate(part.count for part in partitions)]
         self.count = self.starts[-1]
@@ -172,5 +172,6 @@ def _constants(lipschitz: float | Tensor | None, count: int) -> Tensor:
         return torch.full((count,), lipschitz or 1.0, dtype=torch.float64, device="cpu")
     if len(lipschitz) != count:
         raise ValueError(f"lipschitz has {len(lipschitz)} constants for a group of {count} blocks")
-    # A column of zeros has the constant 0, and any positive number bounds its curvature too.
+    # A zero column of the data has the constant 0. Any positive number is also a valid bound, and
+    # avoids dividing by zero.
     return lipschitz.clamp(min=lipschitz[lipschitz > 0].min())

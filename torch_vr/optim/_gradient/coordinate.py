@@ -19,33 +19,37 @@ _ORDERS = ("cyclic", *_RANDOM_ORDERS, "greedy")
 
 
 class CoordinateDescent(BaseOptimizer):
-    """Each step moves one coordinate or block i: xᵢ ← prox(xᵢ − (lr/Lᵢ)·∂ᵢf, lr/Lᵢ).
+    """Coordinate descent: each step updates one entry, or one block of entries.
 
-    Blocks are numbered through all parameters, in order. The derivative comes from ``.grad``,
-    which costs a whole backward pass and gives frozen parameters no turn, or from ``partial``. With
-    ``solvers`` a step minimises over its block exactly. Your functions run without gradient
-    tracking, and ``index`` refers to the flattened parameter: an int for a coordinate, a slice for
-    a run, or else a tensor.
+    The update of block i is xᵢ ← prox(xᵢ − (lr/Lᵢ)·∂ᵢf, lr/Lᵢ). Blocks are numbered consecutively
+    across all parameters. By default the derivative ∂ᵢf comes from ``.grad``, which costs a whole
+    backward pass per step; frozen parameters are then skipped. Pass ``partial`` to compute only the
+    block's derivative, or ``solvers`` to minimise over each block exactly.
+
+    Your functions run under ``torch.no_grad()``. Their ``index`` argument refers to the flattened
+    parameter: an int for one entry, a slice for consecutive entries, and otherwise a tensor.
 
     Args:
         params: Parameters or parameter groups.
-        lr: The step, as a multiple of 1/Lᵢ, below 2; without ``lipschitz``, the step itself.
-            With ``solvers``, the share of the way to the block's minimiser.
-        order: "cyclic"; "shuffled", anew for each pass; "uniform" draws; "importance", which draws
-            in proportion to Lᵢ^gamma; or "greedy", the largest ‖∂ᵢf‖²/Lᵢ (with a prox, the largest
-            Lᵢ‖move‖²), which needs ``.grad``.
-        gamma: The power of the "importance" order, by default 1.
-        blocks: A size, for runs of that many entries (the default is 1); "tensors", for one block
-            a parameter (the default with ``solvers``); or lists of indices.
+        lr: The step size as a multiple of 1/Lᵢ, below 2. Without ``lipschitz``, the step size
+            itself. With ``solvers``, the fraction of the distance to the block's minimiser.
+        order: How the next block is chosen. "cyclic" takes them in turn, and "shuffled" does so in
+            a new order for each sweep. "uniform" samples uniformly, and "importance" in proportion
+            to Lᵢ^gamma. "greedy" takes the largest ‖∂ᵢf‖²/Lᵢ (with a prox, the largest Lᵢ‖move‖²),
+            and needs ``.grad``.
+        gamma: The exponent of the "importance" order, by default 1.
+        blocks: The number of consecutive entries per block (by default 1); "tensors", for one block
+            per parameter (the default with ``solvers``); or a list of indices for each block.
         lipschitz: Lᵢ, the smoothness along each block, weight decay included: one number, or one
             for each block of the group.
         weight_decay: Adds (weight_decay/2)‖x‖² to the objective.
-        prox: A penalty or set that separates over the blocks. Your own gets one block at a time.
+        prox: A penalty or set that acts on each block independently. A function of your own is
+            called on one block at a time.
         partial: ``partial(param, index)`` returns ∂f along the block.
         on_move: ``on_move(param, index, change)`` is called after a block has moved, to keep a
             residual up to date.
         solvers: One function for each block, with no arguments, that returns the block's minimiser.
-        generator: The source of a random order's seed.
+        generator: Seeds the random orders.
 
     Examples:
         >>> Q, b = torch.tensor([[2.0, 1.0], [1.0, 3.0]]), torch.tensor([4.0, 7.0])

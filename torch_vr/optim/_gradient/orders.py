@@ -12,7 +12,7 @@ _DRAWS_AT_ONCE = 1024
 
 
 class RandomOrder:
-    """The block of any step, as a function of the seed, so that a checkpoint needs only a count."""
+    """Maps a step number to a block, given a seed, so a checkpoint needs only the step count."""
 
     def __init__(self, order: str, constants: Tensor, gamma: float, seed: int) -> None:
         self.constants = constants

@@ -16,14 +16,14 @@ class SGD(BaseOptimizer):
 
     With g = ``.grad`` + weight_decay·x, a step is x ← prox(x − lr·d, lr). The direction d is g, or
     with momentum β the buffer b ← βb + (1 − dampening)·g, or with Nesterov's momentum g + βb.
-    Without ``prox`` the iterates are those of ``torch.optim.SGD``. At a kink, autograd's ``.grad``
-    is a subgradient, so this is the subgradient method too.
+    Without ``prox`` the iterates are those of ``torch.optim.SGD``. Where the loss is not
+    differentiable, autograd's ``.grad`` is a subgradient, so this is the subgradient method too.
 
     Args:
         params: Parameters or parameter groups.
         lr: The step size.
         momentum: β, in [0, 1).
-        dampening: The share of each new gradient that is left out of the buffer.
+        dampening: The fraction of each new gradient that is left out of the buffer.
         weight_decay: Adds (weight_decay/2)‖x‖² to the objective.
         nesterov: Use Nesterov's momentum.
         prox: A penalty or set from `torch_vr.prox`, or any ``prox(x, step)``.

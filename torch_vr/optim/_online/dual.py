@@ -24,7 +24,7 @@ def _point(dual: Tensor, param: Tensor, geometry: Geometry) -> Tensor:
 
 
 def _stamp(param: Tensor, geometry: Geometry) -> object:
-    """A value that changes when the parameter is written to, found without reading it."""
+    """A value that changes when the parameter is written to, computed without reading it."""
     if param.is_inference():  # no version counter, so never equal to an earlier stamp
         return object()
     return write_count(param), param.data_ptr(), geometry
@@ -33,8 +33,9 @@ def _stamp(param: Tensor, geometry: Geometry) -> object:
 class DualOptimizer(BaseOptimizer):
     """Keeps each parameter's dual point in ``state["dual"]``.
 
-    A weight of e⁻¹⁰⁰⁰ is zero in the parameter and alive only there. The parameter still has the
-    last word: if anyone else writes to it, the dual point follows.
+    The dual point (for entropy, the log-weights) preserves a weight such as e⁻¹⁰⁰⁰, which
+    underflows to zero in the parameter. If other code writes to the parameter, the dual point is
+    updated to match.
     """
 
     def __init__(self, params: ParamsT, defaults: Group) -> None:
@@ -67,7 +68,7 @@ class DualOptimizer(BaseOptimizer):
         self._stamps.clear()
 
     def _follow(self, param: Tensor, geometry: Geometry) -> None:
-        """Bring the dual point in line with a parameter that may have been changed outside."""
+        """Update the dual point if other code has changed the parameter."""
         if self._stamps.get(param) == _stamp(param, geometry):
             return
         (state,) = follow_device([param], self.state)
@@ -76,7 +77,7 @@ class DualOptimizer(BaseOptimizer):
         if param.is_cpu and fresh.isnan().any() and not wide.isnan().any():
             raise ValueError(f"a parameter was moved to a point outside the set of {geometry}")
         expected = widened(_point(dual, param, geometry).to(param.dtype))
-        # Devices disagree on whether the very smallest numbers are zero.
+        # Some devices flush subnormal numbers to zero, so allow a difference of that size.
         kept = (expected - wide).abs() <= torch.finfo(expected.dtype).tiny
         if isinstance(geometry, Entropy):
             fresh = torch.where(kept, geometry.project(dual), fresh)
@@ -89,7 +90,8 @@ class DualOptimizer(BaseOptimizer):
     def _settle(self, param: Tensor, dual: Tensor, geometry: Geometry) -> None:
         """Project ``dual``, which may be overwritten, and move the parameter there."""
         if type(geometry) is Entropy:
-            # Any shift of a slice is the same distribution, and this one needs no exponential.
+            # Adding a constant to log-weights does not change the distribution, and subtracting the
+            # maximum is cheaper than a log-softmax.
             dual.sub_(dual.amax(() if geometry.dim is None else geometry.dim, keepdim=True))
         else:
             dual = geometry.project(dual)

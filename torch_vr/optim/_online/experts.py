@@ -17,7 +17,7 @@ from torch_vr.optim._updates.chain import with_gradients
 
 
 def draw_index(weights: Tensor, generator: torch.Generator | None) -> Tensor:
-    """Draw a position along the last axis of each slice, in proportion to its weight."""
+    """Sample an index along the last axis of each slice, in proportion to its weight."""
     source = "cpu" if generator is None else generator.device
     edges = weights.detach().to(sum_dtype(weights)).cumsum(-1)
     uniform = torch.rand(
@@ -27,20 +27,21 @@ def draw_index(weights: Tensor, generator: torch.Generator | None) -> Tensor:
 
 
 class ExpertsOptimizer(DualOptimizer):
-    """The accounts, checks and draws of the expert methods. A subclass writes `_reweigh`."""
+    """Regret tracking, validation and sampling for expert methods. Subclasses add `_reweigh`."""
 
     _largest_loss: float
     _loss_rule: str
 
     def _reweigh(self, state: State, losses: Tensor, group: Group) -> Tensor:
-        """Return the new log-weights; it may overwrite the old. The accounts are up to date."""
+        """Return the new log-weights, possibly in place. The regrets are already updated."""
         raise NotImplementedError
 
     def _geometry(self, group: Group) -> Entropy:
         return Entropy(group["dim"])
 
     def _widened(self, param: Tensor) -> Tensor:
-        # Catching up takes as many additions as falling behind; float32 would lose count.
+        # Log-weights are sums over all rounds. In float32, small losses would be rounded away once
+        # the sums are large.
         return widened(param.detach()).to(sum_dtype(param))
 
     def _check_group(self, group: Group) -> None:
@@ -66,7 +67,7 @@ class ExpertsOptimizer(DualOptimizer):
                     f"{self._loss_rule}, but .grad runs from {lowest:.6g} to {highest:.6g}"
                 )
             return losses
-        # Raising here would wait for the device, so the round is voided and `regret` reports it.
+        # Raising here would synchronise with the device, so skip the round and let `regret` raise.
         valid = (lowest >= -limit) & (highest <= limit)
         self.state[param]["skipped"] += (~valid).long()
         return losses.masked_fill(~valid, 0)
@@ -79,7 +80,8 @@ class ExpertsOptimizer(DualOptimizer):
                 work.append((param, self._checked_losses(param), group))
         for param, losses, group in work:
             state, dim, played = self.state[param], group["dim"], widened(param)
-            # Dividing by the sum keeps the weights' rounding out of a total over many rounds.
+            # The rounded weights do not sum to exactly 1. Normalise, so that the error does not
+            # accumulate over many rounds.
             paid = (played * losses).sum(dim, keepdim=True) / played.sum(dim, keepdim=True)
             losses = losses.to(state["dual"].dtype)
             state["regrets"].sub_(losses).add_(paid.to(losses.dtype))
@@ -97,23 +99,26 @@ class ExpertsOptimizer(DualOptimizer):
     def sample(
         self, param: Tensor | None = None, *, generator: torch.Generator | None = None
     ) -> Tensor:
-        """Draw an expert for each problem: int64, in the weights' shape without ``dim``.
+        """Sample one expert per problem. Returns int64 indices, in the shape without ``dim``.
 
         Args:
             param: Which weights, if the optimizer has several parameters.
-            generator: The source of the draw; by default the one that ``manual_seed`` sets.
+            generator: The random generator; by default PyTorch's global one.
         """
         weights, dim = self._find(param)
         return draw_index(weights.movedim(dim, -1), generator)
 
     def regret(self, param: Tensor | None = None) -> Tensor:
-        """Return Σₜ⟨pₜ, ℓₜ⟩ − minᵢ Σₜ ℓₜ(i) for each problem: the expected loss over the best's.
+        """Return each problem's expected total loss minus the total loss of its best expert.
+
+        That is Σₜ⟨pₜ, ℓₜ⟩ − minᵢ Σₜ ℓₜ(i).
 
         Args:
             param: Which weights, if the optimizer has several parameters.
 
         Raises:
-            ValueError: Once, if rounds on a device other than the CPU had losses out of range.
+            ValueError: If rounds were skipped because their losses were out of range, which happens
+                on devices other than the CPU. Each skipped round is reported only once.
         """
         weights, dim = self._find(param)
         state = self.state[weights]
@@ -125,20 +130,21 @@ class ExpertsOptimizer(DualOptimizer):
 
 
 class Hedge(ExpertsOptimizer):
-    """Hedge, or exponential weights: p ← p·exp(−lr·ℓ), normalised.
+    """Hedge (exponential weights): learn online which of n experts to trust.
 
-    The parameter is the distribution p over n experts, and its ``.grad`` is the loss vector ℓ:
-    assign it, or call backward on ⟨p, ℓ⟩. Other axes hold independent problems. From the uniform
-    start, with lr·ℓ ≥ −1, the regret is at most lr·Σ⟨ℓₜ², pₜ⟩ + log(n)/lr.
+    The parameter is a distribution p over the experts, and its ``.grad`` is their losses ℓ in this
+    round: assign it, or call ``backward`` on ⟨p, ℓ⟩. A step is p ← p·exp(−lr·ℓ), normalised. Other
+    axes hold independent problems. From a uniform start, with lr·ℓ ≥ −1, the `regret` is at most
+    lr·Σ⟨ℓₜ², pₜ⟩ + log(n)/lr.
 
-    With ``lr="auto"`` it is AdaHedge, which sets each problem's rate from the losses so far and
-    needs neither the horizon nor their scale: the regret is at most
-    √(Σsₜ²·log(n)) + S·(2 + 4·log(n)/3), where sₜ is the spread of round t's losses and S the
-    largest spread.
+    With ``lr="auto"`` it is AdaHedge, which sets each problem's learning rate from the losses so
+    far, and needs neither the number of rounds nor the scale of the losses. Its regret is at most
+    √(Σsₜ²·log(n)) + S·(2 + 4·log(n)/3), where sₜ is the largest minus the smallest loss in round t,
+    and S is the largest sₜ.
 
     Args:
         params: Distributions, or parameter groups of them.
-        lr: The rate, or "auto". `torch_vr.schedules.experts_step` gives the textbook one.
+        lr: The learning rate, or "auto". `torch_vr.schedules.experts_step` gives the textbook one.
         dim: The axis of the experts.
 
     Examples:
@@ -194,7 +200,7 @@ class Hedge(ExpertsOptimizer):
         dim = group["dim"]
         if "log_prior" not in state:
             state |= _adaptive_state(dual, dim)
-        # Measured from the round's best, equal losses are exactly zero and change nothing.
+        # Subtract the smallest loss, so that equal losses become exactly zero and change nothing.
         losses = losses - losses.amin(dim, keepdim=True)
         gap = _mixability_gap(dual.log_softmax(dim), losses, state["temperature"], dim)
         state["temperature"] += gap / math.log(max(dual.shape[dim], 2))
@@ -208,13 +214,13 @@ _ADAPTIVE_KEYS = ("log_prior", "behind", "temperature")
 
 
 def _adaptive_state(dual: Tensor, dim: int) -> State:
-    """AdaHedge's start, each expert's loss over the leader's, and 1/rate, which starts at 0."""
+    """AdaHedge's state: initial log-weights, total losses minus the leader's, and 1/rate."""
     values = dual.clone(), torch.zeros_like(dual), torch.zeros_like(dual.narrow(dim, 0, 1))
     return dict(zip(_ADAPTIVE_KEYS, values, strict=True))
 
 
 def _rate(temperature: Tensor) -> Tensor:
-    """1/temperature. At 0 all experts with any weight are level, and the rate is moot."""
+    """1/temperature, or 0 at temperature 0, when all weighted experts are tied anyway."""
     return temperature.reciprocal().masked_fill(temperature == 0, 0)
 
 
@@ -224,7 +230,7 @@ def _handicap(state: State) -> Tensor:
 
 
 def _mixability_gap(log_weights: Tensor, losses: Tensor, temperature: Tensor, dim: int) -> Tensor:
-    """The expected loss less the mix loss, −log⟨p, exp(−rate·ℓ)⟩/rate."""
+    """The expected loss minus the mix loss, −log⟨p, exp(−rate·ℓ)⟩/rate."""
     least = losses.masked_fill(log_weights == -math.inf, math.inf).amin(dim, keepdim=True)
     losses = losses - least  # the mix loss at an infinite rate is then 0
     expected = (log_weights.softmax(dim) * losses).sum(dim, keepdim=True)
@@ -241,7 +247,7 @@ class MultiplicativeWeights(ExpertsOptimizer):
 
     Args:
         params: Distributions, or parameter groups of them.
-        lr: The rate, at most ½. `torch_vr.schedules.experts_step` gives the textbook one.
+        lr: The learning rate, at most ½. `torch_vr.schedules.experts_step` gives the textbook one.
         dim: The axis of the experts.
 
     Examples:
@@ -257,7 +263,7 @@ class MultiplicativeWeights(ExpertsOptimizer):
         applications", 2012.
     """
 
-    _largest_loss = 1 + 1e-6  # losses that were scaled to the range may miss it by a rounding
+    _largest_loss = 1 + 1e-6  # allows for rounding in losses that were rescaled to [-1, 1]
     _loss_rule = "MultiplicativeWeights needs losses in [-1, 1] (rescale them, or use Hedge)"
 
     def __init__(self, params: ParamsT, lr: float, *, dim: int = -1) -> None:

@@ -18,16 +18,17 @@ from torch_vr.optim._online.experts import draw_index
 class WeightedMajority:
     """Predict a label by a weighted vote of experts; a wrong expert's weight shrinks by 1 − lr.
 
-    If the best of n experts errs m times, the vote errs at most 2(1 + lr)·m + 2·log(n)/lr times.
-    The randomised form follows one expert, drawn by weight, and expects at most half as many.
-    The state is each expert's count of mistakes, so no weight is ever lost to underflow.
+    If the best of n experts makes m mistakes, the vote makes at most 2(1 + lr)·m + 2·log(n)/lr. The
+    randomised form follows one expert, sampled by weight, and its expected number of mistakes has
+    half that bound. The state is each expert's count of mistakes, so no weight is ever lost to
+    underflow.
 
     Args:
-        experts: n.
-        lr: The share of its weight that a wrong expert loses, in (0, ½].
-        randomized: Follow a drawn expert instead of the vote.
+        experts: The number of experts, n.
+        lr: The fraction of its weight that a wrong expert loses, in (0, ½].
+        randomized: Follow one sampled expert instead of the vote.
         batch_shape: The shape of a batch of independent problems.
-        device: Where the counts live, and where the advice must be.
+        device: The device of the counts. The advice must be on it too.
 
     Examples:
         >>> vote = torch_vr.WeightedMajority(3, lr=0.5)
@@ -77,19 +78,19 @@ class WeightedMajority:
         return self._expert_mistakes
 
     def regret(self) -> Tensor:
-        """Return `mistakes` less those of the best expert, for each problem."""
+        """Return `mistakes` minus those of the best expert, for each problem."""
         return self._mistakes - self._expert_mistakes.amin(-1)
 
     def sample(self, *, generator: torch.Generator | None = None) -> Tensor:
-        """Draw an expert by weight for each problem."""
+        """Sample one expert per problem, in proportion to the weights."""
         return draw_index(self.weights, generator)
 
     def predict(self, advice: Tensor, *, generator: torch.Generator | None = None) -> Tensor:
-        """Return each problem's label. Of labels with equal weight, the smallest wins the vote.
+        """Return each problem's predicted label. A tied vote goes to the smallest label.
 
         Args:
-            advice: Each expert's label, a boolean or a whole number, in shape (*batch_shape, n).
-            generator: The source of the randomised form's draw.
+            advice: Each expert's label, a boolean or an integer, in shape (*batch_shape, n).
+            generator: The random generator of the randomised form.
         """
         labels = self._labels("advice", advice, self._expert_mistakes.shape)
         if not self._randomized:
@@ -121,7 +122,8 @@ class WeightedMajority:
         return labels
 
     def _vote(self, labels: Tensor) -> Tensor:
-        # Sorting numbers the distinct labels without n² comparisons or knowing their range.
+        # Sorting gives each distinct label an index, without n² comparisons or a known range of
+        # labels.
         ordered = labels.sort(-1).values.contiguous()
         slots = torch.searchsorted(ordered, labels.contiguous())
         weights = self.weights
@@ -138,7 +140,7 @@ class WeightedMajority:
         }
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
-        """Copy a checkpoint in. One that does not fit raises, and nothing changes."""
+        """Load a checkpoint. If it does not match, raise an error and change nothing."""
         check_header(state_dict, "WeightedMajority")
         saved = copy_like(state_dict, self.state_dict(), self._mistakes.device)
         self._lr = check_number("lr", saved["lr"], above=0, at_most=0.5)

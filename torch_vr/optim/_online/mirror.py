@@ -9,14 +9,15 @@ from torch_vr.optim._updates.chain import with_gradients
 
 
 class MirrorDescent(DualOptimizer):
-    """Mirror descent: gradient steps in the geometry that suits the set.
+    """Mirror descent: gradient steps that suit a constraint, by default probability vectors.
 
-    A step is x ← argmin ⟨lr·g, u⟩ + D(u, x) over the set, where D is the geometry's Bregman
-    divergence. With entropy that is x ← x·exp(−lr·g), normalised. The dual point is kept between
-    steps in at least float32, so a weight that underflows in the parameter can come back.
+    With the default geometry, entropy, a step with gradient g is x ← x·exp(−lr·g), normalised. In
+    general it is x ← argmin ⟨lr·g, u⟩ + D(u, x) over the set, where D is the geometry's Bregman
+    divergence. The optimizer stores the dual point (for entropy, the log-weights) in at least
+    float32, so a weight that underflows to zero in the parameter can recover.
 
-    The class serves as ``base=`` of the variance-reduced optimizers. Changes that you make to a
-    parameter between steps are followed, unless they are made in place through ``.data``.
+    You can pass this class as ``base=`` to a variance-reduced optimizer. You can also change a
+    parameter between steps, but not in place through ``.data``, which the optimizer cannot detect.
 
     Args:
         params: Parameters or parameter groups. They must start in the geometry's set.
@@ -67,7 +68,7 @@ class MirrorDescent(DualOptimizer):
             self._follow(param, self._geometry(group))
         for param, group in work:
             geometry, dual = group["geometry"], self.state[param]["dual"]
-            if type(geometry) is not Entropy:  # the user's code may raise half way
+            if type(geometry) is not Entropy:  # keep the state intact if the geometry raises
                 dual = dual.clone()
             assert param.grad is not None
             dual.sub_(param.grad.to_dense(), alpha=group["lr"])

@@ -34,7 +34,7 @@ def _x_and_z(param: Tensor, state: State) -> tuple[Tensor, Tensor]:
 
 
 class _LongStep(Part):
-    """Makes z⁺, before its prox, the point that moves."""
+    """Computes z⁺ without its prox, and passes it on as the point for the prox to act on."""
 
     def __init__(self, snapshot: Snapshot, strong_convexity: float | None) -> None:
         self._snapshot, self._strong_convexity = snapshot, strong_convexity
@@ -68,7 +68,7 @@ class _LongStep(Part):
 
 
 class _Coupling(Part):
-    """Makes y from z⁺, and the next x from y, z⁺ and the snapshot."""
+    """Computes y from z⁺, and the next x from y, z⁺ and the snapshot."""
 
     def __init__(self, snapshot: Snapshot) -> None:
         self._snapshot = snapshot
@@ -80,30 +80,34 @@ class _Coupling(Part):
                 x, z = _x_and_z(param, state := optimizer.state[param])
                 y = x.add(moved - z, alpha=theta)
                 w = y if self._snapshot.rounds.ended else self._snapshot.points[param].to(y)
-                # The parameters show a bad batch, as in any optimizer, but the state outlives it.
+                # A NaN reaches the parameters, as in any optimizer, but is kept out of z so that
+                # training can recover.
                 state.update(z=moved.where(moved.isfinite(), z), y=y, started=True)
                 param.copy_(y.lerp(w, _SNAPSHOT_SHARE).add_(moved - y, alpha=theta))
 
 
 class Katyusha(WithSnapshot):
-    """Loopless Katyusha: the snapshot estimate g, accelerated, for ill-conditioned convex sums.
+    """Loopless Katyusha: `SVRG` with acceleration, for ill-conditioned convex problems.
 
-    With L = 1/lr, σ = μ/L, θ₂ = ½, θ₁ = min(√(2σ/(3p)), ½) and η = θ₂/((1 + θ₂)θ₁), a step is
+    Let g be SVRG's gradient estimate, w the snapshot, and y and z two auxiliary points. With L =
+    1/lr, σ = μ/L, θ₂ = ½, θ₁ = min(√(2σ/(3p)), ½) and η = θ₂/((1 + θ₂)θ₁), a step is
 
         z⁺ = prox((ησx + z − (η/L)·g)/(1 + ησ)),   y = x + θ₁(z⁺ − z),
         w = y with probability p,                  x = θ₁z⁺ + θ₂w + (1 − θ₁ − θ₂)·y.
 
-    It needs O((n + √(nL/μ)) log(1/ε)) gradients, and so beats `SVRG` where L/μ is well above n.
-    With μ = 0, θ₁ is 2/(4 + the number of refreshes). The parameters hold x, which is an average:
-    under an L1 prox its entries tend to zero but are not exactly zero.
+    It reaches accuracy ε in O((n + √(nL/μ)) log(1/ε)) per-sample gradients, so it beats `SVRG` when
+    the condition number L/μ is well above the number of samples n. With μ = 0, θ₁ is 2/(4 + the
+    number of refreshes so far). The parameters hold x, which is an average, so under an L1 prox
+    their entries approach zero but are not exactly zero.
 
     Args:
-        lr: 1/L.
-        strong_convexity: μ; by default ``weight_decay``.
-        refresh_probability: p; by default one refresh a pass, on average.
-        generator: Seeds the coin.
+        lr: 1/L, where L bounds the curvature of the loss. ``"auto"`` measures it.
+        strong_convexity: μ, a lower bound on the curvature; by default ``weight_decay``.
+        refresh_probability: p. The default gives one refresh per epoch, on average.
+        generator: Seeds the random choice of when to refresh.
 
-    The other arguments are those of `SVRG`. The update is the method, so there is no ``base``.
+    The other arguments are those of `SVRG`. There is no ``base``, because the update rule is what
+    defines this method.
 
     Examples:
         >>> model = torch.nn.Linear(2, 1)

@@ -41,7 +41,8 @@ class _Tabled(VarianceReduced):
         if not coefficient.is_always_zero:
             estimator = PlannedTable(evaluator, coefficient, options, self._biased)
         if self._biased and sampling.order != "uniform":
-            # Under reshuffling SAG's mean lags by half a pass, and a delayed gradient oscillates.
+            # With shuffling, SAG's mean gradient is half an epoch old on average. Such a delay
+            # makes large steps oscillate.
             fraction = min(fraction, 2 / sampling.batches)
         super().__init__(params, problem, settings, estimator, chain_for(estimator), fraction)
         if sampling.order == "fixed" and sampling.batches > 1 and not coefficient.is_always_zero:
@@ -54,11 +55,11 @@ class _Tabled(VarianceReduced):
 
     @classmethod
     def table_bytes(cls, params: ParamsT, problem: FiniteSum, **options: Any) -> int:
-        """Return the bytes that the table's rows would take on this rank, without making them.
+        """Return how many bytes the table would need on this rank, without allocating it.
 
         Args:
-            params: What the optimizer would get.
-            problem: The objective.
+            params: The parameters or groups that you would pass to the optimizer.
+            problem: The model, loss and loader, as a `FiniteSum`.
             **options: The constructor's ``table_…`` and ``fixed_inputs`` arguments.
         """
         groups = torch.optim.Optimizer(params, {}).param_groups
@@ -69,41 +70,52 @@ class _Tabled(VarianceReduced):
 
 
 class SAGA(_Tabled):
-    """Variance reduction with a table of past gradients, and no full passes.
+    """SGD whose noise is cancelled using a table of each sample's most recent gradient.
 
-    It stores a gradient vᵢ for each sample, steps along g = ∇f_B(x) − mean_B(v) + mean(v), and
-    then sets vᵢ ← ∇fᵢ(x) for the batch. The estimate is unbiased and has no variance at the
-    optimum. Batches must be `IndexedBatch`.
+    The *table* holds one gradient vᵢ per sample, from the last time that sample was seen. On a
+    batch B, the optimizer steps along g = ∇f_B(x) − mean_B(v) + mean(v), and then stores the
+    batch's new gradients. This estimate is unbiased and its variance vanishes at the optimum, so
+    convex problems converge with a constant learning rate. Unlike `SVRG`, it needs no extra passes
+    over the data, but its memory grows with the data set: `table_bytes` says how much.
 
-    Linear, convolution and embedding layers store their input and output gradient where that is
-    smaller than a gradient. Parameters of other modules get theirs by running each sample alone.
-    One that can have no table keeps its plain gradient, and a warning names it.
+    Batches must carry their samples' indices: use `TensorLoader`, or wrap the data set in
+    `Indexed`.
+
+    For linear, convolution and embedding layers, the table stores the layer's input and output
+    gradient instead, if those are smaller. For other modules, per-sample gradients come from
+    running each sample separately. A parameter whose per-sample gradients cannot be stored keeps
+    its plain gradient, and a warning names it.
 
     Args:
         params: Parameters or parameter groups.
-        problem: The objective.
-        lr: The step size. ``"auto"`` becomes a float, measured in a short trial run; with an
-            adaptive ``base`` it is that optimizer's own default. With ``precondition`` it becomes
-            1.0, a factor on a step that adapts during the run.
+        problem: The model, loss and loader, as a `FiniteSum`.
+        lr: The learning rate. ``"auto"`` is replaced by a number, measured in a short trial run.
+            With an adaptive ``base`` such as Adam, it is that optimizer's default instead. With
+            ``precondition`` it is 1.0, and multiplies a step size that adapts during the run.
         weight_decay: Adds (weight_decay/2)‖x‖² to the objective, or is passed on to ``base``.
         prox: A penalty or set from `torch_vr.prox`, or any ``prox(x, step)``.
-        coefficient: α of g = ∇f_B(x) + α·(mean(v) − mean_B(v)). ``"auto"`` fits the α of least
-            variance, which pays under dropout or augmentation. With 0 there is no table.
-        precondition: Scale each layer's gradient by the covariance of its inputs and outputs, which
-            undoes badly scaled data and layers. It takes no ``prox`` and no ``base``.
-        table_rows: ``"sample"``, or ``"batch"`` for one row for each of the loader's fixed batches.
-        table_start: ``"sgd"`` takes plain steps in the first pass, while the table fills.
-            ``"zero"`` corrects from the first step on, and ``"full"`` first spends a pass on
-            filling the table: the two starts of the textbook.
+        coefficient: α, the strength of the correction in g = ∇f_B(x) + α·(mean(v) − mean_B(v)).
+            ``"auto"`` fits the α that minimises the variance, which helps with dropout or
+            augmentation. With 0, no table is allocated.
+        precondition: Rescale each layer's gradient using the covariance of its inputs and outputs,
+            which compensates for badly scaled data and layers. Cannot be combined with ``prox`` or
+            ``base``.
+        table_rows: ``"sample"`` stores one row per sample. ``"batch"`` stores one per batch, and
+            needs a loader whose batches never change, such as one with a `FixedBatchSampler`.
+        table_start: How the table is first filled. ``"sgd"`` takes plain SGD steps during the first
+            epoch, while it fills. The two textbook choices are ``"zero"``, which starts from a
+            table of zeros, and ``"full"``, which fills it in an extra pass before the first step.
         table_params: The parameters that get a table; by default all. The others keep their plain
             gradient.
-        table_dtype: The rows' dtype, such as ``torch.bfloat16``; by default at least float32.
-        table_device: Where the rows are kept, such as ``"cpu"``; by default with the parameters.
-        table_max_bytes: Refuse a larger table. One that exceeds the free memory is always refused.
-        fixed_inputs: Promise that a sample is the same at every visit (no augmentation), so that
-            first layers can read their input from the batch and not store it.
-        base: An optimizer class that replaces the update, such as ``torch.optim.AdamW``.
-        generator: Unused, as this method draws nothing; it lets the methods share their arguments.
+        table_dtype: The table's dtype, such as ``torch.bfloat16``; by default at least float32.
+        table_device: Where the table is kept, such as ``"cpu"``; by default with the parameters.
+        table_max_bytes: Raise an error if the table would be larger than this. A table that exceeds
+            the free memory always raises one.
+        fixed_inputs: Declare that a sample is identical in every epoch (no augmentation). The first
+            layers can then read their input from the batch, and the table need not store it.
+        base: An optimizer class, such as ``torch.optim.AdamW``, that takes the step in place of
+            SGD, using the variance-reduced gradient.
+        generator: Unused. It is accepted so that all the methods take the same arguments.
         **update: ``momentum``, ``dampening`` and ``nesterov``, or else the arguments of ``base``.
 
     Raises:
@@ -173,12 +185,15 @@ class SAGA(_Tabled):
 
 
 class SAG(_Tabled):
-    """Stochastic average gradient: set vᵢ ← ∇fᵢ(x) for the batch, then step along mean(v).
+    """Stochastic average gradient: step along the mean of every sample's most recent gradient.
 
-    The estimate is biased, and `SAGA` is usually the better choice. It wants batches drawn with
-    replacement (``sampling="uniform"``); under reshuffling it is stable only with far smaller
-    steps, which ``lr="auto"`` takes. With ``table_start="sgd"`` the first pass averages only the
-    rows written so far. Every parameter that the loss uses needs a table.
+    It keeps the same table of per-sample gradients as `SAGA`, updates the batch's rows, and steps
+    along the table's mean. That estimate is biased, and `SAGA` is usually the better choice.
+
+    Sample the batches with replacement (``sampling="uniform"`` in `TensorLoader`). With ordinary
+    shuffling, SAG is stable only at a much smaller learning rate, which ``lr="auto"`` then chooses.
+    With ``table_start="sgd"``, the first epoch averages only the rows written so far. Every
+    parameter that the loss uses must have a table.
 
     The arguments are those of `SAGA`, without ``coefficient`` and ``precondition``.
 

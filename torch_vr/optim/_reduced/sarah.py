@@ -16,14 +16,17 @@ _RECURSIVE_FRACTION = 0.25  # of 1/L
 
 
 class SARAH(WithSnapshot):
-    """The recursive estimate gₖ = gₖ₋₁ + ∇f_B(xₖ) − ∇f_B(xₖ₋₁), reset to ∇f on a period.
+    """Variance reduction that updates a running estimate of the gradient at every step.
 
-    It is biased, and has the best known rate on smooth non-convex sums: E‖∇f‖² = O(√n/K).
-    Noise in the loss, such as dropout's, adds up until the next reset. Under DDP each step averages
-    g among the ranks, which doubles the traffic.
+    On a batch B, the estimate is gₖ = gₖ₋₁ + ∇f_B(xₖ) − ∇f_B(xₖ₋₁). At a fixed interval it is reset
+    to the gradient over all the data. It is biased, but has the best known rate for smooth
+    non-convex losses: E‖∇f‖² = O(√n/K) after K steps on n samples.
+
+    Randomness in the loss, such as dropout, accumulates in the estimate until the next reset. Under
+    DDP, each step also averages g across the ranks, which doubles the communication.
 
     Args:
-        refresh_every: Steps between resets; by default one pass of the loader.
+        refresh_every: Steps between resets; by default one epoch.
 
     The other arguments are those of `SVRG`.
 
@@ -64,11 +67,12 @@ class SARAH(WithSnapshot):
 
 
 class PAGE(WithSnapshot):
-    """`SARAH` in which a coin decides when the estimate is reset to the full gradient.
+    """`SARAH` that resets its estimate at random steps, instead of at a fixed interval.
 
     Args:
-        refresh_probability: The chance of a reset after a step; by default one a pass, on average.
-        generator: Seeds the coin.
+        refresh_probability: The probability of a reset after each step. The default gives one reset
+            per epoch, on average.
+        generator: Seeds the random choice of when to reset.
 
     The other arguments are those of `SVRG`.
 

@@ -25,7 +25,10 @@ _MEAN = "round_mean"
 
 
 class _RoundMean(Part):
-    """Averages a round's iterates, for the next snapshot. With ``restart`` it also goes there."""
+    """Averages a round's iterates, as the point of the next snapshot.
+
+    With ``restart``, the parameters are also set to that average when the round ends.
+    """
 
     def __init__(self, snapshot: Snapshot, restart: bool) -> None:
         self._snapshot, self._restart = snapshot, restart
@@ -39,7 +42,7 @@ class _RoundMean(Part):
         for param, state in zip(params, states, strict=True):
             if rounds.position == 1 or _MEAN not in state:
                 state[_MEAN] = zeros_for(param).copy_(param)
-            # An iterate that is not finite stays out of the mean, which the next snapshot needs.
+            # Leave NaN and infinite entries out of the mean, or they would spoil the next snapshot.
             mean = state[_MEAN].lerp(param.to(state[_MEAN]), 1 / rounds.position)
             state[_MEAN] = mean.where(mean.isfinite(), state[_MEAN])
         if rounds.ended and self._restart:
@@ -47,30 +50,39 @@ class _RoundMean(Part):
 
 
 class SVRG(WithSnapshot):
-    """Stochastic variance-reduced gradient.
+    """Stochastic variance-reduced gradient: SGD whose noise is cancelled using a snapshot.
 
-    It keeps a snapshot w and steps along g = ∇f_B(x) + α·(∇f(w) − ∇f_B(w)), which is unbiased and,
-    with α = 1, has no variance at the optimum. A batch costs two gradients and a snapshot one pass.
-    It needs no indices and only two more copies of the parameters.
+    Once per epoch by default, it saves a copy w of the parameters (the *snapshot*) and computes the
+    gradient ∇f(w) over all the data. On a batch B, at the current parameters x, it then steps along
+    g = ∇f_B(x) + α·(∇f(w) − ∇f_B(w)). This estimate is unbiased, and with α = 1 its variance
+    vanishes at the optimum, so convex problems converge with a constant learning rate.
+
+    Each batch costs two forward and backward passes, and each snapshot one pass over the data. It
+    stores two extra copies of the parameters (three if ``form`` averages), and does not need the
+    samples' indices.
 
     Args:
         params: Parameters or parameter groups.
-        problem: The objective.
-        lr: The step size. ``"auto"`` becomes a float, measured in a short trial run; with an
-            adaptive ``base`` it is that optimizer's own default. With ``precondition`` it becomes
-            1.0, a factor on a step that adapts during the run.
+        problem: The model, loss and loader, as a `FiniteSum`.
+        lr: The learning rate. ``"auto"`` is replaced by a number, measured in a short trial run.
+            With an adaptive ``base`` such as Adam, it is that optimizer's default instead. With
+            ``precondition`` it is 1.0, and multiplies a step size that adapts during the run.
         weight_decay: Adds (weight_decay/2)‖x‖² to the objective, or is passed on to ``base``.
         prox: A penalty or set from `torch_vr.prox`, or any ``prox(x, step)``.
-        refresh_every: Steps between snapshots; by default one pass of the loader.
-        form: ``"last"`` takes each snapshot at the last iterate. ``"mean"`` takes it at the round's
-            mean iterate and restarts there. ``"doubling"`` (SVRG++) takes it at the mean, goes on
-            from the last iterate and doubles each round's length.
-        coefficient: α, a function from the number of steps taken to α, or ``"auto"`` to fit the α
-            of least variance. At 0 the method is plain SGD, at plain SGD's cost.
-        precondition: Scale each layer's gradient by the covariance of its inputs and outputs, which
-            undoes badly scaled data and layers. It takes no ``prox`` and no ``base``.
-        base: An optimizer class that replaces the update, such as ``torch.optim.AdamW``.
-        generator: Unused, as this method draws nothing; it lets the methods share their arguments.
+        refresh_every: Steps between snapshots; by default one epoch.
+        form: Where each new snapshot is taken. ``"last"`` uses the current parameters. ``"mean"``
+            uses their average since the previous snapshot, and continues from that average.
+            ``"doubling"`` (SVRG++) uses the average, continues from the current parameters, and
+            doubles the interval between snapshots each time.
+        coefficient: α, the strength of the correction: a number, a function of the number of steps
+            taken, or ``"auto"`` to fit the α that minimises the variance. With 0 the method is
+            plain SGD, and costs no more.
+        precondition: Rescale each layer's gradient using the covariance of its inputs and outputs,
+            which compensates for badly scaled data and layers. Cannot be combined with ``prox`` or
+            ``base``.
+        base: An optimizer class, such as ``torch.optim.AdamW``, that takes the step in place of
+            SGD, using the variance-reduced gradient.
+        generator: Unused. It is accepted so that all the methods take the same arguments.
         **update: ``momentum``, ``dampening`` and ``nesterov``, or else the arguments of ``base``.
 
     Examples:
@@ -119,14 +131,15 @@ class SVRG(WithSnapshot):
 
 
 class LooplessSVRG(WithSnapshot):
-    """`SVRG` in which a coin, not a period, decides when the snapshot is refreshed.
+    """`SVRG` that refreshes its snapshot at random steps, instead of at a fixed interval.
 
-    After each step, with probability p, w ← x. The paper takes the iterate from before that step;
-    the newer one needs no copy. Ranks share the coin.
+    After each step, with probability p, the current parameters become the snapshot. The paper uses
+    the parameters from before that step, which would need an extra copy. In distributed training,
+    all ranks refresh at the same steps.
 
     Args:
-        refresh_probability: p; by default one refresh a pass, on average.
-        generator: Seeds the coin.
+        refresh_probability: p. The default gives one refresh per epoch, on average.
+        generator: Seeds the random choice of when to refresh.
 
     The other arguments are those of `SVRG`.
 
