@@ -1,4 +1,4 @@
-"""A payoff matrix, checked and put in the one form that the methods work on."""
+"""A payoff matrix, validated and converted to the form that all the methods use."""
 
 import dataclasses
 from collections.abc import Iterator
@@ -21,8 +21,9 @@ from torch_vr._core.tensors import (
 from torch_vr._numerics.matrices import Matrices
 from torch_vr._numerics.stacks import tensor_stack_of
 
-# A method is a generator. At each check it yields the steps that it has taken since the last, and
-# (games, m) and (games, n) strategies. Between checks it reads nothing back from the device.
+# Each method is a generator. Whenever the gap should be checked, it yields the number of steps
+# since the last check, and strategies of shapes (games, m) and (games, n). It does not synchronise
+# with the device between checks.
 Checks = Iterator[tuple[int, Tensor, Tensor]]
 Lines = tuple[np.ndarray, np.ndarray, np.ndarray]
 
@@ -33,9 +34,10 @@ class Game:
 
     Attributes:
         payoffs: In the device's most precise dtype, with no entry as large as 2.
-        offset: (games,) the payoff nearest to zero if all have one sign, and otherwise zero. So
-            no payoff grows, and a large constant costs neither accuracy nor step size.
-        scale: (games,) powers of two, which divide exactly.
+        offset: Shape (games,). The payoff nearest to zero if all have the same sign, and otherwise
+            zero. Subtracting it never enlarges a payoff, and keeps a large constant from reducing
+            the accuracy or the step size.
+        scale: Shape (games,). Powers of two, so that dividing by them is exact.
     """
 
     payoffs: Matrices
@@ -71,7 +73,7 @@ def normalised(strategies: Tensor, like: Tensor) -> Tensor:
 
 
 def uniform_strategies(payoffs: Matrices) -> tuple[Tensor, Tensor]:
-    """Each player's even mixture of all actions."""
+    """Each player's uniform distribution over the actions."""
     count, m, n = payoffs.count, payoffs.rows, payoffs.columns
     return payoffs.values.new_full((count, m), 1 / m), payoffs.values.new_full((count, n), 1 / n)
 

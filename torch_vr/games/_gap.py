@@ -1,4 +1,4 @@
-"""The certificate."""
+"""The duality gap, which certifies how close two strategies are to an equilibrium."""
 
 import numpy as np
 import torch
@@ -17,9 +17,9 @@ _NEGATIVE_TOLERANCE = 1e-6  # a linear program's solution is feasible to about t
 def gap(A: TensorLike, row: TensorLike, column: TensorLike) -> Tensor:
     """How far two strategies are from an equilibrium: max(A·column) − min(rowᵀ·A).
 
-    It is zero exactly at an equilibrium. The game's value lies between its two terms, and neither
-    player can gain more than it by changing strategy. It is computed in double precision, after
-    the rounding in each strategy's sum is divided out.
+    The gap is zero only at an equilibrium. The value of the game lies between its two terms, and
+    neither player can gain more than the gap by changing strategy. It is computed in float64, after
+    renormalising each strategy to sum to 1.
 
     Args:
         A: What the column player pays the row player: (..., m, n) dense, or (m, n) sparse.

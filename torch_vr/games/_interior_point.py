@@ -1,11 +1,11 @@
-"""Both players' linear programs at once, by Mehrotra's predictor and corrector.
+"""Mehrotra's predictor-corrector method, on both players' linear programs at once.
 
 With x the row strategy and y the column strategy, the conditions are
 
     Ay + t = u,   Aᵀx − s = v,   Σx = Σy = 1,   x∘t = y∘s = 0,   x, y, s, t ≥ 0.
 
 The slacks t and s say how much worse each action is than a best response. Every iterate's
-strategies are feasible, and Newton's method does not mind how rows and columns are scaled.
+strategies are feasible, and Newton's method is insensitive to the scaling of rows and columns.
 
 Mehrotra, "On the implementation of a primal-dual interior point method", 1992.
 """
@@ -38,7 +38,7 @@ class _Iterate(NamedTuple):
         return (_sum(self.x * self.t) + _sum(self.y * self.s)) / (self.x.shape[1] + self.y.shape[1])
 
     def moved(self, direction: "_Iterate", share: float) -> "_Iterate":
-        """Each player goes the whole way, but at most ``share`` of the way to the boundary."""
+        """Take the full step for each player, but at most ``share`` of the way to the boundary."""
         moved = []
         for values, changes in ((self[:3], direction[:3]), (self[3:], direction[3:])):
             ratios = torch.cat([changes[0] / values[0], changes[1] / values[1]], dim=1)
@@ -54,7 +54,7 @@ def _sum(columns: Tensor) -> Tensor:
 
 
 def interior_point(payoffs: Matrices, max_iter: int) -> Checks:
-    # The equations to factor are as many as the columns, so the player with fewer gets those.
+    # The Newton system has one equation per column, so swap the players if there are fewer rows.
     swapped = payoffs.columns > payoffs.rows
     A = -payoffs.to_dense().mT if swapped else payoffs.to_dense()
     x, y = (
@@ -72,7 +72,7 @@ def interior_point(payoffs: Matrices, max_iter: int) -> Checks:
 
 
 def _mehrotra_step(A: Tensor, point: _Iterate, ridge: Tensor) -> tuple[_Iterate, Tensor]:
-    """A game whose equations were too near singular stays put, and gets a larger ridge."""
+    """Take one step. A game with a nearly singular system does not move, and its ridge grows."""
     newton, mu = _NewtonSystem(A, point, ridge), point.complementarity()
     guess = newton.direction(torch.zeros_like(mu), torch.zeros_like(mu))
     target = mu * (point.moved(guess, 1).complementarity() / mu) ** 3
@@ -94,8 +94,9 @@ class _NewtonSystem:
         centred = (A - self.shares.mT @ A).mul_(self.weights.sqrt())
         matrix = centred.mT @ centred
         diagonal = matrix.diagonal(dim1=1, dim2=2)[..., None] + s / y
-        # The matrix tends to be singular along y. Σdy is known, so a constant may be added:
-        # enough to lift that direction above rounding, and too little to drown the others.
+        # The matrix becomes singular along y. Since Σdy is known, a constant can be added to every
+        # entry without changing the solution. It is large enough to lift that direction above
+        # rounding error, and small enough not to swamp the others.
         self.constant = 1e-6 * _sum(diagonal * y.square())
         matrix = matrix.add_(self.constant).add_(
             (s / y + ridge * (diagonal + self.constant))[..., 0].diag_embed()
@@ -110,12 +111,13 @@ class _NewtonSystem:
         return self.weights * (pull - du), du
 
     def direction(self, row_target: Tensor, column_target: Tensor) -> _Iterate:
-        """Aim at x∘t = ``row_target`` and y∘s = ``column_target``."""
+        """The Newton direction towards x∘t = ``row_target`` and y∘s = ``column_target``."""
         x, s, v, y, t, _ = self.point
         pull = row_target / x - t - self.row_residual
         dx, du = self._row_move(pull, 1 - _sum(x))
         dy, dv = torch.zeros_like(y), torch.zeros_like(v)
-        # The second pass removes what the ridge and rounding left, in degenerate games.
+        # The second pass is iterative refinement. It removes the error from the ridge and from
+        # rounding, which matters in degenerate games.
         for _ in range(2):
             ds = (column_target - s * dy) / y - s
             error, missing = self.column_residual + dv + ds - self.A.mT @ dx, 1 - _sum(y + dy)

@@ -1,7 +1,8 @@
-"""The first-order steps on the CPU, where one is too short for tensor operations.
+"""Compiled first-order steps for the CPU, where the overhead of tensor operations would dominate.
 
-A player is a few rows of one array, which the constants below name. The tensor paths, which use
-the optimizers' geometries and projection, are the definition; tests hold these to their iterates.
+Each player's state is a few rows of one array, indexed by the constants below. The tensor versions,
+which use the optimizers' geometries and projection, are the reference. Tests check that these
+kernels give the same iterates.
 """
 
 import math
@@ -30,7 +31,7 @@ def _add_line(target: ndarray, lines: Lines, line: int, factor: float) -> None:
 
 @kernel()
 def _draw(strategy: ndarray, uniform: float, euclidean: bool) -> tuple[int, float]:
-    """An action, and the factor that makes its payoffs an unbiased estimate."""
+    """Sample an action. Also return the factor that makes its payoffs an unbiased estimate."""
     total = 0.0
     for probability in strategy:
         total += probability * probability if euclidean else probability
@@ -43,7 +44,7 @@ def _draw(strategy: ndarray, uniform: float, euclidean: bool) -> tuple[int, floa
 
 @kernel(fastmath={"reassoc", "contract"})
 def _simplex_threshold(point: ndarray) -> float:
-    """The θ of the projection max(point − θ, 0), by Michelot's few passes, which need no sort."""
+    """The θ of the projection max(point − θ, 0), by Michelot's algorithm, which does not sort."""
     threshold, before = -np.inf, len(point) + 1
     while True:
         total, count = 0.0, 0
@@ -58,7 +59,7 @@ def _simplex_threshold(point: ndarray) -> float:
 
 @kernel()
 def _play(player: ndarray, lines: Lines, line: int, factor: float, euclidean: bool) -> None:
-    """Add ``factor`` times a line to the dual point, and project."""
+    """Add ``factor`` times a row or column of payoffs to the dual point, and project."""
     strategy, dual, total = player[STRATEGY], player[DUAL], player[TOTAL]
     for index in range(len(dual)):
         total[index] += strategy[index]
@@ -103,7 +104,10 @@ def stochastic_steps(
 def _reflect(
     player: ndarray, other: ndarray, lines: Lines, first: int, size: float, product: ndarray
 ) -> float:
-    """Step against the other's point, project, and reflect in the result. Returns the distance."""
+    """Take a projected step against the opponent, and reflect the iterate through the result.
+
+    Returns the length of the projected step.
+    """
     point, projected = player[ITERATE], player[PROJECTED]
     product[:] = 0
     for action in range(other.shape[1]):

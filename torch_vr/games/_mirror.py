@@ -18,7 +18,7 @@ from torch_vr.games._game import Checks, csr_rows, uniform_strategies
 from torch_vr.geometry import Entropy, Euclidean, Geometry
 from torch_vr.prox import Simplex
 
-_ENTRIES_PER_CHECK = 2**24  # a fraction of a second, after which Ctrl-C is seen
+_ENTRIES_PER_CHECK = 2**24  # keeps each kernel call short, so that Ctrl-C is handled promptly
 
 
 class Player:
@@ -50,7 +50,7 @@ def _step_size(radius: float, bound: Tensor, tol: Tensor, max_iter: int, c: floa
 
 
 def _stages(max_iter: int, least: int, most: int) -> Iterator[int]:
-    """Steps between checks: a tenth of those so far, so that little is overshot."""
+    """Yield the steps between checks: a tenth of those so far, to limit wasted steps at the end."""
     done = 0
     while done < max_iter:
         steps = min(max(least, min(done // 10, most)), max_iter - done)
@@ -80,7 +80,7 @@ def against_best_responses(
 
 
 def stochastic(payoffs: Matrices, max_iter: int, tol: Tensor, euclidean: bool, seed: int) -> Checks:
-    """Both players learn, each from one drawn action of the other."""
+    """Both players run mirror descent, each against one sampled action of the other."""
     if euclidean:
         radius, norm = math.sqrt(2), norms(payoffs.values.reshape(payoffs.count, -1))[:, 0]
     else:
@@ -91,7 +91,7 @@ def stochastic(payoffs: Matrices, max_iter: int, tol: Tensor, euclidean: bool, s
     step = _step_size(radius, math.sqrt(2) * norm, tol, max_iter)
     start = kernel_steps if has_kernels(step.device) else tensor_steps
     advance, generator = start(payoffs, step, euclidean), host_generator(seed)
-    # A check costs O(mn), so it must be rare enough to leave a step at O(m + n).
+    # A check costs O(mn), so check rarely enough to keep the average cost per step at O(m + n).
     actions = payoffs.rows + payoffs.columns
     least = max(100, 4 * payoffs.entry_count // actions)
     for steps in _stages(max_iter, least, _ENTRIES_PER_CHECK // (payoffs.count * actions)):

@@ -1,4 +1,4 @@
-"""Primal-dual hybrid gradient steps, reflected, anchored and restarted.
+"""The primal-dual hybrid gradient method (PDHG), with reflection, Halpern anchors and restarts.
 
 Lu and Yang, "Restarted Halpern PDHG for linear programming", 2024. The restart rule and the
 balance of the two step sizes follow Applegate et al., "Practical large-scale linear programming
@@ -19,8 +19,9 @@ from torch_vr.linalg import power_method
 from torch_vr.prox import Simplex
 
 _STEPS_PER_CHECK = 32
-_STEP_SHARE = 0.97  # of the longest stable step, whose estimate is rough
-# Applegate et al.'s three restart conditions: two shares of the first move, and one of all steps.
+_STEP_SHARE = 0.97  # of the largest stable step size, which is only roughly estimated
+# Applegate et al.'s three restart conditions. The first two are fractions of the first move after a
+# restart, and the third is a fraction of all steps so far.
 _SUFFICIENT_DECAY, _NECESSARY_DECAY, _LONGEST_AGE = 0.2, 0.8, 0.36
 
 PlayerPair = tuple[Tensor, Tensor]
@@ -40,7 +41,7 @@ def primal_dual(payoffs: Matrices, max_iter: int) -> Checks:
 
 
 def _norm_on_simplex(payoffs: Matrices) -> Tensor:
-    """The norm between vectors that sum to zero, which are the only moves that a strategy makes."""
+    """The spectral norm on vectors that sum to zero, as every change of a strategy does."""
 
     def centred(vectors: Tensor) -> Tensor:
         return vectors - vectors.mean(1, keepdim=True)
@@ -67,8 +68,9 @@ def _distance(a: Tensor, b: Tensor) -> Tensor:
 class PrimalDual:
     """The iterates of a batch. Each game restarts by itself, so its scalars are (games, 1).
 
-    Pairs are (row player, column player). A product is the exact one at the anchor plus a float32
-    one with the distance from it, so its error shrinks as the restarts converge.
+    Pairs are (row player, column player). The anchor is the point of the last restart. A product
+    with the payoffs is the full-precision product at the anchor, plus a float32 product with the
+    offset from the anchor. Its error therefore shrinks as the restarts converge.
     """
 
     def __init__(self, payoffs: Matrices, single: Matrices, step: Tensor) -> None:

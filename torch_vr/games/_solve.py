@@ -1,4 +1,4 @@
-"""The loop around every method: the choice of one, the exact gap, and when to stop."""
+"""The loop that all methods share: choosing a method, computing the gap, and stopping."""
 
 import dataclasses
 import warnings
@@ -34,9 +34,9 @@ class Equilibrium:
         row: The maximiser's probabilities.
         column: The minimiser's probabilities.
         value: rowᵀ·A·column, which is within ``gap`` of the game's value.
-        gap: `gap` of these very strategies.
+        gap: The `gap` of the returned strategies. Neither player can gain more by deviating.
         converged: Whether the gap is at most the tolerance.
-        iterations: The steps taken until then.
+        iterations: The number of steps that the game took.
 
     Examples:
         >>> pennies = torch.tensor([[1.0, -1.0], [-1.0, 1.0]])
@@ -63,23 +63,26 @@ def solve(
 ) -> Equilibrium:
     """Find an equilibrium of a zero-sum game: max over row, min over column, of rowᵀ·A·column.
 
-    Every method stops on the exact gap, max(A·column) − min(rowᵀ·A), and returns the best pair
-    that it checked. A saddle point in pure strategies is found at once.
+    It stops when the gap, max(A·column) − min(rowᵀ·A), is at most ``tol``. Neither player can gain
+    more than the gap by changing strategy. The result is the best pair of strategies that was
+    checked. A saddle point in pure strategies is found without iterating.
 
     Args:
         A: What the column player pays the row player: (..., m, n) dense, or (m, n) sparse. Integer
             and boolean payoffs give float64 results.
-        tol: The gap to reach, in the units of the payoffs. The default is a share of the least gap
-            that pure strategies have: 1e-6 of it, or 1e-2 for the four textbook methods. If that
-            proves out of reach, the default accepts the rounding error of the payoffs played.
-        method: ``"primal_dual"`` takes restarted first-order steps, of two products each.
-            ``"interior_point"`` takes a few dense Newton steps, whatever the scaling. ``"auto"``
-            picks by size, and goes from the first to the second if the game proves hard.
-            The textbook methods have a gap of O(1/√steps): ``"hedge"`` and ``"subgradient"`` play
-            against best responses, and ``"stochastic_l1"`` and ``"stochastic_l2"`` are mirror
-            descent on one drawn row and column, at O(m + n) a step.
-        max_iter: The most steps: by default 100,000, or 10,000,000 for the stochastic methods.
-        generator: The source of the stochastic methods' draws.
+        tol: The gap to reach, in the units of the payoffs. The default is 1e-6 times the smallest
+            gap of any pair of pure strategies, or 1e-2 times that for the four textbook methods. If
+            rounding puts the default out of reach, a gap within the rounding error of the payoffs
+            in play counts as converged.
+        method: ``"primal_dual"`` is a first-order method for large or sparse games, with two
+            matrix-vector products per step. ``"interior_point"`` takes tens of dense Newton steps,
+            however badly the game is scaled. ``"auto"`` chooses by size, and switches from the
+            first to the second if progress is slow. The four textbook methods reach a gap of
+            O(1/√steps). ``"hedge"`` and ``"subgradient"`` play against best responses.
+            ``"stochastic_l1"`` and ``"stochastic_l2"`` run mirror descent on one sampled row and
+            column, at O(m + n) per step.
+        max_iter: The step limit: by default 100,000, or 10,000,000 for the stochastic methods.
+        generator: The random generator of the stochastic methods.
 
     Examples:
         >>> hider_and_chooser = torch.tensor([[1.0, 0.0], [0.0, 2.0]])
@@ -87,9 +90,10 @@ def solve(
         >>> equilibrium.value, equilibrium.row, equilibrium.column
         (tensor(0.6667), tensor([0.6667, 0.3333]), tensor([0.6667, 0.3333]))
 
-    Lu and Yang, "Restarted Halpern PDHG for linear programming", 2024. Freund and Schapire,
-    "Adaptive game playing using multiplicative weights", 1999. Nemirovski, Juditsky, Lan and
-    Shapiro, "Robust stochastic approximation approach to stochastic programming", 2009.
+    Reference:
+        Lu and Yang, "Restarted Halpern PDHG for linear programming", 2024. Freund and Schapire,
+        "Adaptive game playing using multiplicative weights", 1999. Nemirovski, Juditsky, Lan and
+        Shapiro, "Robust stochastic approximation approach to stochastic programming", 2009.
     """
     check_choice("method", method, _FAST + _BEST_RESPONSE + _STOCHASTIC)
     if tol is not None:
@@ -123,7 +127,7 @@ def _checks(
 
 
 def _auto(payoffs: Matrices, max_iter: int) -> Checks:
-    """First-order steps until they have cost about what Newton's would, and then Newton's."""
+    """Take primal-dual steps until they have cost about an interior-point solve, then switch."""
     m, n = payoffs.rows, payoffs.columns
     if m * n > _NEWTON_ENTRIES or payoffs.values.dtype != torch.float64:
         first_order = max_iter
@@ -154,7 +158,7 @@ class _Best:
         self.iterations, self.idle_checks = torch.zeros_like(row[:, 0]), torch.zeros_like(row[:, 0])
 
     def consider(self, steps: int, row: Tensor, column: Tensor) -> None:
-        """The gap is that of the strategies as they will be returned, after rounding."""
+        """Keep this pair where it is better, judged after rounding to the result's dtype."""
         row, column = (normalised(p, self.gap).to(self.row.dtype) for p in (row, column))
         gains = self.game.payoffs.matvec(normalised(column, self.gap))
         gap = gains.amax(1) - self.game.payoffs.T.matvec(normalised(row, self.gap)).amin(1)
@@ -176,7 +180,7 @@ class _Best:
         return not self._is_open().any()
 
     def accept_rounding(self) -> None:
-        """Near a saddle point, a share of the pure gap can be less than the dtype resolves."""
+        """Raise the default tolerance to the rounding error, which can exceed it near a saddle."""
         if (self.gap > self.tol).any():
             payoffs = self.game.payoffs
             sizes = payoffs.with_values(payoffs.values.abs())

@@ -1,4 +1,4 @@
-"""MAX-CUT: heavy cuts, with a certified bound on the heaviest."""
+"""MAX-CUT: find a large cut of a weighted graph, with a certified upper bound on the maximum."""
 
 from torch_vr._core import pickling as _pickling
 from torch_vr.maxcut._cuts import Rounding, cut_value, random_cut, round_hyperplanes

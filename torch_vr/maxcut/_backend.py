@@ -16,9 +16,10 @@ PROBES = 8  # columns of the Lanczos block
 REPLICAS = 16  # cuts that are annealed side by side
 LARGE_SIZE = 50_000  # vertices, beyond which the defaults favour time linear in the edges
 
-_ENTRIES_PER_BURST = 2**22  # a few milliseconds, after which Ctrl-C and the clock are seen
+_ENTRIES_PER_BURST = 2**22  # keeps each call short, so Ctrl-C and time limits act promptly
 
-# Takes a range of steps, and returns the (graphs, limit) alphas and betas, filled that far.
+# Runs a range of Lanczos steps. Returns alphas and betas of shape (graphs, limit), filled up to the
+# last step run.
 LanczosRun = Callable[[range], tuple[np.ndarray, np.ndarray]]
 
 
@@ -36,11 +37,14 @@ class Backend(Protocol):
     def anneal(
         self, spins: Tensor, best: Tensor, sweeps: int, deadline: float, generator: torch.Generator
     ) -> Tensor:
-        """Anneal `REPLICAS` cuts once; return a local optimum as good as them and as ``best``."""
+        """Anneal `REPLICAS` cuts once, and return a local optimum.
+
+        It is at least as good as each annealed cut, and as ``best``.
+        """
 
 
 def local_fields(graph: Graph, spins: Tensor) -> Tensor:
-    """The scale to anneal on: how much moving each vertex changes the first few cuts."""
+    """How much moving each vertex changes the first few cuts, which sets the temperature scale."""
     return graph.multiply(spins[..., :4].to(graph.scale.dtype)).abs_().mean(2)
 
 

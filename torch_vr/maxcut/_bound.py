@@ -2,8 +2,9 @@
 
 With D the absolute degrees, take yᵢ = −⟨vᵢ, (WV)ᵢ⟩ and any t such that D^-½ (W + Diag y) D^-½ + tI
 is positive semidefinite. Then so is W + Diag(y + tD), and ¼ Σ(W·1 + y + tD·1) is at least the
-relaxation's optimum. It exceeds the vectors' own value by t/4 times the sum of the degrees, so
-all that is needed is a floor, −t, under the least eigenvalue.
+relaxation's optimum. It exceeds the vectors' own value by t/4 times the sum of the degrees, so all
+that is needed is a lower bound, −t, on the smallest eigenvalue. The code calls that bound the
+floor.
 """
 
 import math
@@ -39,7 +40,7 @@ def multipliers(graph: Graph, vectors: Tensor) -> Tensor:
 
 
 def dual_point(graph: Graph, y: Tensor, floor: Tensor) -> Tensor:
-    """The z with Diag(z) ⪰ L/4 that a floor under the least eigenvalue gives."""
+    """The z with Diag(z) ⪰ L/4, given a lower bound on the smallest eigenvalue."""
     shift = rounding_allowance(y.dtype) - floor
     return (graph.row_sums + y + shift[:, None] * graph.degrees) / 4
 
@@ -59,9 +60,9 @@ def floor_by_eigenvalues(graph: Graph, y: Tensor) -> Tensor:
 
 
 def lanczos_threshold(size: int) -> float:
-    """The inverse of a length that a start block's part along a fixed vector almost surely has.
+    """1/δ, where a random start's component along any fixed vector almost surely exceeds δ.
 
-    That part's square is a Beta(b/2, (n − 1)b/2) variable for b columns, and is below s/n with
+    That component's square is a Beta(b/2, (n − 1)b/2) variable for b columns, and is below s/n with
     probability at most (es)^(b/2) (Dasgupta and Gupta 2003, lemma 2.2).
     """
     return math.sqrt(size * math.e / LANCZOS_FAILURE_PROBABILITY ** (2 / PROBES))

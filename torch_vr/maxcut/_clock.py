@@ -19,21 +19,22 @@ def deadline_after(time_limit: float | None) -> float:
     time_limit = check_number("time_limit", time_limit, above=0)
     started = time.perf_counter()
     _load_kernels()
-    # A first call that compiles misses the limit anyway, so its clock starts after compiling.
+    # A first call that has to compile the kernels would miss the limit anyway, so restart its clock
+    # afterwards.
     if time.perf_counter() > started + time_limit / 2:
         started = time.perf_counter()
     return started + time_limit
 
 
 def part_way(deadline: float, share: float) -> float:
-    """The moment at which ``share`` of the time that is left has gone."""
+    """The time at which a fraction ``share`` of the remaining time has passed."""
     now = time.perf_counter()
     return now + share * (deadline - now)
 
 
 @functools.cache
 def _load_kernels() -> None:
-    """Run each kernel on one edge, so that no stage's share of the time goes on loading one."""
+    """Warm up each kernel on a one-edge graph, so that loading it uses no stage's time budget."""
     from torch_vr.maxcut._kernel_backend import KernelBackend
 
     with torch.device("cpu"):

@@ -16,7 +16,7 @@ _SOURCE = re.compile(rf"(?:source|src|from|origin){_SUFFIX}|u|i|(?:{_VERTEX}(?:i
 _TARGET = re.compile(
     rf"(?:target|dst|to|dest|destination){_SUFFIX}|v|j|(?:{_VERTEX}(?:id)?|id|v)[2b]"
 )
-# The names of a weight, from the surest to the least sure.
+# The names of a weight, from the most to the least certain.
 _WEIGHTS = (
     re.compile(r"weights?|w"),
     re.compile(r"cost|value|.*weights?|weight.*|wt|wgt"),
@@ -30,7 +30,7 @@ _TIME = re.compile(
 )
 _LABEL = re.compile(r"(?:edge|link|row|line)?(?:id|index|idx|key|no|nr|num|number|unnamed\d*)?")
 _FIRST_TIME, _LAST_TIME = 6e8, 4.2e9  # in seconds of Unix time: the years 1989 and 2103
-_FEWEST_COUNTED = 5  # fewer weights may well be 1, 2, 3 and 4
+_FEWEST_COUNTED = 5  # fewer consecutive integers, such as 1, 2, 3, 4, may well be real weights
 
 
 def _plain(name: str) -> str:
@@ -42,7 +42,7 @@ def _matches(pattern: re.Pattern[str], heading: list[str]) -> list[int]:
 
 
 def vertex_columns(heading: list[str]) -> list[int] | None:
-    """Where the names put the two vertices, if they do."""
+    """The positions of the two vertex columns, if their names identify them."""
     sources, targets = _matches(_SOURCE, heading), _matches(_TARGET, heading)
     return [sources[0], targets[0]] if sources and targets else None
 
@@ -54,7 +54,7 @@ def names_a_column(fields: list[str]) -> bool:
 
 
 def position(column: int | str, heading: list[str]) -> int | None:
-    """Where the caller's column stands. A name matches exactly or, failing that, in any case."""
+    """The position of the caller's column. A name matches exactly or, failing that, in any case."""
     if not isinstance(column, str):
         return int(column)
     if column in heading:
@@ -64,7 +64,7 @@ def position(column: int | str, heading: list[str]) -> int | None:
 
 
 def choose_columns(heading: list[str], rows: list[list[str]]) -> tuple[list[int], str | None]:
-    """The positions of the vertices and of any weight, and a doubt that the caller should hear."""
+    """The positions of the vertices and of any weight, and a warning if they are a guess."""
     times, labels = _matches(_TIME, heading), _matches(_LABEL, heading)
     weights = [_matches(pattern, heading) for pattern in _WEIGHTS]
     if (ends := vertex_columns(heading)) is None:
@@ -94,7 +94,7 @@ def _cells(rows: list[list[str]], at: int) -> list[str]:
 
 
 def _is_numeric(rows: list[list[str]], at: int) -> bool:
-    """Mostly so: a column with a few faults must be reported, and not skipped."""
+    """Whether most cells are numbers. A few bad cells must raise an error, not hide the column."""
     cells = _cells(rows, at)
     return bool(cells) and 2 * sum(map(is_number, cells)) >= len(cells)
 
@@ -113,7 +113,7 @@ def has_row_numbers(rows: list[list[str]]) -> bool:
 
 
 def doubt_about_values(ends: np.ndarray | None, weights: np.ndarray) -> str | None:
-    """What columns without names may hold instead of (2, edges) vertices and weights."""
+    """A warning if unnamed columns do not look like vertices, shape (2, edges), and weights."""
     for unit in (1, 1e3, 1e6, 1e9):
         if _FIRST_TIME * unit <= weights.min() <= weights.max() <= _LAST_TIME * unit:
             return "the third column is taken as the weight, but it looks like a timestamp"

@@ -1,4 +1,4 @@
-"""The value of a cut, and cuts drawn at random: by hyperplanes, or by coins."""
+"""The value of a cut, and cuts drawn at random: by hyperplanes, or uniformly."""
 
 import dataclasses
 import math
@@ -33,7 +33,7 @@ class Rounding:
     Attributes:
         assignment: The best cut drawn, as ±1 for each vertex.
         cut: Its weight.
-        expected_cut: The exact mean weight of one draw.
+        expected_cut: The exact expected weight of a single random cut.
 
     Examples:
         >>> rounding = torch_vr.maxcut.round_hyperplanes(1 - torch.eye(3), torch.eye(3))
@@ -93,18 +93,18 @@ def round_hyperplanes(
 ) -> Rounding:
     """Cut the vertices' vectors by random hyperplanes, and keep the best cut.
 
-    A Gaussian normal g gives xᵢ = sign⟨vᵢ, g⟩, so an edge is cut with probability
-    arccos⟨vᵢ, vⱼ⟩/π. With weights of at least zero, the expected cut is at least 0.878 of the
-    vectors' value.
+    A random Gaussian vector g puts vertex i on side sign⟨vᵢ, g⟩, so an edge is cut with probability
+    arccos⟨vᵢ, vⱼ⟩/π. If no weight is negative, the expected cut is at least 0.878 times the
+    relaxation's objective at these vectors.
 
     Args:
         W: Symmetric weights: (..., n, n) dense, or (n, n) sparse.
-        vectors: (..., n, rank), one row a vertex. Only their directions matter.
+        vectors: (..., n, rank), one row per vertex. Only their directions matter.
         gram: Instead of ``vectors``, their (..., n, n) inner products, as a semidefinite solver
-            returns them. It may be singular. Negative eigenvalues, down to 5% of the largest, are
-            taken as zero.
+            returns them. It may be singular. Small negative eigenvalues, up to 5% of the largest
+            eigenvalue in size, are treated as zero.
         hyperplanes: How many to draw.
-        generator: The source of the normals.
+        generator: The random generator for the hyperplanes.
 
     Examples:
         >>> W = 1 - torch.eye(3)
@@ -113,8 +113,9 @@ def round_hyperplanes(
         >>> float(rounding.cut), round(float(rounding.expected_cut), 3)
         (2.0, 2.0)
 
-    Goemans and Williamson, "Improved approximation algorithms for maximum cut and satisfiability
-    problems using semidefinite programming", 1995.
+    Reference:
+        Goemans and Williamson, "Improved approximation algorithms for maximum cut and
+        satisfiability problems using semidefinite programming", 1995.
     """
     graph = as_graph(W)
     hyperplanes = check_count("hyperplanes", hyperplanes)
@@ -134,12 +135,12 @@ def round_hyperplanes(
 def random_cut(
     W: TensorLike, *, draws: int = 1, generator: torch.Generator | None = None
 ) -> Rounding:
-    """The baseline: a fair coin picks each vertex's side, which cuts half the weight on average.
+    """A baseline that puts each vertex on a random side, which cuts half the weight on average.
 
     Args:
         W: Symmetric weights: (..., n, n) dense, or (n, n) sparse.
         draws: How many cuts to draw; the best is returned.
-        generator: The source of the coins.
+        generator: The random generator.
 
     Examples:
         >>> float(torch_vr.maxcut.random_cut(1 - torch.eye(4)).expected_cut)
@@ -211,7 +212,7 @@ def _looks_like_gram(rows: Tensor) -> bool:
 
 
 def _factor(gram: Tensor) -> Tensor:
-    """By eigenvalues, since an optimal Gram matrix is singular and has no Cholesky factor."""
+    """Factor by eigendecomposition: an optimal Gram matrix is singular, so Cholesky would fail."""
     if gram.shape[1] != gram.shape[2]:
         raise ValueError(f"gram must be square, but its rows have {gram.shape[2]} entries")
     matrix = (gram if has_float64(gram.device) else gram.cpu()).double()
@@ -227,7 +228,7 @@ def _factor(gram: Tensor) -> Tensor:
 
 
 def _unit_rows(vectors: Tensor) -> Tensor:
-    """A zero vector has no side, so it is given the first axis, and the expectation stays exact."""
+    """Normalise the rows. A zero row becomes (1, 0, …), so that the expected cut stays exact."""
     largest = vectors.abs().amax(2, keepdim=True)
     first_axis = torch.eye(1, vectors.shape[2], dtype=vectors.dtype, device=vectors.device)
     vectors = torch.where(largest > 0, vectors / largest, first_axis)

@@ -1,14 +1,14 @@
-"""The fields on one line of a graph file. The caller adds the place to each ValueError."""
+"""The fields on one line of a graph file. The caller adds the line number to each ValueError."""
 
 import ast
 import csv
 import math
 import re
 
-# A spreadsheet's #N/A or #REF! stands for a lost number, and is no comment.
+# A spreadsheet's #N/A or #REF! marks a missing number, and does not start a comment.
 _COMMENT = re.compile(r"#(?!N/A|[A-Z/0]+[!?])|//|(?:^|\s)%|^c(?:\s|$)")
 _DIMACS_TAG = re.compile(r"^(?:p\s+[a-z]+|[ea])\s+(?=\d)")
-# In text, a mark within a field may be part of a name: C#, or http://.
+# In text, a comment marker inside a field may be part of a name, as in C# or http://.
 _TEXT_COMMENT = re.compile(r"^(?:#(?!N/A|[A-Z/0]+[!?])|//|%)|\s(?:#|//|%)(?:\s|$)")
 _WORDS = re.compile(r"""\"([^"]*)"|'([^']*)'(?!\S)|(\([^()]*\)|\S+)""")
 _ATTRIBUTES = re.compile(r"""[\s,;|]"?(\{(?:['"].*)?\})"?\s*(?:#[^{}]*)?$""")
@@ -18,7 +18,7 @@ _GROUPED = re.compile(r"[-+]?[1-9]\d{0,2},\d{3}")
 
 
 def split_fields(line: str) -> list[str]:
-    """The fields before any comment, less the empty ones with which spreadsheets pad a row."""
+    """The fields before any comment, without the trailing empty ones that spreadsheets add."""
     if line.replace(" ", "").replace("-", "").replace(".", "").isdigit():  # nearly every line
         return line.split()
     text = _COMMENT.split(line, maxsplit=1)[0].strip().rstrip("\x1a")
@@ -52,12 +52,12 @@ def split_text(line: str, delimiter: str) -> list[str]:
 
 
 def common_delimiter(lines: list[str]) -> str:
-    """The mark that parts the fields of the last few lines. A blank stands for any whitespace."""
+    """The delimiter of the later half of the lines. A space stands for any whitespace."""
     lines = [line for line in lines if split_text(line, " ")]
     lines = lines[len(lines) // 2 :]
     for mark in _DELIMITERS:
         bare = [re.sub(r'"[^"]*"|\([^()]*\)', "_", line) for line in lines]
-        # Between blanks, a single comma in the last number is a decimal one.
+        # If whitespace separates the fields, a comma in the last number is a decimal comma.
         if mark == "," and all(re.fullmatch(r"(?:[^\s,]+\s+){2,}\S*\d", line) for line in bare):
             break
         if lines and all(mark in line for line in bare):
@@ -100,7 +100,7 @@ def is_heading(fields: list[str]) -> bool:
 
 
 def _number(field: str) -> float:
-    """NaN if it is no number. Python would read a name such as 1_0 as ten."""
+    """Parse a float, or return NaN. Underscores are rejected: float() reads the name 1_0 as 10."""
     try:
         return math.nan if "_" in field else float(field)
     except ValueError:
@@ -119,7 +119,7 @@ def parse_whole(field: str) -> int:
 
 
 class WeightParser:
-    """Reads one file's weights. Beside a decimal comma, the point in 1.250 may group thousands."""
+    """Reads one file's weights. If it has decimal commas, 1.250 is ambiguous and is rejected."""
 
     def __init__(self) -> None:
         self.with_comma = self.maybe_grouped = ""

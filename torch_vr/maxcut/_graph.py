@@ -1,4 +1,4 @@
-"""A weight matrix, checked and put in the one form that the solvers work on."""
+"""A weight matrix, validated and converted to the form that all the solvers use."""
 
 import dataclasses
 import functools
@@ -22,13 +22,13 @@ from torch_vr._numerics.stacks import tensor_stack_of
 
 
 def rounding_allowance(dtype: torch.dtype) -> float:
-    """A relative error far above what a long sum makes, and far below any tolerance."""
+    """A relative error margin: far above a long sum's rounding error, far below any tolerance."""
     return float(torch.finfo(dtype).eps ** (2 / 3))
 
 
 @dataclasses.dataclass(frozen=True)
 class Graph:
-    """A batch of graphs with one batch axis, which a single graph has too.
+    """A batch of graphs, flattened to one batch axis. A single graph is a batch of one.
 
     Attributes:
         weights: (graphs, size, size) dense or (size, size) CSR, in the device's most precise
@@ -36,7 +36,7 @@ class Graph:
         scale: (graphs,) powers of two, so that dividing is exact and no square overflows.
         batch_shape: The batch axes of the caller's tensor.
         dtype: The dtype of results.
-        connected: If isolated vertices are left out, the caller's numbers of the others.
+        connected: If isolated vertices are left out, the original indices of the remaining ones.
         isolated: How many are left out.
     """
 
@@ -91,7 +91,7 @@ class Graph:
         return tensor.reshape(self.batch_shape + tensor.shape[1:]).to(self.dtype)
 
     def with_isolated(self, result: Tensor, fill: Tensor | float) -> Tensor:
-        """A result with a row for each of the caller's vertices: ``fill``, for those left out."""
+        """Expand a result to all the original vertices, with ``fill`` for the isolated ones."""
         if self.connected is None:
             return result
         axis, shape = len(self.batch_shape), list(result.shape)

@@ -40,16 +40,17 @@ class KernelBackend:
         neighbours = neighbours + np.repeat(members * graph.size, counts)
         colours = np.empty_like(counts)
         _kernels.greedy_colours(starts, neighbours, colours, np.full(graph.size + 1, -1))
-        # Vertices of one colour do not wait for each other's results, and a run of equal degrees
-        # lets the processor predict where each row ends. A large graph is sorted in windows, which
-        # keeps the vertices' own data in the cache.
+        # Order the vertices for speed. Vertices of one colour are not adjacent, so their updates do
+        # not depend on each other. Grouping equal degrees helps the processor predict where each
+        # row ends. A large graph is sorted in windows, which keeps the vertices' own data in the
+        # cache.
         window = _WINDOW if graph.size > LARGE_SIZE else graph.size
         windows = np.arange(len(counts)) % graph.size // window
         vertices = np.lexsort((counts, colours, windows, members))
         new_starts = np.concatenate([[0], np.cumsum(counts[vertices])])
         edges = np.repeat(starts[vertices] - new_starts[:-1], counts[vertices])
         edges += np.arange(len(edges))
-        # Unsigned indices spare the kernels a test for negative ones.
+        # With unsigned indices, numba omits its check for negative ones.
         self._structure = (
             vertices.astype(np.uint32),
             new_starts.astype(np.uint64),

@@ -42,7 +42,10 @@ def greedy_colours(starts: ndarray, neighbours: ndarray, colours: ndarray, seen:
 
 @kernel()
 def ascend(adjacency: Adjacency, vectors: ndarray, field: ndarray, momenta: ndarray) -> None:
-    """Turn each vector against its neighbours' weighted sum and past it: one sweep a momentum."""
+    """Point each vector away from its neighbours' weighted sum, overshooting by the momentum.
+
+    It runs one sweep for each entry of ``momenta``.
+    """
     vertices, starts, neighbours, weights = adjacency
     graphs, size, rank = vectors.shape
     far = size * rank * vectors.itemsize > _FAR
@@ -62,7 +65,7 @@ def ascend(adjacency: Adjacency, vectors: ndarray, field: ndarray, momenta: ndar
                     put(field, block, part)
                     squares = squares + part * part
                 length = math.sqrt(total(squares))
-                if length < 1e-15:  # no pull, or so little that its square underflows
+                if length < 1e-15:  # the neighbours' sum is zero, or its square underflows
                     continue
                 for block in range(0, rank, RANK_STEP):
                     part = load(field, block, RANK_STEP) * (1 + momentum)
@@ -149,11 +152,11 @@ def bracket_least_eigenvalue(
 def metropolis(
     adjacency: Adjacency, spins: ndarray, temperatures: ndarray, noise: ndarray, seed: Any
 ) -> None:
-    """Sweep all replicas in step, once for each of a graph's ``temperatures``.
+    """Run one Metropolis sweep over all replicas for each of a graph's ``temperatures``.
 
-    ``spins`` has a word a vertex and a bit a replica, so that large graphs fit in the cache.
-    ``noise`` holds shuffled logarithms of uniform numbers, so that one draw of a position in it
-    serves every replica. At temperature zero only strict gains are taken.
+    ``spins`` has one integer per vertex, with one bit per replica, so that large graphs fit in the
+    cache. ``noise`` holds shuffled logarithms of uniform numbers, so that one draw of a position in
+    it serves every replica. At temperature zero only strict gains are taken.
     """
     vertices, starts, neighbours, weights = adjacency
     graphs = len(temperatures)

@@ -25,7 +25,7 @@ _MAX_HEADINGS = 3  # more lines of words than this are edges between names
 
 
 class LineError(ValueError):
-    """A fault, with the number of its line as the second argument."""
+    """An error in the file, with the line number as the second argument."""
 
 
 class _Row(NamedTuple):
@@ -39,14 +39,15 @@ class Layout:
 
     Attributes:
         named: Whether vertices are names, and not numbers.
-        delimiter: The one that parts fields of text. None splits each line as numbers.
+        delimiter: The delimiter, for lines that hold text. With None, each line is split as
+            numbers.
         skipped: The number of the last line of titles or column names.
-        columns: The fields to take, unless all are taken as they stand.
+        columns: The positions of the fields to use, or None to use them all in order.
         attribute: The key of the weight among NetworkX's attributes.
         is_table: Whether a heading names the vertices' columns, so that no line counts the edges.
         is_sure: Whether a name or the caller has said which column is the weight.
         may_be_heading: Whether the first edge between names could be a heading instead.
-        doubt: What the caller should be told.
+        doubt: A warning for the caller, if the layout involves a guess.
     """
 
     named: bool = False
@@ -153,7 +154,7 @@ def _known_heading(
 def _has_names(
     heading: _Row | None, as_text: list[_Row], as_numbers: list[_Row], columns: Columns | None
 ) -> bool:
-    """Whether most vertices are no numbers. A few that are none are faults."""
+    """Whether most vertices are names. A few non-numbers among numbers are errors instead."""
     names = heading.fields if heading else []
     ends = [position(column, names) for column in columns[:2]] if columns else vertex_columns(names)
     if heading is None and (ends is None or ends == [0, 1]):
@@ -189,7 +190,7 @@ def _heading_above_numbers(
 
 
 def _heading_above_names(layout: Layout, rows: list[_Row], header: bool | None) -> _Row | None:
-    """Skip titles, which have another width, and tell a heading by a word above numbers."""
+    """Skip titles, which have a different field count. A word above numbers marks a heading."""
     width = len(rows[-1].fields)
     for _ in range(_MAX_HEADINGS):
         later = {field for row in rows[1:] for field in row.fields[:2]}

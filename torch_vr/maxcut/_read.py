@@ -21,9 +21,9 @@ from torch_vr.maxcut._columns import CHOOSE, Columns, doubt_about_values
 from torch_vr.maxcut._fields import WeightParser, parse_whole, shown
 from torch_vr.maxcut._layout import Layout, LineError, find_layout
 
-# The layout is found from so many edges, or from so many characters if the lines are long.
+# The layout is inferred from this many edges, or this many characters if the lines are long.
 _HEAD_EDGES, _HEAD_CHARACTERS = 100, 2**20
-_BYTES_PER_EDGE = 100  # allowed, where a file must be held in memory
+_BYTES_PER_EDGE = 100  # the size limit, for a file that must be read into memory whole
 
 
 @overload
@@ -63,28 +63,30 @@ def read_graph(
 ) -> Tensor | tuple[Tensor, list[str]]:
     """Read an edge list as a symmetric, sparse COO, float64 weight matrix on the CPU.
 
-    Each line is ``i j weight``, or each is ``i j`` for weight 1. Gset and Biq Mac files start with
-    a header, ``vertices edges``; those of Matrix Market and DIMACS are understood too. Fields are
-    separated by whitespace, commas or semicolons. Comments, blank lines, column names, any line
-    ends, any Unicode encoding, and gzip, bzip2 or xz compression are fine. A fault raises
-    ``ValueError`` with its line, and a doubt about which column is the weight gives a warning.
-    Vertices that are names get rows in the order of their first appearance.
+    Either every line is ``i j weight``, or every line is ``i j`` and all weights are 1. Gset and
+    Biq Mac files start with a header, ``vertices edges``; Matrix Market and DIMACS headers are
+    understood too. Fields are separated by whitespace, commas, semicolons or vertical bars.
+    Vertices can be names, which are numbered in order of first appearance.
+
+    The file may have comments, blank lines and column names, any line endings, any Unicode
+    encoding, and gzip, bzip2 or xz compression. A malformed line raises ``ValueError`` with its
+    line number. If it is unclear which column is the weight, you get a warning or an error.
 
     Args:
         path: The file.
         columns: The source, the target and, unless all weights are 1, the weight: each by its name
             or by its position from 0. In a NetworkX file, the weight may be an attribute's name.
-        names: Whether to take every vertex as a name, even a number, and to return the pair of
-            the matrix and its rows' names.
-        header: Whether the first line of numbers is a header. By default it is one if it has fewer
-            fields than the edges, or if it counts them and no vertex exceeds it. Above named
-            vertices, whether the first line names the columns.
+        names: Treat every vertex as a name, even a number, and return ``(W, names)``, with the name
+            of each row.
+        header: Whether the first line of numbers holds the counts of vertices and edges. By default
+            it does if it has fewer fields than the edge lines, or if its counts fit the rest of the
+            file. With named vertices: whether the first line holds column names.
         first_vertex: 0 or 1, the number of the vertex in row 0. By default it is 0 if a vertex 0
             occurs, and otherwise 1.
         repeats: What to do with a pair that is listed again: ``"error"``, ``"sum"`` or keep the
             ``"first"``. Listing every edge in both directions with one weight is no error.
-        size_limit: The most vertices, and the most edges. More are refused at the line that
-            claims or reaches them.
+        size_limit: The maximum number of vertices, and of edges. The first line that declares or
+            reaches more raises an error.
 
     Examples:
         >>> import pathlib, tempfile
@@ -142,11 +144,15 @@ def _checked_columns(columns: Any) -> Columns | None:
 
 
 class _LostLettersError(ValueError):
-    """A name holds the character that stands for bytes which are no UTF-8."""
+    """A name contains U+FFFD, the replacement for bytes that are not valid UTF-8."""
 
 
 def _legacy_lines(path: str, size_limit: int, *, warn: bool) -> Iterator[tuple[int, str]]:
-    """Any code page keeps names apart, so the guess matters only if the caller will see them."""
+    """Read the lines as cp1252 where they are not UTF-8.
+
+    Distinct names stay distinct in any code page, so a wrong guess matters only if the names are
+    returned.
+    """
     content, guessed = read_as_utf8(path, _BYTES_PER_EDGE * size_limit)
     if guessed and warn:
         warnings.warn(f"{path} is not UTF-8, so its names are read as cp1252", stacklevel=3)
@@ -220,13 +226,13 @@ class _Rows:
         self.ends, self.lines, self.weights = table[:2], table[2], np.frombuffer(weights)
 
     def _may_be_header(self, first_fields: list[str]) -> bool:
-        """Whether the first line has no columns to choose from."""
+        """Whether the first line may be a header of counts, to which ``columns`` does not apply."""
         if self.layout.named:
             return False
         return len(first_fields) == 2 if self.header is None else self.header
 
     def doubt(self, *, has_header: bool) -> str | None:
-        """What the caller may have meant otherwise, and how to say so."""
+        """A warning about a guess that may be wrong, with the argument that would settle it."""
         layout, doubt = self.layout, self.layout.doubt
         if layout.may_be_heading and len(self.weights) > 1 and self.ends[:, 1:].min() > 1:
             return (
@@ -317,7 +323,8 @@ class _Rows:
             return covers and square and count == found > 0
         if self.width == 3:
             return covers or count == found
-        # A count beyond every vertex, in a file of some length, is a header even if it is wrong.
+        # If the edge count exceeds the vertex count and several lines follow, this is a header even
+        # if the count is wrong.
         return covers and (count == found or (count > size and found > 1))
 
 

@@ -30,13 +30,14 @@ class Relaxation:
     """What `relax` returns. Each tensor starts with the batch axes of ``W``.
 
     Attributes:
-        vectors: One unit vector a vertex, (vertices, rank).
-        value: The vectors' value, ½ Σ wᵢⱼ(1 − ⟨vᵢ, vⱼ⟩) over the edges.
+        vectors: One unit vector per vertex, of shape (vertices, rank).
+        value: The objective at these vectors, ½ Σ wᵢⱼ(1 − ⟨vᵢ, vⱼ⟩) over the edges.
         upper_bound: At least the relaxation's optimum, and so at least every cut.
         dual: The certificate z. Diag(z) − L/4 is positive semidefinite, where L is the Laplacian,
             and the sum of z is ``upper_bound``.
-        failure_probability: The chance, over the solver's own draws, that a graph's certificate is
-            wrong. It is zero if the bound came from eigenvalues.
+        failure_probability: A bound on the probability, over the solver's own random numbers, that
+            a graph's ``upper_bound`` is invalid. It is zero if the bound came from the dense
+            eigensolver.
         converged: Whether ``upper_bound - value`` met the tolerance.
         iterations: The number of sweeps over the vertices.
 
@@ -76,7 +77,8 @@ class _OnFirstUse:
         return value
 
 
-# The rows of isolated vertices can outweigh the whole solve, and most callers never read them.
+# Allocating the vectors of many isolated vertices can cost more than the whole solve, and most
+# callers never read them.
 Relaxation.vectors = _OnFirstUse("vectors")  # type: ignore[assignment]
 
 
@@ -90,25 +92,29 @@ def relax(
     time_limit: float | None = None,
     generator: torch.Generator | None = None,
 ) -> Relaxation:
-    """Solve the semidefinite relaxation of MAX-CUT, and bound it from the dual side.
+    """Solve the semidefinite relaxation of MAX-CUT, which gives an upper bound on every cut.
 
-    Maximises ½ Σ wᵢⱼ(1 − ⟨vᵢ, vⱼ⟩) over unit vectors, in O(vertices × rank + edges) memory. The
-    bound holds wherever the ascent stops: it rests on weak duality and on a floor under the least
-    eigenvalue of the dual's matrix, and not on the vectors being optimal.
+    The relaxation gives each vertex a unit vector vᵢ instead of a side, and maximises ½ Σ wᵢⱼ(1 −
+    ⟨vᵢ, vⱼ⟩) over the edges, in O(vertices × rank + edges) memory. The upper bound is valid even if
+    the run stops early. It relies on weak duality and on a lower bound on one eigenvalue, not on
+    the vectors being optimal.
 
     Args:
         W: Symmetric weights of any sign: (..., n, n) dense, or (n, n) sparse. The diagonal is
-            ignored, since no cut crosses a loop. Integer and boolean weights give float64 results.
+            ignored, since a self-loop is never cut. Integer and boolean weights give float64
+            results.
         tol: Stop once ``upper_bound - value`` is at most ``tol`` times ``value``, or times 1% of
             the total absolute weight if that is more. The default is 1e-4 up to 50,000 vertices,
             and 1e-2 above.
-        rank: The vectors' length. By default it starts at 32 and grows when the ascent stalls.
-        bound: Where the floor comes from. ``"eigenvalues"`` is a dense eigensolver: certain, but
-            O(n²) memory. ``"lanczos"`` is wrong with probability at most 1e-12 a check.
-            ``"auto"`` takes the first up to 200 vertices.
-        max_iter: The most sweeps over the vertices.
+        rank: The dimension of the vectors. By default it starts at 32, or less on a small graph,
+            and grows when progress stalls.
+        bound: How that eigenvalue is bounded. ``"eigenvalues"`` uses a dense eigensolver, which is
+            deterministic but needs O(n²) memory. ``"lanczos"`` is randomised, and wrong with
+            probability at most 1e-12 per check. ``"auto"`` uses the first up to 200 vertices, and
+            the second above that.
+        max_iter: The maximum number of sweeps over the vertices.
         time_limit: Seconds after which to stop, with the bound that has been proved by then.
-        generator: The source of the random start and of the Lanczos probes.
+        generator: The random generator for the initial vectors and the Lanczos method.
 
     Examples:
         >>> triangle = 1 - torch.eye(3)
@@ -116,9 +122,10 @@ def relax(
         >>> round(float(relaxation.upper_bound), 3)  # three vectors at 120°
         2.25
 
-    Goemans and Williamson, "Improved approximation algorithms for maximum cut and satisfiability
-    problems using semidefinite programming", 1995. Wang, Chang and Kolter, "The Mixing method",
-    2017.
+    Reference:
+        Goemans and Williamson, "Improved approximation algorithms for maximum cut and
+        satisfiability problems using semidefinite programming", 1995. Wang, Chang and Kolter, "The
+        Mixing method", 2017.
     """
     deadline = deadline_after(time_limit)
     settings = RelaxSettings(tol, rank, bound, max_iter)
@@ -146,7 +153,7 @@ class RelaxSettings:
 
 
 class Ascent:
-    """Stages of sweeps, each half as long again as those before it, with a check after each."""
+    """Optimises the vectors in stages of growing length, and checks the gap after each stage."""
 
     def __init__(
         self, backend: Backend, settings: RelaxSettings, generator: torch.Generator
@@ -276,5 +283,5 @@ class Ascent:
 
 
 def _sufficient_rank(graph: Graph) -> int:
-    """Some optimum has a rank below √(2n), and with one more, local optima are global as a rule."""
+    """One more than the rank √(2n) that an optimum needs, so local optima are usually global."""
     return math.ceil(math.sqrt(2 * graph.size)) + 1

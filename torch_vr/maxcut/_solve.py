@@ -25,10 +25,11 @@ class Solution:
     Attributes:
         assignment: The side of each vertex, as ±1.
         cut: The weight of the edges between the two sides.
-        upper_bound: No cut weighs more.
+        upper_bound: A bound that no cut's weight exceeds.
         relaxation: The vectors, and the certificate of the bound.
-        converged: Whether the relaxation met its tolerance. It does not say that the cut is best.
-        iterations: The relaxation's sweeps.
+        converged: Whether the relaxation met its tolerance. This does not mean that the cut is
+            optimal.
+        iterations: The number of sweeps over the vertices that the relaxation took.
 
     Examples:
         >>> solution = torch_vr.maxcut.solve(1 - torch.eye(4))
@@ -57,7 +58,7 @@ def solve(
     max_iter: int = MAX_ITER,
     generator: torch.Generator | None = None,
 ) -> Solution:
-    """Find a heavy cut, and a bound on the heaviest.
+    """Find a large cut of a weighted graph, and an upper bound on the maximum cut.
 
     Maximises ½ Σ wᵢⱼ(1 − xᵢxⱼ) over x in {−1, 1}ⁿ: solves the relaxation as `relax` does, rounds
     it as `round_hyperplanes` does, and anneals the 16 best cuts. The search ends early if the
@@ -65,14 +66,17 @@ def solve(
 
     Args:
         W: Symmetric weights of any sign: (..., n, n) dense, or (n, n) sparse. The diagonal is
-            ignored, since no cut crosses a loop. Integer and boolean weights give float64 results.
-        time_limit: Seconds for the whole call, nearly all of which are used. The relaxation takes
-            at most half. Without a limit, the same seed gives the same cut.
+            ignored, since a self-loop is never cut. Integer and boolean weights give float64
+            results.
+        time_limit: Seconds for the whole call. The local search uses nearly all of them, and the
+            relaxation at most half (80% without local search). Without a limit, the same seed gives
+            the same cut.
         local_search: Whether to anneal. If not, the result is the best rounding.
-        sweeps: The length of one anneal. Without a time limit there is one, by default of 500 to
-            10,000 sweeps, fewer the more edges there are. With a limit, they repeat.
-        hyperplanes: How many roundings to draw: by default 256, or 32 above 50,000 vertices, where
-            they hardly differ.
+        sweeps: The length of one annealing run, in sweeps over the vertices. Without a time limit
+            there is one run, by default of up to 10,000 sweeps, and as few as 500 if there are many
+            edges. With a limit, runs repeat until the time is up.
+        hyperplanes: How many random roundings to try. The default is 256, or 32 above 50,000
+            vertices, where their cuts hardly differ.
         tol: As in `relax`.
         rank: As in `relax`.
         bound: As in `relax`.
@@ -85,9 +89,10 @@ def solve(
         >>> float(solution.cut), round(float(solution.upper_bound), 2)
         (4.0, 4.52)
 
-    Goemans and Williamson, "Improved approximation algorithms for maximum cut and satisfiability
-    problems using semidefinite programming", 1995. Kirkpatrick, Gelatt and Vecchi, "Optimization
-    by simulated annealing", 1983.
+    Reference:
+        Goemans and Williamson, "Improved approximation algorithms for maximum cut and
+        satisfiability problems using semidefinite programming", 1995. Kirkpatrick, Gelatt and
+        Vecchi, "Optimization by simulated annealing", 1983.
     """
     deadline = deadline_after(time_limit)
     settings = RelaxSettings(tol, rank, bound, max_iter)
@@ -114,7 +119,7 @@ def solve(
     if local_search:
         target = _optimality_threshold(graph, upper_bound)
         best, cut = _search(backend, spins, cut, target, sweeps, deadline, source)
-    # A cut that equals the bound must not pass it just because its sum was taken in another order.
+    # Rounding error in the sums must not lift an optimal cut above the bound.
     noise = rounding_allowance(cut.dtype) * graph.degrees.sum(1)
     cut = torch.where(cut - noise <= upper_bound, cut.minimum(upper_bound), cut)
     relaxation = ascent.result()
@@ -130,7 +135,8 @@ def solve(
 
 def _default_sweeps(graph: Graph, deadline: float) -> int:
     if math.isfinite(deadline):
-        # The clock hurries an anneal that is too long. A small graph gains more from repeats.
+        # The schedule speeds up if a run would miss the deadline. Small graphs gain more from
+        # repeated runs than from long ones.
         return max(1000, graph.size**2 // 100)
     return min(
         max(3 * 10**8 // (graph.matrices.entry_count + graph.size), 500), 10_000, 100 * graph.size
@@ -138,7 +144,7 @@ def _default_sweeps(graph: Graph, deadline: float) -> int:
 
 
 def _optimality_threshold(graph: Graph, upper_bound: Tensor) -> Tensor:
-    """A cut that reaches this is optimal. With whole weights, so is one within 1 of the bound."""
+    """A cut that reaches this is optimal. With integer weights, so is one within 1 of the bound."""
     weights = graph.matrices.values.reshape(graph.count, -1) * graph.scale[:, None]
     whole = (weights == weights.round()).all(1)
     rounded_down = (upper_bound * graph.scale).floor() / graph.scale
@@ -154,7 +160,7 @@ def _search(
     deadline: float,
     generator: torch.Generator,
 ) -> tuple[Tensor, Tensor]:
-    """Anneal from ``starts``, whose first column cuts ``cut``, until the time is used."""
+    """Anneal from ``starts``, whose first column has weight ``cut``, until the deadline."""
     best = starts[..., :1]
     starts = starts.repeat(1, 1, math.ceil(REPLICAS / starts.shape[2]))[..., :REPLICAS]
     while not (cut >= target).all():

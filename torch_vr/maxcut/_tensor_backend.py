@@ -38,7 +38,7 @@ class TensorBackend:
 
     @functools.cached_property
     def _stiffness(self) -> Tensor:
-        """A diagonal that is about as large as W in every direction, and so sets safe steps."""
+        """A diagonal matrix that roughly dominates W. Its inverse gives each vertex a safe step."""
         shape = self._roots.shape
         probe = torch.randn(shape, device="cpu", generator=host_generator(0)).to(self._roots)
         for _ in range(20):
@@ -92,7 +92,10 @@ class TensorBackend:
     def bifurcate(
         self, spins: Tensor, sweeps: int, deadline: float, generator: torch.Generator
     ) -> Tensor:
-        """Let spins roll in [−1, 1] while a spring to zero is relaxed (Goto et al. 2021)."""
+        """Simulated bifurcation (Goto et al. 2021).
+
+        Each spin is a particle in [−1, 1], pulled towards zero by a spring that gradually weakens.
+        """
         spring = local_fields(self.graph, spins)[..., None]
         mass = (spring + self._stiffness).float()
         spring = spring.float()
@@ -106,7 +109,7 @@ class TensorBackend:
                 velocity *= position.abs() <= 1
                 position.clamp_(-1, 1)
             if math.isfinite(deadline):
-                float(position[0, 0, 0])  # the clock must not run ahead of an asynchronous device
+                float(position[0, 0, 0])  # synchronise, so that the clock reflects finished work
         return torch.where(position < 0, -1, 1).to(spins.dtype)
 
     def descent_step(
