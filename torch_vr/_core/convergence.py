@@ -2,7 +2,7 @@
 
 
 class ConvergenceWarning(UserWarning):
-    """A solver stopped before its certificate met the tolerance, or a method may not converge.
+    """A solver stopped before reaching its tolerance, or an optimizer may not converge.
 
     The message says what to try. A solver's result is still returned, with ``converged`` false.
 

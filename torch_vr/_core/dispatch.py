@@ -7,5 +7,5 @@ KERNEL_DEVICES = {"cpu"}
 
 
 def has_kernels(device: torch.device) -> bool:
-    """Whether the numba kernels serve ``device``. There, reading a value costs no wait either."""
+    """Whether the numba kernels serve ``device``. If so, reading a value needs no sync either."""
     return device.type in KERNEL_DEVICES

@@ -46,7 +46,7 @@ def _attributes(value: Any) -> list[str]:
 
 
 def copy_of(data: Any, function: Callable[[Tensor], Tensor] | None = torch.clone) -> Any:
-    """Return a batch that a model may change. With no ``function`` the tensors are shared."""
+    """Copy a batch, so that a model may modify it. With no ``function``, tensors are shared."""
     return map_tensors(function or (lambda tensor: tensor), data, _OBJECT_DEPTH)
 
 

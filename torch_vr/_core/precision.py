@@ -60,7 +60,7 @@ def full_precision(device: torch.device) -> contextlib.AbstractContextManager[An
 
 
 def _own_setting(*levels: Any) -> str:
-    """The last level's ``fp32_precision`` as it was set: torch would report what it inherits."""
+    """The last level's own ``fp32_precision``. Reading it directly gives the inherited value."""
     with contextlib.ExitStack() as undo:
         for level in levels[:-1]:
             undo.callback(setattr, level, "fp32_precision", level.fp32_precision)
@@ -107,7 +107,8 @@ _exact_matmul = _ExactMatmul()
 def exact_products(device: torch.device) -> Iterator[None]:
     """`full_precision`, and no TF32 or bfloat16 inside float32 matrix products either.
 
-    Those keep three digits, where a solver needs five. The caller's settings come back on exit.
+    Those formats keep three digits, where a solver needs five. The caller's settings come back on
+    exit.
     """
     with _exact_matmul, full_precision(device):
         yield
@@ -119,7 +120,8 @@ def exact_convolutions(device: torch.device) -> Iterator[None]:
     backends: Any = torch.backends
     with contextlib.ExitStack() as undo:
         if device.type != "cpu":
-            # The default cannot be set back, so a level is changed only if it does not inherit.
+            # torch's default cannot be restored once it is overwritten, so set a level only if it
+            # does not inherit "ieee".
             cudnn = backends.cudnn
             undo.callback(setattr, cudnn, "fp32_precision", _own_setting(backends, cudnn))
             cudnn.fp32_precision = "ieee"

@@ -39,7 +39,7 @@ def encode(value: Any) -> Any:
 
 
 def decode(name: str, saved: Any, current: Any) -> Any:
-    """Invert `encode`. ``current`` is the live setting, which stands in for the user's code."""
+    """Invert `encode`. ``current`` is the live setting, used for the user's own functions."""
     if type(saved) in (list, tuple):
         same_length = isinstance(current, list | tuple) and len(current) == len(saved)
         pairs = zip(saved, current if same_length else [None] * len(saved), strict=True)

@@ -17,7 +17,7 @@ COMPLEX_DTYPES = (torch.complex64, torch.complex128)
 
 
 class SciPySparse(Protocol):
-    """A SciPy sparse matrix or array, named without importing SciPy."""
+    """A SciPy sparse matrix or array, typed without importing SciPy."""
 
     def tocsr(self) -> Any: ...
 
@@ -38,7 +38,7 @@ def check_tensor(name: str, value: Any) -> Tensor:
 
 
 def _is_scipy_sparse(value: Any) -> bool:
-    # Whoever holds such a matrix has imported SciPy already.
+    # If the caller has such a matrix, SciPy is already imported.
     module = sys.modules.get("scipy.sparse")
     return module is not None and module.issparse(value)
 
@@ -127,7 +127,7 @@ def _from_scipy(name: str, matrix: Any) -> Tensor:
 
 @contextlib.contextmanager
 def _no_beta_notice() -> Iterator[None]:
-    """The caller did not ask for CSR, so torch's notice about it would only puzzle."""
+    """Silence torch's "CSR is in beta" warning, since the caller did not ask for CSR."""
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Sparse CSR tensor support is in beta")
         yield

@@ -1,4 +1,4 @@
-"""Text files as people save them: compressed or not, in any Unicode form, with any line ends."""
+"""Text files as people save them: compressed or not, in any Unicode form, with any line endings."""
 
 import bz2
 import codecs
@@ -48,7 +48,7 @@ _NO_TEXT = {
     "image": "a single image: name a file of text, or a folder where images are read",
 }
 _TAR_MARK = slice(257, 263)
-# Python escapes a byte that is no UTF-8 as U+DC00 plus its value.
+# Python escapes a byte that is not valid UTF-8 as U+DC00 plus its value.
 _ESCAPED_CP1252 = {
     0xDC00 + byte: bytes([byte]).decode("cp1252", "ignore") or chr(byte) for byte in range(128, 256)
 }
@@ -79,7 +79,7 @@ def _kind(raw: io.BufferedReader) -> str | None:
         with zipfile.ZipFile(raw) as archive:
             names = archive.namelist()
     except (zipfile.BadZipFile, OSError, NotImplementedError, ValueError):
-        return "npz" if b".npy" in head[:256] else kind  # cut short: only its first name is left
+        return "npz" if b".npy" in head[:256] else kind  # truncated: judge by the first file name
     if {"xl/workbook.xml", "xl/workbook.bin", "content.xml"}.intersection(names):
         return "spreadsheet"
     if any(name.endswith("/data.pkl") for name in names):

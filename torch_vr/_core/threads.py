@@ -1,4 +1,4 @@
-"""Kernels side by side. They release the GIL, so plain threads serve."""
+"""Runs kernels in parallel. They release the GIL, so plain threads are enough."""
 
 import functools
 import itertools

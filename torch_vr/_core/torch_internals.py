@@ -25,7 +25,7 @@ never_compiled = torch._disable_dynamo
 
 
 def step_is_observed(optimizer: torch.optim.Optimizer) -> bool:
-    """Whether a step hook or the profiler would notice the optimizer's step."""
+    """Whether a step hook or the profiler is active for this optimizer."""
     return bool(
         optimizer._optimizer_step_pre_hooks
         or optimizer._optimizer_step_post_hooks
@@ -78,7 +78,7 @@ def run_recorded_operations() -> None:
 
 
 def saved_tensors_are_hooked() -> bool:
-    """Whether activation checkpointing, or the like, now decides what backward gets to keep."""
+    """Whether activation checkpointing, or the like, is intercepting tensors saved for backward."""
     return bool(torch._C._autograd._top_saved_tensors_default_hooks(False))
 
 

@@ -1,4 +1,4 @@
-"""TensorBoard logs, laid out so that the first card shows the rate of convergence."""
+"""TensorBoard logs, laid out so that the first chart shows the rate of convergence."""
 
 import contextlib
 import itertools
@@ -12,8 +12,9 @@ from typing import Any
 from torch_vr._core.tensorboard import TensorBoardWriter
 from torch_vr.comparison._results import Measurement
 
-# Cards open on a linear axis, which no log can change, so the logarithms are what is logged.
-# They are sorted by name, hence the numbers; and a title is clipped at about 25 characters.
+# TensorBoard opens charts ("cards") on a linear axis, and a log file cannot change that, so we log
+# the logarithms. It sorts cards by name, hence the numbers, and clips titles at about 25
+# characters.
 _CARDS = {
     "gap": "1 log10 gap",
     "objective": "2 objective",
@@ -25,7 +26,10 @@ _CARDS = {
 
 
 def numbered_folder(parent: Path, name: str) -> Path:
-    """Make ``name-N``, numbered after all others. It is short, as it can start each run's name."""
+    """Create the folder ``name-N``, with N above all existing numbers.
+
+    The name is kept short because TensorBoard can show it in front of every run's name.
+    """
     stem = _file_name(name)
     pattern = re.compile(rf"{re.escape(stem)}-(\d+)")
     taken = (pattern.fullmatch(path.name) for path in parent.glob(f"{stem}-*"))
@@ -59,7 +63,10 @@ class Board:
         self._writer, self._opened = TensorBoardWriter(folder), time.time()
 
     def add(self, measurement: Measurement) -> None:
-        """Log each quantity against both costs. The "relative" axis is training time too."""
+        """Log each quantity against gradient evaluations and against training time.
+
+        The timestamps are set so that TensorBoard's "relative" axis also shows training time.
+        """
         steps = {
             "grads": measurement.gradient_evaluations,
             "ms": round(1000 * measurement.seconds),

@@ -19,10 +19,11 @@ from torch_vr.optim import SAG
 from torch_vr.problem import FiniteSum, TensorLoader
 from torch_vr.prox import L1
 
-# Below this many samples, a pass in batches of 64 has too few steps to show a rate.
+# Below this many samples, an epoch in batches of 64 has too few steps to show the rate of
+# convergence.
 _SMALL = 10_000
 _FULL_BATCH_SIZE = 1024
-# The most values in a batch of a full pass, for the methods that make sparse rows dense.
+# The maximum number of values per batch in a full pass, for when sparse rows are made dense.
 _FULL_BATCH_VALUES = 2**25
 
 
@@ -188,7 +189,7 @@ def _build_problem(
 
 
 def _choice(label: str, method: Method, dataset: _data.Dataset) -> Choice:
-    """A gradient table would store sparse rows dense, so it reads them from the batch."""
+    """Set ``fixed_inputs`` for sparse data, whose inputs a gradient table would store densely."""
     unset = method.accepts("fixed_inputs") and "fixed_inputs" not in method.options
     by_sample = method.options.get("table_rows") != "batch"
     return (label, {"fixed_inputs": True}) if dataset.sparse and unset and by_sample else label
@@ -196,7 +197,8 @@ def _choice(label: str, method: Method, dataset: _data.Dataset) -> Choice:
 
 def _say(summary: str, notes: _data.Notes) -> None:
     text = "\n  ".join([summary, *notes.done])
-    # A column's name must not end the command where the terminal cannot show it.
+    # Escape characters that the terminal cannot encode, so that a column name cannot crash the
+    # command.
     encoding = sys.stdout.encoding or "utf-8"
     print(text.encode(encoding, "backslashreplace").decode(encoding), flush=True)
     for doubt in notes.doubts:

@@ -46,11 +46,13 @@ def compare(
 ) -> Comparison:
     """Run optimizers from the same start on the same batches, and log them to TensorBoard.
 
-    All minimise F(x) = mean loss + (weight_decay/2)‖x‖² + the penalty of ``prox``, and stop after
-    ``passes``·n per-sample gradients, snapshots included. Variance-reduced methods take their
-    automatic step. The others get cosine decay and the best step of a search over whole runs. A run
-    that diverges or raises is reported, and the others go on. The model, the loader and the random
-    streams end as they were.
+    Every run minimises F(x) = mean loss + (weight_decay/2)‖x‖² + the penalty of ``prox``. It stops
+    after ``passes``·n per-sample gradients, for n samples; SVRG's extra passes count too.
+    Variance-reduced methods use ``lr="auto"``. The others get cosine decay, and the best learning
+    rate found by a search over whole runs.
+
+    A run that diverges or raises an exception is reported, and the others continue. The model, the
+    loader and the global random state are restored afterwards.
 
     Args:
         problem: The model, loss and loader.
@@ -59,25 +61,25 @@ def compare(
             pair of either and a dict of options. Options go to the constructor, except ``lr``
             (a number, "auto" or "search"), ``schedule``, ``output`` and ``full_batch``. The
             default is SGD, Adam, SVRG, LooplessSVRG, SAGA and PreconditionedSAGA.
-        passes: The budget of each run.
+        passes: Each run's budget of gradient evaluations, in epochs of plain SGD.
         weight_decay: The objective's L2 factor, on all trainable parameters.
         prox: The objective's penalty or set, from `torch_vr.prox`, on each trainable parameter.
-        convex: Says that F is convex. Its optimum is then computed, the gap to it is logged, and
-            variance-reduced methods keep a constant step.
-        optimum: The least value of F, if you know it.
-        held_out: Data for the accuracy: tensors ``(inputs, labels)``, a data set or batches of
-            them, or a function from the model to its accuracy.
+        convex: Declare that F is convex. Its minimum is then computed, the gap (F minus that
+            minimum) is logged, and variance-reduced methods keep a constant learning rate.
+        optimum: The minimum of F, if you know it.
+        held_out: Validation data: tensors ``(inputs, labels)``, a data set or batches of such
+            pairs, or a function that takes the model and returns its accuracy.
         regression: Score ``held_out`` by the root-mean-square error, in place of the accuracy.
         logdir: Each call makes a new folder in here, with the logs, the table, and the curves as
             CSV and, if matplotlib is installed, as a picture.
-        name: The start of that folder's name; a running number follows.
+        name: The name of that folder, to which a running number is appended.
         verbose: Show the table and the ``tensorboard`` command, and progress bars in a terminal.
-        generator: Seeds the batches, dropout and the optimizers' coins.
+        generator: Seeds the batches, dropout and the optimizers' own random choices.
 
     Returns:
-        A record that prints as the table, with ``logdir``, ``optimum`` and ``runs``, a dict by
-        label. A run has ``status``, ``error``, ``lr``, ``search`` and ``history``, a list of
-        records with ``gradient_evaluations``, ``seconds``, ``objective``, ``gap``,
+        A result that prints as the table. It has ``logdir``, ``optimum`` and ``runs``, a dict from
+        labels to runs. A run has ``status``, ``error``, ``lr``, ``search`` and ``history``. Each
+        entry of ``history`` has ``gradient_evaluations``, ``seconds``, ``objective``, ``gap``,
         ``gradient_norm``, ``variance``, ``accuracy`` and ``held_out_error``.
 
     Examples:
@@ -103,7 +105,8 @@ def compare(
     methods = resolve_methods(choices, weight_decay, prox, convex)
     with torch.inference_mode(False), borrowed(problem.model):
         seed, precise = draw_seed(generator) + 1, convex or optimum is not None
-        # Training counts its seeds up from this one, and must not meet the measurements' dropout.
+        # Training uses seed, seed + 1, ... for its epochs. Measurements use a distant seed, so that
+        # they never share dropout masks with training.
         objective = Objective(problem, weight_decay, prox, precise=precise, seed=seed + 2**31)
         start = _prepare_start(objective, methods.values())
         if held_out is not None:
@@ -154,7 +157,7 @@ def _check_problem(problem: FiniteSum, prox: Any) -> None:
 
 
 def _prepare_start(objective: Objective, methods: Iterable[Method]) -> float:
-    """Move into the prox's set and return the objective. The caller's own bugs surface here."""
+    """Project onto the prox's set and return the objective. Errors in the user's loss show here."""
     model = objective.problem.model
     project(trainable(model), objective.prox)
     if isinstance(objective.prox, Simplex) and any(method.entropic for method in methods):
@@ -166,7 +169,7 @@ def _prepare_start(objective: Objective, methods: Iterable[Method]) -> float:
 
 @torch.no_grad()
 def _leave_the_boundary(params: list[torch.Tensor], simplex: Simplex) -> None:
-    """A projection leaves exact zeros, which a multiplicative step could never move."""
+    """Move off the exact zeros left by a projection, which multiplicative steps never change."""
     for param in params:
         if not param.all():
             param.lerp_(simplex(torch.zeros_like(param)), 0.5)
@@ -177,7 +180,7 @@ def _bar(label: str, passes: float | None, verbose: bool) -> Any:
 
     count = "{n:.0f} steps" if passes is None else "{bar} {n:.0f}/{total:.0f} passes"
     layout = f"{{desc:<12}} {count} [{{elapsed}}{{postfix}}]"
-    # None turns the bar off where the output is no terminal.
+    # None turns the bar off if the output is not a terminal.
     return tqdm(desc=label, total=passes, bar_format=layout, disable=None if verbose else True)
 
 

@@ -31,7 +31,7 @@ def write_csv(runs: dict[str, Run], path: Path) -> None:
 
 
 def draw(runs: dict[str, Run], title: str) -> Any:
-    """A figure of the gap (or else the objective) and the held-out score, against both costs."""
+    """Plot the gap (or the objective) and the held-out score, against gradients and time."""
     module = import_extra("matplotlib.figure", "matplotlib", "the plot")
     points = [point for run in runs.values() for point in run.history]
     fields = [f for f in _QUANTITIES if any(getattr(point, f) is not None for point in points)]

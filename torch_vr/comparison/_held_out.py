@@ -16,7 +16,7 @@ _BATCH_SIZE = 1024
 
 
 def held_out_score(model: nn.Module, held_out: HeldOut, regression: bool) -> float:
-    """The accuracy or the root-mean-square error in evaluation mode; it leaves no trace."""
+    """The accuracy or the root-mean-square error in evaluation mode; the model is unchanged."""
     modes = [(module, module.training) for module in model.modules()]
     try:
         with isolated(model), torch.no_grad():
@@ -55,7 +55,7 @@ def _hits(scores: Tensor, labels: Tensor) -> Tensor:
             "one-hot or several labels, pass a function from the model to its accuracy, and for "
             "targets pass regression=True"
         )
-    if scores.numel() == labels.numel():  # one logit a sample
+    if scores.numel() == labels.numel():  # one logit per sample
         return (scores.reshape(labels.shape) > 0) == (labels > 0)
     return scores.argmax(1).reshape(labels.shape) == labels
 

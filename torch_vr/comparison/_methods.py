@@ -1,4 +1,4 @@
-"""From the caller's list of optimizers to how each is built, tuned and decayed."""
+"""Turns the caller's list of optimizers into each one's arguments, step size and schedule."""
 
 import dataclasses
 import inspect
@@ -23,7 +23,7 @@ from torch_vr.prox import Projection, Simplex
 Choice = str | type[Optimizer] | tuple[str | type[Optimizer], Mapping[str, Any]]
 
 _SCHEDULES = ("constant", "cosine", "InverseSqrt", "InverseTime", "StronglyConvex")
-# One iteration a step, so that the run can stop at its budget.
+# One iteration per step, so that the run can stop at its budget.
 _LBFGS_OPTIONS = {
     "lr": 1.0,
     "max_iter": 1,
@@ -44,8 +44,8 @@ class Method:
         schedule: A schedule's name, or a function from the optimizer to a scheduler.
         full_batch: Whether each step takes the exact gradient.
         output: The rule of the `OutputRule` at whose point the run is measured.
-        added_decay: Weight decay that the loop adds to ``.grad``, which means the same for any
-            optimizer, as their own ``weight_decay`` does not.
+        added_decay: Weight decay that the loop adds to ``.grad``. Unlike the optimizers' own
+            ``weight_decay`` arguments, this means the same for all of them.
     """
 
     kind: type[Optimizer]
@@ -58,7 +58,7 @@ class Method:
 
     @property
     def entropic(self) -> bool:
-        """Whether its steps multiply the weights."""
+        """Whether its updates are multiplicative, so that a weight of zero stays zero."""
         geometry = self.options.get("geometry")
         return issubclass(self.kind, ExpertsOptimizer) or isinstance(geometry, Entropy)
 
@@ -76,7 +76,7 @@ def default_choices(prox: Any) -> list[str]:
 def resolve_methods(
     choices: Iterable[Choice] | Mapping[str, Choice], weight_decay: float, prox: Any, convex: bool
 ) -> dict[str, Method]:
-    """Label and check every choice, so that a typo costs no run."""
+    """Label and check every choice, so that a typo is reported before any run starts."""
     if isinstance(choices, str) or not isinstance(choices, Iterable):
         raise TypeError(f"optimizers must be a list or a dict, got {choices!r}")
     labelled = choices.items() if isinstance(choices, Mapping) else ((None, c) for c in choices)
@@ -122,7 +122,7 @@ def _method(
     full_batch = bool(options.pop("full_batch", needs_exact))
     if full_batch and reduced:
         raise ValueError("full_batch leaves no variance to reduce: use SGD with it")
-    # A base such as Adam has no automatic step either, so it gets the baselines' treatment.
+    # A base such as Adam has no automatic step either, so its step size is searched for.
     automatic = getattr(signature.parameters.get("lr"), "default", None) == "auto"
     lr = options.pop("lr", "auto" if automatic and not options.get("base") else "search")
     if isinstance(lr, str):

@@ -52,9 +52,10 @@ def _small_cnn(shape: tuple[int, ...], outputs: int) -> nn.Module:
 
 
 def _has_unit_rows(name: str, dataset: Dataset) -> bool:
-    """Unit rows give every term the same smoothness, so one weight decay suits any data.
+    """Whether to scale each sample to unit norm.
 
-    They lose a row's length, which regression and a table's measurements cannot spare.
+    That gives every sample's loss the same smoothness, so one weight decay suits any data. But it
+    discards the sample's length, which matters for regression and for tabular data.
     """
     return name in LINEAR_NAMES and not dataset.regression and not dataset.standardised
 

@@ -9,7 +9,7 @@ from torch.optim import Optimizer
 
 
 class MuonWithAdam(Optimizer):
-    """Muon on matrices and on kernels, with a row for each output channel; Adam on the rest.
+    """Muon for matrices and convolution kernels (one row per output channel), Adam for the rest.
 
     Muon's update is scaled to the size of Adam's, so that one step size suits both.
     """

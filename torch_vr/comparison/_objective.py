@@ -48,7 +48,7 @@ def loss_and_gradient(
 ) -> tuple[float, list[Tensor]]:
     """The mean loss of the problem's model or a copy of it, and its gradient, in one pass.
 
-    Equal seeds give equal dropout and augmentation. Buffers move as in training.
+    Equal seeds give equal dropout and augmentation. Buffers are updated as in training.
     """
     params, evaluator = trainable(model), evaluator_of(problem)
     terms, gradient = [], [zeros_for(param) for param in params]
@@ -70,10 +70,10 @@ def _to_double(tensor: Tensor) -> Tensor:
 class Objective:
     """F(x) = mean loss + (weight_decay/2)‖x‖² + the prox's penalty.
 
-    With ``precise`` it is measured on a float64 copy of the model: in float32 a loss has seven
-    digits, while the iterates come within twelve of the optimum. The copy is on the host if the
-    device has no float64. Every measurement draws its dropout from ``seed``, so that differences
-    come from the parameters alone.
+    With ``precise``, it is measured on a float64 copy of the model: a float32 loss has only seven
+    digits, while the runs can match the minimum to twelve. The copy is on the CPU if the device has
+    no float64. Every measurement seeds its dropout with ``seed``, so that differences come from the
+    parameters alone.
 
     Attributes:
         params: The parameters of the model on which it is measured.
@@ -89,7 +89,7 @@ class Objective:
 
     @functools.cached_property
     def smoothness(self) -> float:
-        """The scale of step sizes; 1 for a loss with no curvature to measure."""
+        """The smoothness L, which sets the scale of step sizes; 1 if it cannot be measured."""
         smoothness = self.problem.smoothness() + self.weight_decay
         return smoothness if 0 < smoothness < math.inf else 1.0
 
@@ -98,7 +98,7 @@ class Objective:
         problem, evaluator = self.problem, evaluator_of(self.problem)
         with evaluator.extra_passes():
             data = evaluator.data(next(evaluator.sweep())[0])
-            evaluator.mean_loss(problem.model, data)  # an error here is not float64's fault
+            evaluator.mean_loss(problem.model, data)  # raises errors that are unrelated to float64
             try:
                 wide = copy.deepcopy(problem.model)
                 wide = (wide if has_float64(trainable(wide)[0].device) else wide.cpu()).double()
@@ -114,7 +114,7 @@ class Objective:
 
     @torch.no_grad()
     def _follow(self) -> None:
-        """Bring the copy to the trained model's point."""
+        """Copy the trained model's parameters and buffers into the float64 copy."""
         for kind in (nn.Module.parameters, nn.Module.buffers):
             for mine, live in zip(kind(self._model), kind(self.problem.model), strict=True):
                 mine.copy_(live.to(mine.device))

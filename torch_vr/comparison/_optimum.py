@@ -1,4 +1,4 @@
-"""The least value of a convex objective, by a full-batch method that no run uses by default."""
+"""The minimum of a convex objective, by a full-batch method that no run uses by default."""
 
 import dataclasses
 import warnings
@@ -21,7 +21,7 @@ _AIM, _GOOD_ENOUGH = 1e-13, 1e-8
 
 @dataclasses.dataclass(frozen=True)
 class Optimum:
-    """The least value, and the smallest gap that can be told from zero."""
+    """The minimum, and the smallest gap that can be distinguished from zero."""
 
     value: float
     resolution: float
@@ -32,7 +32,7 @@ class Optimum:
 
 
 def known_optimum(objective: Objective, value: float, scale: float, error: float = 0) -> Optimum:
-    """An optimum that is as exact as its ``error`` and the measurements allow."""
+    """An `Optimum` whose resolution is ``error``, or the rounding error if that is larger."""
     rounding = torch.finfo(objective.params[0].dtype).eps * max(abs(value), abs(scale))
     return Optimum(value, max(error, 4 * rounding, 1e-300))
 
@@ -89,7 +89,8 @@ def _lbfgs(objective: Objective, start: float) -> Callable[[], Evaluation]:
         tolerance_change=0,
         line_search_fn="strong_wolfe",
     )
-    # torch's L-BFGS learns no curvature from a step that gains less than about 1e-10.
+    # Scale the objective up: torch's L-BFGS skips its curvature update when a step gains less than
+    # about 1e-10.
     closure = _closure(objective, 1e8 / (abs(start) or 1))
 
     def advance() -> Evaluation:
@@ -100,7 +101,8 @@ def _lbfgs(objective: Objective, start: float) -> Callable[[], Evaluation]:
 
 
 def _fista(objective: Objective) -> Callable[[], Evaluation]:
-    # A batch's smoothness exceeds the mean's, so start long: backtracking only shortens.
+    # Start with a large step, since backtracking can only shrink it. The smoothness was measured on
+    # batches, and overestimates that of the whole objective.
     optimizer = AcceleratedGradient(
         objective.params,
         16 / objective.smoothness,

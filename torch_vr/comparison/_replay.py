@@ -1,4 +1,4 @@
-"""The same start and the same batches for every run, and everything put back afterwards."""
+"""The same start and the same batches for every run, with all state restored afterwards."""
 
 import contextlib
 import copy
@@ -16,7 +16,8 @@ from torch_vr.problem import TensorLoader, isolated, seed_global_streams
 def borrowed(model: nn.Module) -> Iterator[None]:
     """Restore the weights, their gradients, the buffers and the random streams on the way out.
 
-    Runs train the caller's model and no copy, because a loss may refer to it from outside.
+    Runs train the caller's model rather than a copy, because ``loss_fn`` may refer to that model
+    directly.
     """
     kept = [(p, p.data, p.detach().clone(), p.grad) for p in model.parameters()]
     try:
@@ -31,9 +32,9 @@ def borrowed(model: nn.Module) -> Iterator[None]:
 
 @contextlib.contextmanager
 def replayed_batches(loader: Any, device: torch.device, seed: int) -> Iterator[Iterator[Any]]:
-    """Give the loader's batches, pass after pass, as a function of ``seed`` alone."""
+    """Give the loader's batches, epoch after epoch, as a function of ``seed`` alone."""
     if isinstance(loader, TensorLoader):
-        loader = copy.copy(loader)  # it remembers its place in a pass, which the copy forgets
+        loader = copy.copy(loader)  # so that its position in the epoch can be reset
         loader.load_state_dict(loader.state_dict() | {"seed": None})
     parts: list[Any] = [loader, *(getattr(loader, p, None) for p in ("batch_sampler", "sampler"))]
     parts += [getattr(part, "sampler", None) for part in parts[1:]]

@@ -24,7 +24,7 @@ class Measurement:
 
 @dataclasses.dataclass(frozen=True)
 class RegressionMeasurement(Measurement):
-    """A point with a held-out error. Other points keep the fields that they were released with."""
+    """A measurement with a held-out error. As a subclass, it keeps `Measurement` unchanged."""
 
     held_out_error: float | None = None
 
@@ -36,7 +36,7 @@ class Run:
     Attributes:
         status: "finished", "diverged" or "failed".
         error: The exception that ended a failed run, as text.
-        lr: The first step size.
+        lr: The initial learning rate.
         search: The final objective at each step size that was tried.
         history: The finite measurements, from the start on.
     """

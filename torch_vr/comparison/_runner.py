@@ -1,4 +1,4 @@
-"""One method from its step-size search to its last measurement."""
+"""Runs one optimizer: the step-size search, training and measurements."""
 
 import contextlib
 import dataclasses
@@ -47,7 +47,8 @@ class Runner:
             except Exception:  # some losses and optimizers raise when they meet a NaN
                 if stayed_finite := self._finite():
                     raise
-        # A rise counts only at the end: a decaying step often comes back from one.
+        # Only the final objective counts, since a run with a decaying step size often recovers from
+        # a rise.
         if not stayed_finite or run.history[-1].objective > self.start + (abs(self.start) or 1):
             run.status = "diverged"
 
@@ -74,18 +75,18 @@ class Runner:
             )
 
     def _warm_up(self, method: Method) -> None:
-        """A first step imports and compiles, which is no part of a method's training time."""
+        """Take one untimed step, so that imports and compilation do not count as training time."""
         with self._trainer(method, method.lr) as trainer:
             trainer.advance(1)
 
     def _checkpoints(self, trainer: Trainer, bar: Any) -> Iterator[None]:
-        """Pause at the start, and then about once a pass."""
+        """Train, yielding at the start and then about once per epoch."""
         samples = len(self.objective.problem)
         points = min(max(self.budget // samples, _FEWEST_POINTS), _MOST_POINTS)
         yield
         for point in range(1, points + 1):
             until = math.ceil(self.budget * point / points)
-            if trainer.gradient_evaluations < until:  # a snapshot can leap over a point
+            if trainer.gradient_evaluations < until:  # one snapshot's cost can span several points
                 trainer.advance(until)
                 bar.update(min(trainer.gradient_evaluations, self.budget) / samples - bar.n)
                 yield
@@ -112,7 +113,7 @@ class Runner:
         return all(param.isfinite().all() for param in trainable(self.objective.problem.model))
 
     def _search(self, method: Method, bar: Any) -> dict[float, float]:
-        """Trials last as long as the run: a shorter one would favour longer steps."""
+        """Search for the step size. Trials are whole runs, as short ones favour larger steps."""
         errors = []
 
         def final_objective(lr: float) -> float:
@@ -120,7 +121,7 @@ class Runner:
             bar.set_postfix_str(f"trying lr {lr:.3g}")
             try:
                 return self._trial(method, lr, bar)
-            except Exception as error:  # a step can be refused as too long, or end in a NaN
+            except Exception as error:  # the optimizer can reject the lr, or a NaN can raise
                 errors.append(error)
                 return math.inf
 

@@ -21,14 +21,15 @@ def first_guess(method: Method, objective: Objective) -> float:
     if isinstance(default, float) and kind not in _GRADIENT_STEPS:
         return max(default, 0.02)
     momentum = method.options.get("momentum", 0)
-    usual = isinstance(momentum, float) and 0 < momentum < 1  # the optimizer judges any other
+    usual = isinstance(momentum, float) and 0 < momentum < 1  # the optimizer validates other values
     return (1 - momentum if usual else 1) / objective.smoothness
 
 
 def search_step(final_objective: Callable[[float], float], guess: float) -> dict[float, float]:
     """Try steps ``guess``·2ᵏ until the best has worse neighbours on both sides; return all scores.
 
-    The search strides by factors of 4, downwards while all diverge, and then fills in.
+    The search first moves by factors of 4, downwards for as long as every trial diverges, and then
+    refines by factors of 2.
     """
     scores: dict[int, float] = {}
 

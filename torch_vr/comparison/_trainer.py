@@ -59,7 +59,7 @@ class Trainer:
     def _build(self, lr: float | str) -> Any:
         method = self._method
         options: dict[str, Any] = {"lr": lr} | method.options
-        if method.accepts("generator"):  # its coins must not shift the draws of the batches
+        if method.accepts("generator"):  # its random choices must not change the batches
             options.setdefault("generator", self._generator)
         if issubclass(method.kind, VarianceReduced):
             options["problem"] = self._problem
@@ -95,7 +95,8 @@ class Trainer:
         with self._timed():
             while self.gradient_evaluations < until:
                 if self._method.schedule == "cosine" and self.lr is not None:
-                    # By the budget spent: how many steps it buys depends on the snapshots.
+                    # Decay by the budget spent, since the total number of steps depends on how many
+                    # snapshots are taken.
                     angle = math.pi * self.gradient_evaluations / self._budget
                     self._optimizer.param_groups[0]["lr"] = self.lr * (1 + math.cos(angle)) / 2
                 self._step()
@@ -134,7 +135,8 @@ class Trainer:
         return loss
 
     def _exact_closure(self) -> Tensor:
-        # A line search ends at the point where the next step begins; that is paid for once.
+        # A line search ends at the point where the next step begins. Cache that evaluation, so that
+        # it is counted once.
         if self._last_exact is None or not all(map(torch.equal, self._params, self._last_exact[0])):
             point = [param.detach().clone() for param in self._params]
             exact = loss_and_gradient(self._problem, self._problem.model, self._seed)
@@ -148,7 +150,7 @@ class Trainer:
         return torch.tensor(loss + penalty, dtype=torch.float64, device="cpu")
 
     def _complete_gradients(self) -> None:
-        """Let the objective's penalties reach every parameter, used by the batch or not."""
+        """Add the weight decay, and give unused parameters a gradient so that penalties apply."""
         if not self._objective.weight_decay and self._objective.prox is None:
             return
         for param in self._params:
@@ -159,7 +161,7 @@ class Trainer:
                 param.grad.add_(param.detach(), alpha=self._method.added_decay)
 
     def at_output(self) -> contextlib.AbstractContextManager[None]:
-        """Put the point that the method would return in the parameters, for a block."""
+        """Load the method's output, such as an average, into the parameters for a block."""
         if self._output is not None:
             return self._output.applied()
         if isinstance(self._optimizer, AcceleratedGradient):
@@ -167,7 +169,7 @@ class Trainer:
         return contextlib.nullcontext()
 
     def variance(self, loss_gradient: list[Tensor]) -> float | None:
-        """E‖g − E g‖² of the gradient estimate, on batches of a stream of its own."""
+        """E‖g − E g‖² of the gradient estimate, on batches from a separate generator."""
         if self._method.full_batch:
             return None
         generator, problem = host_generator(self.gradient_evaluations), self._problem

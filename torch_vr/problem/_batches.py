@@ -1,4 +1,4 @@
-"""Batches that know their samples' indices."""
+"""Batches that carry their samples' indices."""
 
 import functools
 from collections.abc import Callable
@@ -26,6 +26,8 @@ class IndexedBatch(NamedTuple):
 
 class Indexed(Dataset[IndexedBatch]):
     """Wrap a map-style data set so that a ``DataLoader`` yields `IndexedBatch`.
+
+    `SAGA` and `SAG` need each sample's index, to look up its stored gradient.
 
     Args:
         dataset: Anything with ``__len__`` and ``__getitem__``.

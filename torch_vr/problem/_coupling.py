@@ -16,8 +16,9 @@ _ROUNDINGS = 8
 def couples_samples(source: Source, loss_of: Callable[[Any], Tensor]) -> bool:
     """Test for BatchNorm, in-batch negatives, class weights and the like.
 
-    Two batches swap their second halves. For a mean over samples the sum of their losses stays the
-    same, and so it does under dropout, whose masks go by the place in the batch.
+    Two batches swap their second halves. If the loss is a mean over independent samples, the sum of
+    the two losses does not change. That also holds with dropout, whose masks depend only on the
+    position in the batch.
     """
     sampling = source.sampling
     if not source.fetches or sampling.batch_size < 2 or sampling.batches < 2:
@@ -32,5 +33,5 @@ def couples_samples(source: Source, loss_of: Callable[[Any], Tensor]) -> bool:
         return False
     values = torch.stack(losses).cpu().double()
     rounding = _ROUNDINGS * torch.finfo(losses[0].dtype).eps * values.abs().max()
-    coarse = losses[0].itemsize < 4  # so coarse that coupling could hide in the rounding
+    coarse = losses[0].itemsize < 4  # in half precision, rounding could hide the coupling
     return coarse or bool((values[:2].sum() - values[2:].sum()).abs() > rounding)

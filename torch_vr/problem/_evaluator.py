@@ -32,15 +32,16 @@ def _one_per_device(loss: Tensor, model: nn.Module) -> bool:
 
 
 class Evaluator(Training):
-    """What stands behind a `FiniteSum`, and what the optimizers use.
+    """The implementation of a `FiniteSum`, and the interface that the optimizers use.
 
     Attributes:
         local_model: The model without its DDP wrapper, for passes that must not communicate.
         sampling: Which samples the loader draws, and how.
         source: Reads the loader's data.
-        isolation: Opens a block whose passes leave no trace.
-        grouping: Seeds the batches of the user's full passes. An optimizer with snapshots keeps it
-            at its step count, so that they are not the batches of a snapshot it has trained on.
+        isolation: A context manager that restores buffers and random state after extra passes.
+        grouping: The seed that divides the data into batches in the user's full passes. An
+            optimizer with snapshots sets it to its step count, so that these batches differ from
+            those of the snapshots it has trained on.
         samples: The number of samples in this rank's problem.
         total_samples: The number of samples on all ranks.
         importance_weights: 1/(n·pᵢ) for each sample, under importance sampling.
@@ -101,7 +102,7 @@ class Evaluator(Training):
 
     @contextlib.contextmanager
     def extra_passes(self, synchronised: bool = False) -> Iterator[None]:
-        """Allow forward and backward passes that leave no trace in the training run."""
+        """Allow extra forward and backward passes that do not affect the training run."""
         self._reentrant = None  # checkpointing can be switched on at any time
         with (
             torch.inference_mode(False),
@@ -184,18 +185,19 @@ class Evaluator(Training):
         return self.isolation.modules()
 
     def rank_samples(self, seed: int | None = None) -> Tensor:
-        """Return this rank's samples of a full pass, mixed: data is often sorted by class."""
+        """Return this rank's samples of a full pass, shuffled: data is often sorted by class."""
         members, ranks = self.sampling.members, self.ranks
         if seed is not None and len(self.sampling.owned) == len(members):
             members = scramble(members, seed)  # samples move between the ranks, as in training
         return scramble(members[ranks.rank :: ranks.world] if self._divided else members, seed or 0)
 
     def sum_is_exact(self) -> bool:
-        """Whether a full pass gives the same whatever its ``grouping``. All ranks must ask."""
+        """Whether a full pass is independent of its ``grouping``. All ranks must call this."""
         if self.sampling.varies:
             return False
         with self.extra_passes():
-            if self.isolation.unexplored:  # that pass is eager, with other masks than compiled code
+            # The first pass is eager, so its dropout masks differ from compiled ones: discard it.
+            if self.isolation.unexplored:
                 couples_samples(self.source, self._value)
             coupled = couples_samples(self.source, self._value)
         return not any(self.ranks.gather(coupled))
@@ -204,7 +206,8 @@ class Evaluator(Training):
         """Return this rank's batches of a full pass, each with its number of samples.
 
         If the loss of a sample depends on the rest of its batch, as under BatchNorm, the batches
-        are made as the loop makes them, and anew for each ``grouping``. All ranks must call this.
+        are formed as in the training loop, and differently for each ``grouping``. All ranks must
+        call this.
         """
         source, sampling = self.source, self.sampling
         if not source.fetches:
@@ -225,7 +228,7 @@ class Evaluator(Training):
             yield counted or (next(self.source.draw(1, host_generator(0))), 0)
 
     def sum_over_ranks(self, totals: list[Tensor], seen: int) -> None:
-        """Sum over the ranks, and allow for a pass of more or fewer samples than the first."""
+        """Sum over the ranks, and rescale if this pass saw a different number of samples."""
         self.ranks.sum_(totals)
         if (seen := sum(self.ranks.gather(seen))) != self.total_samples:
             foreach.mul_(totals, self.total_samples / max(seen, 1))

@@ -22,12 +22,16 @@ def _forwarded(name: str, doc: str) -> Any:
 
 
 class FiniteSum:
-    """The mean loss f(x) = (1/n) Σᵢ fᵢ(x) of a model over a data set.
+    """A model, a loss and a loader: the objective f(x) = (1/n) Σᵢ fᵢ(x) over n samples.
 
-    Full passes visit each sample once, whatever the loader's order or ``drop_last``, and disturb
-    neither a running iteration, the model's buffers, ``.grad`` nor the random streams. They run in
-    the model's current mode and under the caller's autocast. A sampler of a subset (a list of
-    indices, a ``SubsetRandomSampler``) makes that subset the data set.
+    The variance-reduced optimizers need it to evaluate the loss outside your training loop, for
+    example in a *full pass* over all the data.
+
+    A full pass visits each sample once, whatever the loader's order or ``drop_last``. It does not
+    disturb a running iteration over the loader, the model's buffers, ``.grad`` or the random state.
+    It runs in the model's current mode (train or eval) and under the caller's autocast. If the
+    sampler covers only a subset (a list of indices, a ``SubsetRandomSampler``), that subset is the
+    data set.
 
     Under ``torch.distributed`` the constructor and the full passes are collective: every rank must
     call them.
@@ -36,14 +40,15 @@ class FiniteSum:
         model: The module to train; under DDP, the wrapper.
         loss_fn: ``loss_fn(model, data)`` returns the mean loss over one batch, or a tuple of
             that and other outputs, such as the logits.
-        loader: A ``DataLoader``, a `TensorLoader`, or any batches that can be iterated again.
-        reduction: ``"none"`` says that ``loss_fn`` returns one loss a sample. Importance sampling
-            needs that to weight them.
+        loader: A ``DataLoader``, a `TensorLoader`, or any iterable of batches that can be iterated
+            more than once.
+        reduction: Pass ``"none"`` if ``loss_fn`` returns one loss per sample. Importance sampling
+            needs that, to weight them.
         full_batch_size: The batch size of full passes; by default the loader's. Larger is faster.
-            It is not used if a sample's loss depends on the rest of its batch.
+            It is not used if a sample's loss depends on the rest of its batch, as with BatchNorm.
         move_data: Whether to move each batch's tensors to the device of the model's first
             parameter.
-        distributed: False if this process trains by itself although a process group exists.
+        distributed: Pass False if this process trains on its own, although a process group exists.
 
     Examples:
         >>> model = torch.nn.Linear(1, 1, bias=False)
@@ -94,13 +99,13 @@ class FiniteSum:
 
     @property
     def batch_size(self) -> int:
-        """The number of samples in one of the loader's whole batches."""
+        """The number of samples in a full-size batch of the loader."""
         return self._evaluator.sampling.batch_size
 
     def loss(self, batch: Any) -> Any:
         """Return a batch's mean loss, in a tuple with whatever else ``loss_fn`` returns.
 
-        Under importance sampling, sample i weighs 1/(n·pᵢ).
+        Under importance sampling, sample i has weight 1/(n·pᵢ), where pᵢ is its probability.
         """
         extras: list[Any] = []
         loss = self._evaluator.batch_loss(self.model, batch, extras)
@@ -114,32 +119,36 @@ class FiniteSum:
         """Return the exact gradient of `full_loss`, in at least float32.
 
         Args:
-            params: What to differentiate by; by default the model's trainable parameters.
+            params: The parameters to differentiate with respect to; by default all trainable ones.
         """
         evaluator = self._evaluator
         return evaluator.full_gradient(evaluator.trainable(params), evaluator.grouping)[0]
 
     def hessian_operator(self, params: Iterable[Tensor] | None = None) -> Hessian:
-        """Return v ↦ ∇²f(x)·v on flat vectors, for `torch_vr.linalg`. A product is a full pass.
+        """Return the Hessian-vector product v ↦ ∇²f(x)·v, as an operator for `torch_vr.linalg`.
+
+        It acts on flat vectors, and each product costs a full pass over the data.
 
         Args:
-            params: What to differentiate by; by default the model's trainable parameters.
+            params: The parameters to differentiate with respect to; by default all trainable ones.
         """
         return Hessian(self._evaluator, self._evaluator.trainable(params))
 
     def smoothness(self, params: Iterable[Tensor] | None = None) -> float:
         """Estimate the largest curvature of a batch's loss at the current parameters.
 
-        If trial steps show that it does not hold nearby, it is measured where they lead. The
-        same model and data always give the same value.
+        This is the smoothness constant L, the largest eigenvalue of the Hessian. If a few trial
+        steps show that the value does not hold nearby, it is measured again at the point that they
+        reach. The parameters are left unchanged, and the same model and data always give the same
+        value.
 
         Args:
-            params: What to differentiate by; by default the model's trainable parameters.
+            params: The parameters to differentiate with respect to; by default all trainable ones.
         """
         evaluator = self._evaluator
         return max(evaluator.ranks.gather(batch_smoothness(evaluator, evaluator.trainable(params))))
 
 
 def evaluator_of(problem: FiniteSum) -> Evaluator:
-    """Return the problem's evaluator, which is no part of the public interface."""
+    """Return the problem's evaluator, which is not part of the public interface."""
     return problem._evaluator  # noqa: SLF001

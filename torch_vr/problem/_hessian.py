@@ -15,8 +15,9 @@ from torch_vr._core.torch_internals import own_buffers
 from torch_vr.problem._evaluator import Evaluator
 from torch_vr.problem._isolation import attribute_set, uncompiled, values_replaced
 
-# The moves that differences try, relative to the weights, from the shortest on. The first pair that
-# agrees this well is taken: a shorter move is lost in rounding, and a longer one crosses kinks.
+# Step lengths to try for finite differences, relative to the weights, shortest first. The first one
+# that agrees with three times its length to within _AGREEMENT is used. Shorter steps are lost in
+# rounding error, and longer ones cross kinks such as ReLU's.
 _MOVES, _AGREEMENT = (1e-8, 1e-6, 1e-4, 1e-3, 1e-2), 1e-4
 _SMALLEST_WEIGHT = 1e-2
 
@@ -91,7 +92,8 @@ class Hessian:
                 return evaluator.mean_loss(evaluator.local_model, data, weights)
 
         def product(vector: Tensor) -> Tensor:
-            # A fault in the loss itself shows again in the last attempt.
+            # Errors fall through to the next method. A bug in the loss itself is raised by the last
+            # one.
             if self._exact:
                 with _unless_it_fails():
                     return self._by_double_backward(loss, vector)
@@ -131,7 +133,8 @@ class Hessian:
         self, loss: Callable[[], Tensor], vector: Tensor, dtype: torch.dtype
     ) -> Tensor:
         point, direction = self.flatten([p.detach() for p in self.params], dtype), vector.to(dtype)
-        # Only the weights that the vector moves count, so that a large embedding changes nothing.
+        # Scale the step by the weights that the vector moves, so that a large, unrelated embedding
+        # has no effect.
         tiny = torch.finfo(dtype).tiny ** 0.5
         weight = ((point * direction).norm() / direction.norm().clamp_min(tiny)).clamp_min(
             _SMALLEST_WEIGHT

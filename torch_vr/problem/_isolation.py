@@ -1,4 +1,4 @@
-"""Extra passes through a model that leave no trace in it."""
+"""Extra passes through a model that leave its buffers and the random state unchanged."""
 
 import contextlib
 import functools
@@ -33,7 +33,7 @@ def foreign_random_state() -> Any:
 def random_streams_kept(
     devices: Iterable[torch.device] = (), foreign: bool = True
 ) -> Iterator[None]:
-    """Put torch's streams back afterwards and, if ``foreign``, Python's and NumPy's too."""
+    """Restore torch's random state afterwards and, if ``foreign``, Python's and NumPy's too."""
     backends = [(torch.get_device_module(d), d) for d in devices if d.type not in _HOST_STREAM]
     device_states = [backend.get_rng_state(device) for backend, device in backends]
     host_state = torch.get_rng_state()
@@ -43,8 +43,9 @@ def random_streams_kept(
         for (backend, device), state in zip(backends, device_states, strict=True):
             backend.set_rng_state(state, device)
 
-    # cuDNN's RNN dropout has a stream of its own, which is seeded anew whenever the device's state
-    # is set. Setting it before the block, too, gives the block the masks of the pass after it.
+    # cuDNN's RNN dropout has its own random state, which is reseeded whenever the device's state is
+    # set. Setting that before the block as well as after gives the block the same masks as the pass
+    # that follows it.
     set_device_states()
     try:
         yield
@@ -57,7 +58,7 @@ def random_streams_kept(
 
 
 def seed_global_streams(seed: int, device: torch.device) -> None:
-    """Fix the draws of dropout and augmentation. torch.manual_seed would reach unused devices."""
+    """Seed dropout and augmentation. torch.manual_seed would also seed devices that are unused."""
     torch.default_generator.manual_seed(seed)
     random.seed(seed)
     np.random.seed(seed % 2**32)
@@ -72,7 +73,7 @@ def seed_global_streams(seed: int, device: torch.device) -> None:
 
 
 def _clones(tensors: list[Tensor]) -> list[Tensor]:
-    """Copy tensors; off the host in one launch."""
+    """Clone tensors. On an accelerator, this takes one kernel launch per dtype."""
     if all(t.is_cpu for t in tensors) or any(t.layout != torch.strided for t in tensors):
         return [tensor.clone() for tensor in tensors]
     copies = [torch.empty_like(tensor) for tensor in tensors]
@@ -94,11 +95,11 @@ def attribute_set(owner: Any, name: str, value: Any) -> Iterator[None]:
 
 
 class Isolation:
-    """Called, it returns a context whose passes leave the random streams and all buffers alone.
+    """Calling it returns a context that restores the random state and all buffers on exit.
 
-    That goes for the model, and for any other module that is called in the block, such as a GAN's
-    second network. Those are found by a global hook; compiled code cannot run one, so there they
-    are the ones that were seen in the first pass, which should be made within `exploring`.
+    This covers the model, and any other module that is called in the block, such as a GAN's second
+    network. A global forward hook finds those modules. Compiled code cannot run such a hook, so it
+    relies on the modules seen in the first pass, which should run inside `exploring`.
 
     Attributes:
         unexplored: Whether a block is open, and that first pass is still to come.
@@ -146,7 +147,8 @@ class Isolation:
                 stack.callback(lambda: self._hooks.pop().remove())
             if not (self._explored or self.unexplored):
                 stack.enter_context(attribute_set(self, "unexplored", True))
-            # Autocast would go on using its casts of the weights that the other side saw.
+            # Autocast caches its casts of the weights. Clear them on entry and exit, since the
+            # weights may differ inside the block.
             stack.callback(torch.clear_autocast_cache)
             torch.clear_autocast_cache()
             yield
@@ -167,7 +169,7 @@ class Isolation:
 
     @contextlib.contextmanager
     def samples_independent(self) -> Iterator[None]:
-        """Switch off dropout and batch statistics. RNNs stay as they are: cuDNN's need to."""
+        """Turn off dropout and batch statistics, except in RNNs: cuDNN needs training mode."""
         modules = [m for m in self.modules() if m.training and not isinstance(m, nn.RNNBase)]
         with contextlib.ExitStack() as stack:
             for module in modules:
@@ -179,7 +181,7 @@ class Isolation:
 
 
 def isolated(model: nn.Module) -> contextlib.AbstractContextManager[None]:
-    """Put the random streams and the model's buffers back afterwards."""
+    """Restore the random state and the model's buffers afterwards."""
     stack = contextlib.ExitStack()
     devices = {param.device for param in model.parameters()} if _has_accelerator() else ()
     stack.enter_context(random_streams_kept(devices))
@@ -192,7 +194,7 @@ def isolated(model: nn.Module) -> contextlib.AbstractContextManager[None]:
 def _protect(modules: list[nn.Module], stack: contextlib.ExitStack, synchronised: bool) -> None:
     """Until the stack closes, give the modules copies of their buffers.
 
-    Graphs that saved the originals thereby stay valid.
+    The originals are not modified, so autograd graphs that saved them stay valid.
     """
     holders = [(own, dict(own.items())) for own in map(own_buffers, modules) if own]
     if holders:
@@ -215,7 +217,7 @@ def _put_buffers(holders: list[tuple[Any, dict[str, Any]]], copies: dict[Any, Te
 
 @contextlib.contextmanager
 def values_replaced(params: Sequence[Tensor], values: Sequence[Tensor]) -> Iterator[None]:
-    """Hold ``values`` in the parameters for a while.
+    """Load ``values`` into the parameters for a ``with`` block.
 
     It goes through ``.data``, so that a graph built earlier can still run backward. On the CPU the
     tensors are rebound. Elsewhere values are copied, which keeps cuDNN's flattened RNN weights and

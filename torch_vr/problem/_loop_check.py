@@ -32,7 +32,7 @@ def _summary(evaluator: Evaluator, batch: Any) -> Tensor | None:
 
 
 def _found(rows: Tensor, among: Iterable[Tensor | None], tolerance: float) -> bool:
-    """Tell whether any of the samples is among the others. Other forms of batch pass."""
+    """Tell whether any sample is among the others. Batches that cannot be compared give True."""
     allowed = tolerance * rows[:, None, :, 1:2]
     for others in among:
         if others is None or others.shape[1:] != rows.shape[1:]:
@@ -43,10 +43,10 @@ def _found(rows: Tensor, among: Iterable[Tensor | None], tolerance: float) -> bo
 
 
 def loop_differs(evaluator: Evaluator, batch: Any) -> bool:
-    """Tell whether the loop has surely changed this batch after the loader made it.
+    """Tell whether the loop has certainly changed this batch after the loader made it.
 
-    If the loader gives the same sample twice, the batch's samples must be among the loader's. If it
-    augments or pads, their values must at least be of the usual size.
+    If the loader returns identical samples each time, the batch's samples must be among them. If it
+    augments or pads, their values must at least be in the usual range.
     """
     source, sampling = evaluator.source, evaluator.sampling
     if (rows := _summary(evaluator, batch)) is None:
@@ -91,7 +91,7 @@ def loop_differs(evaluator: Evaluator, batch: Any) -> bool:
 
 
 def _repeatable(evaluator: Evaluator, tolerance: float) -> bool:
-    """Tell whether samples come out the same a second time, and in other company."""
+    """Tell whether samples come out the same a second time, and in a different batch."""
     source = evaluator.source
     if source.fetches:
         chunk = source.draw_indices(1, host_generator(0))[0]

@@ -12,12 +12,12 @@ from torch_vr._core.random import draw_seed, host_generator
 
 
 def scramble(indices: Tensor, seed: int = 0) -> Tensor:
-    """Mix ``indices`` in a way that only ``seed`` decides."""
+    """Shuffle ``indices``, in an order that depends only on ``seed``."""
     return indices[torch.randperm(len(indices), generator=host_generator(seed), device="cpu")]
 
 
 def fixed_batches(indices: Tensor, count: int) -> list[Tensor]:
-    """Split ``indices`` into ``count`` mixed batches whose sizes differ by at most one."""
+    """Split ``indices`` into ``count`` shuffled batches whose sizes differ by at most one."""
     return list(scramble(indices).tensor_split(count))
 
 
@@ -28,19 +28,22 @@ def shard_of(sampler: DistributedSampler[int]) -> Tensor:
 
 
 class ShardSampler(DistributedSampler[int]):
-    """A ``DistributedSampler`` that keeps each sample on one rank for good.
+    """A ``DistributedSampler`` that keeps each sample on the same rank in every epoch.
 
-    Rank r of W holds the samples r, r + W, r + 2W, … and reshuffles only those, so its gradient
-    table has 1/W of the rows. A shard that is one sample short repeats one, so that all ranks take
-    the same number of steps; the optimizers weight each rank so that the optimum is exact.
-    Each pass has a new order whether or not you call ``set_epoch``; call it when you resume.
+    Rank r of W holds the samples r, r + W, r + 2W, … and shuffles only those. `SAGA`'s table of
+    per-sample gradients therefore needs only 1/W of its rows on each rank. A shard that is one
+    sample short repeats a sample, so that all ranks take the same number of steps. The optimizers
+    weight the ranks so that this does not change the optimum.
+
+    Each epoch has a new order, whether or not you call ``set_epoch``. Call it when you resume from
+    a checkpoint.
 
     Args:
         dataset: The whole data set, the same on every rank.
         num_replicas: The number of ranks; by default the world size.
         rank: This process's rank.
-        shuffle: Whether each pass has a new order.
-        generator: Seeds the orders, once, here.
+        shuffle: Whether each epoch has a new order.
+        generator: Seeds the shuffling. It is used once, in the constructor.
 
     Examples:
         >>> sorted(torch_vr.ShardSampler(range(6), num_replicas=2, rank=1))
@@ -74,13 +77,13 @@ class ShardSampler(DistributedSampler[int]):
 class FixedBatchSampler(Sampler[list[int]]):
     """A ``batch_sampler`` whose batches never change, while their order does.
 
-    It is what ``SAGA(..., table_rows="batch")`` needs from a ``DataLoader``. The batches are the
-    same in every run, and their sizes differ by at most one.
+    Use it in a ``DataLoader`` for ``SAGA(..., table_rows="batch")``, which stores one gradient per
+    batch. The batches are the same in every run, and their sizes differ by at most one.
 
     Args:
         samples: The data set, or under DDP a `ShardSampler` of it.
-        batch_size: The largest batch.
-        generator: Draws each pass's order.
+        batch_size: The maximum number of samples per batch.
+        generator: Shuffles the order of the batches in each epoch.
 
     Examples:
         >>> sampler = torch_vr.FixedBatchSampler(range(10), batch_size=4)

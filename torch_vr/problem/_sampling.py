@@ -1,4 +1,4 @@
-"""Which samples a loader draws, and how: read off the samplers we know, observed for the rest."""
+"""Which samples a loader draws, and how: read from known samplers, observed for the others."""
 
 import contextlib
 import copy
@@ -23,7 +23,8 @@ from torch_vr.problem._samplers import (
 )
 from torch_vr.problem._tensor_loader import TensorLoader
 
-# An unknown sampler is observed for this many passes, or for fewer of about so many indices in all.
+# An unknown sampler is observed for 3 to 100 epochs, depending on how many fit in about
+# _MOST_INDICES indices.
 _FEWEST_PASSES, _MOST_PASSES, _MOST_INDICES = 3, 100, 2_000_000
 _LONGEST_PASS = 20  # times the data set; a sampler with no length that yields more is endless
 _LISTS = list, tuple, range, Tensor, np.ndarray
@@ -34,7 +35,8 @@ class Sampling:
     """What the methods know about a loader's draws.
 
     Attributes:
-        members: The data set's indices that make up the sum, each as often as it counts.
+        members: The data set's indices that make up the objective, repeated if they count more than
+            once.
         owned: The distinct samples that this rank's batches can hold.
         shares: How often each of ``owned`` is drawn relative to the average, unless all are alike.
         partition: The batches, where they never change.
@@ -43,7 +45,8 @@ class Sampling:
         replicas: Among how many ranks the sampler divides one common data set.
         last_batch: The size of a pass's last batch.
         unknown: A batch sampler of another kind, which full passes follow.
-        varies: Whether that one draws other samples in each pass, so that a pass is only random.
+        varies: Whether that sampler draws different samples in each epoch, so that a full pass is
+            only a random estimate.
         caveat: How the objective differs from plain SGD's, if it does.
     """
 
@@ -70,14 +73,14 @@ class Sampling:
         self.restrict(self.members)
 
     def restrict(self, indices: Any) -> None:
-        """Make these indices, with their repeats, the sum."""
+        """Restrict the objective to these indices, counting repeats."""
         self.members = torch.as_tensor(indices, device="cpu").long().sort().values
         self.owned, counts = self.members.unique_consecutive(return_counts=True)
         self.shares = None if counts.min() == counts.max() else counts / counts.double().mean()
         self.owned_draws = len(self.members)
 
     def note_sizes(self, sizes: Sequence[int]) -> None:
-        """Take note of the batch sizes of one pass."""
+        """Record the batch sizes of one epoch."""
         self.last_batch = min(sizes)
         if sum(size < 0.8 * max(sizes) for size in sizes) > max(1, len(sizes) // 10):
             self.caveat = self.caveat or (
@@ -88,7 +91,7 @@ class Sampling:
 
     @property
     def is_known(self) -> bool:
-        """Whether full passes may make up their own batches."""
+        """Whether full passes may form their own batches."""
         return self.unknown is None
 
     def own_batches(self, seed: int) -> list[Tensor] | None:
@@ -109,7 +112,7 @@ def iterates_like(value: Any, *kinds: type) -> bool:
 
 
 def from_accelerate(value: Any) -> bool:
-    """Whether ``value`` is one of Accelerate's loaders or samplers, which only deal batches out."""
+    """Whether ``value`` is an Accelerate loader or sampler, which only distributes batches."""
     return type(value).__module__ == "accelerate.data_loader"
 
 

@@ -16,7 +16,8 @@ from torch_vr.problem._evaluator import Evaluator
 from torch_vr.problem._hessian import Hessian
 from torch_vr.problem._isolation import uncompiled, values_replaced
 
-# The search for the sharpest batch stops at this many batches, or parameters × samples.
+# The search for the batch of highest curvature (the "sharpest") stops at this many batches, or at
+# this many parameters × samples.
 _MOST_BATCHES, _MOST_WORK, _LEAST_BATCHES = 1024, 1e9, 4
 _TRIAL_STEPS, _RECOVERY_STEPS, _MOST_DOUBLINGS = 4, 40, 100
 
@@ -39,7 +40,7 @@ def _top_eigenvalue(hessian: Hessian, batch: Any) -> float:
 
 
 def sharpest(hessian: Hessian, batches: Iterable[Any]) -> tuple[float, Any]:
-    """Screen the batches with one product each. Return the top curvature, and its batch."""
+    """Return the highest curvature and its batch, screening each with one Hessian product."""
     probe = torch.randn(hessian.size, generator=host_generator(1), device="cpu").to(
         hessian.device, hessian.dtype
     )
@@ -52,7 +53,7 @@ def sharpest(hessian: Hessian, batches: Iterable[Any]) -> tuple[float, Any]:
 
 
 def with_short_batch(hessian: Hessian, smoothness: float) -> float:
-    """Add the share of a short last batch, which is sharper but only one of a pass's steps."""
+    """Correct L for a short last batch, which has higher curvature but comes once per epoch."""
     sampling = hessian.evaluator.sampling
     if 2 * sampling.last_batch > sampling.batch_size:
         return smoothness
@@ -86,7 +87,7 @@ def _descend(hessian: Hessian, batch: Any, smoothness: float, gain: float) -> fl
 
 
 def _after_trial_steps(hessian: Hessian, smoothness: float) -> float:
-    """Correct a curvature that does not hold a step away, as where a softmax is saturated."""
+    """Correct L if it fails to hold one step away, as when a softmax is saturated."""
     params, source = hessian.params, hessian.evaluator.source
     with values_replaced(params, [param.detach().clone() for param in params]):
         trials = source.draw(_TRIAL_STEPS, host_generator(1))

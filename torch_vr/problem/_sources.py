@@ -109,7 +109,7 @@ class _TensorSource(Source):
 
 
 class _PassOverError(Exception):
-    """A loader that goes round for ever has begun its second pass."""
+    """An endlessly repeating loader has begun its second epoch."""
 
 
 class _OnePass:
@@ -216,7 +216,7 @@ class _StreamSource(Source):
         super().__init__(sampling, indexed, model)
 
     def _cover(self, sampling: Sampling, indices: Tensor) -> None:
-        """Name the samples. If they change from pass to pass, any of the data set may come."""
+        """Record which samples occur. If they change between epochs, assume that any can."""
         if torch.equal(indices.sort().values, sampling.members):
             return
         again = torch.cat([indices_of(batch, "counting").cpu() for batch in self._one_pass()])

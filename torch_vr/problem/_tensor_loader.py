@@ -40,21 +40,23 @@ def gather_batch(tensors: tuple[Tensor, ...], indices: Tensor) -> IndexedBatch:
 
 
 class TensorLoader:
-    """Yield `IndexedBatch` from tensors on any device, one gather a tensor and batch.
+    """A fast loader for tensors that are already in memory, on any device.
 
-    ``batch.data`` is a tuple with one slice for each tensor. The indices stay on the host, where
-    the optimizers can check them without waiting for the device.
+    It yields `IndexedBatch`, and ``batch.data`` is a tuple with the batch's rows of each tensor,
+    fetched in one indexing operation. The indices stay on the CPU, so that the optimizers can check
+    them without synchronising with the device.
 
     Args:
         *tensors: Tensors with the samples along their first axis.
         batch_size: Samples in a batch.
-        sampling: ``"shuffle"`` visits each sample once a pass. ``"uniform"`` draws with
+        sampling: ``"shuffle"`` visits each sample once per epoch. ``"uniform"`` draws with
             replacement, as the theory assumes. ``"batches"`` shuffles the order of fixed batches,
             for ``SAGA(..., table_rows="batch")``.
-        importance: One positive score a sample. Samples are then drawn with replacement, in
-            proportion, and `FiniteSum.loss` weights them so that its gradient stays unbiased.
-        drop_last: With ``"shuffle"``, leave out a pass's last batch if it is short.
-        generator: Draws each pass's order.
+        importance: One positive score per sample. Samples are then drawn with replacement, in
+            proportion to their scores, and `FiniteSum.loss` weights them so that its gradient stays
+            unbiased.
+        drop_last: With ``"shuffle"``, leave out an epoch's last batch if it is short.
+        generator: The random generator for each epoch's order.
 
     Examples:
         >>> loader = torch_vr.TensorLoader(torch.arange(5.0), batch_size=2)
@@ -124,7 +126,7 @@ class TensorLoader:
         self._seed, self._position = None, 0
 
     def state_dict(self) -> dict[str, Any]:
-        """Return the place in the current pass, and the state of ``generator`` if there is one."""
+        """Return the position in the epoch, and the state of ``generator`` if there is one."""
         return {
             "format_version": 1,
             "sizes": [len(self.tensors[0]), self.batch_size],
@@ -134,7 +136,7 @@ class TensorLoader:
         }
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
-        """Make the next iteration yield the rest of the pass that was saved."""
+        """Make the next iteration yield the rest of the epoch that was saved."""
         if state_dict.get("format_version") != 1:
             raise ValueError("this is not a TensorLoader's state_dict of format version 1")
         sizes = [len(self.tensors[0]), self.batch_size]

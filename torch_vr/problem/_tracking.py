@@ -1,4 +1,4 @@
-"""A loader that yields what it always did, and tells its listeners which samples those were."""
+"""Wraps a loader to report each batch's sample indices to listeners. The batches are unchanged."""
 
 import collections
 import copy
@@ -25,7 +25,7 @@ from torch_vr.problem._tensor_loader import TensorLoader
 
 
 class Listener(Protocol):
-    """Is told of each batch as it is handed out. ``origin`` stands for the iterator."""
+    """Notified of each batch as it is yielded. ``origin`` identifies the iterator."""
 
     def on_loader(self, loader: Any) -> None: ...
 
@@ -38,7 +38,7 @@ class Tracker:
     """Joins a loader, and any that a framework builds from it, to the listeners.
 
     Attributes:
-        drawn: Where the indices go that the sampler yields during the current call.
+        drawn: The queue that collects the indices that the sampler yields during the current call.
         fetches_ahead: Whether a wrapper is known to fetch the next batch before it yields one.
     """
 
@@ -208,7 +208,7 @@ def track_prepared_copy(dataset: Any, tracker: Tracker) -> bool:
 
 
 def sampling_of(loader: Any) -> Sampling | None:
-    """Describe a loader without reading its data; None if its samples have no identity."""
+    """Describe a loader without reading its data; None if its samples have no indices."""
     loader = untracked(loader)
     if iterates_like(loader, TensorLoader):
         sampling = of_tensor_loader(loader)
@@ -232,6 +232,6 @@ def sampling_of(loader: Any) -> Sampling | None:
             return None
     else:
         return None
-    if sampling.probabilities is not None:  # the objective is the loop's, weighted as it draws
+    if sampling.probabilities is not None:  # keep the sampler's weighting, as the user's loop does
         sampling.shares = sampling.probabilities * len(sampling.probabilities)
     return sampling

@@ -1,4 +1,4 @@
-"""What an optimizer knows of a training run, whoever runs the model."""
+"""What an optimizer knows about a training run, whether it or the user's loop runs the model."""
 
 from collections.abc import Iterable, Sequence
 
@@ -16,7 +16,7 @@ class Training:
     Attributes:
         most_samples, batches_per_pass: The largest of the ranks' sample and batch counts.
         rank_weight: The factor on this rank's gradient that makes DDP's average exact.
-        grads_set_aside: Whether `gradient` has taken ``.grad`` away for the moment.
+        grads_set_aside: Whether `gradient` has temporarily removed ``.grad``.
     """
 
     sampling: Sampling

@@ -1,4 +1,4 @@
-"""The curvature that training will meet, from a short run that is undone afterwards."""
+"""Estimates the curvature that training will meet, from a short trial run that is then undone."""
 
 import contextlib
 import math
@@ -16,18 +16,20 @@ from torch_vr.problem._hessian import Hessian
 from torch_vr.problem._isolation import uncompiled, values_replaced
 from torch_vr.problem._smoothness import sharpest, with_short_batch
 
-# With a Hessian product at three gradients, all this comes to about 200 steps, or half a pass.
+# Counting a Hessian product as three gradients, the whole estimate costs about 200 steps, or half
+# an epoch.
 _SCREENED_BATCHES, _SCREENED_SHARE, _SUSPECTS = 24, 0.3, 6
 _TRIAL_STEPS, _MOST_RETREATS = 20, 30
 _GROWTH = 2.0
 _SECANT_SLACK = 2.0  # the top curvature may be this much above the largest along a gradient
-_MILD = 3.0  # where a far longer step does no harm, L may fall this far, down to that of the start
+# If a much larger step is harmless, L may shrink by this factor, but not below its initial value.
+_MILD = 3.0
 _USUAL_STEP = 0.4  # times 1/L
 _LONGER, _SHORTER, _CLEAR_GAIN = (8, 32, 128), (4, 16), 1.5
 
 
 class _Trial:
-    """SGD in which each step is as long as its own batch allows.
+    """SGD with a line search on each batch.
 
     Attributes:
         secants: For each step, the mean curvature of its batch's loss along the step.
@@ -73,7 +75,7 @@ class _Trial:
             smoothness *= min(secant / smoothness, 10) if math.isfinite(secant) else 10
         if not math.isfinite(secant):
             return 10 * smoothness
-        if slope / smoothness <= rounding:  # lost in rounding: it says nothing
+        if slope / smoothness <= rounding:  # the change is within rounding error: no information
             return smoothness
         self.secants.append(secant)
         return max(secant, smoothness / _GROWTH)
@@ -96,7 +98,7 @@ class _Trial:
 def _race(
     gain_at: Callable[[float], float], smoothness: float, cautious_gain: float, at_start: float
 ) -> float:
-    """Correct L by the fall of the loss in short runs with a constant step."""
+    """Adjust L by comparing how far the loss falls in short runs at several constant steps."""
     gains = {1.0: gain_at(smoothness)}
     if gains[1] < cautious_gain / 2:
         gains |= {1 / factor: gain_at(smoothness * factor) for factor in _SHORTER}
@@ -116,10 +118,11 @@ def _race(
 def training_smoothness(evaluator: Evaluator, params: list[Tensor]) -> float:
     """Return the L of ``lr="auto"`` on this rank.
 
-    The curvature at the start misleads. It is too low with many classes or a network that starts
-    flat, and far too high under BatchNorm or near a kink, where it holds only for a tiny step. So
-    unless the loss is quadratic, L is the sharpest batch's curvature where a trial run leads, but
-    no more than the run's steps have really met. Runs with constant steps then check that L.
+    The curvature at the initial parameters is misleading. It is too low with many classes or a
+    network that starts flat. It is far too high under BatchNorm or near a kink, where it holds only
+    for a tiny step. So unless the loss is quadratic, L is the highest batch curvature at the end of
+    a trial run, capped at twice the curvature that the run's steps actually met. Short runs at
+    constant step sizes then check that L.
     """
     if any(param.is_meta for param in params):
         raise ValueError("meta parameters have no values to measure smoothness on: pass lr")
@@ -181,7 +184,8 @@ def training_smoothness(evaluator: Evaluator, params: list[Tensor]) -> float:
         raced = _race(gain_at, smoothness, start - reached, math.inf if unchanged else at_start)
         if not smoothness / 2 / _LONGER[0] < raced < smoothness / _MILD:
             return raced
-        # A step that gains only at the first rung is kept if it lowers the curvature against it.
+        # The larger step won only at the first factor in _LONGER. Keep it only if it leads to a
+        # point with less than half the curvature.
         with from_the_start():
             trial.run(steps, _USUAL_STEP / raced)
             return raced if sharpest(hessian, judges[:2])[0] < at_end / 2 else smoothness

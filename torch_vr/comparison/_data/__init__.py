@@ -1,4 +1,4 @@
-"""The command's data: readers of each format, and the way from their samples to tensors."""
+"""The command's data: a reader for each format, and the conversion of samples to tensors."""
 
 from torch_vr.comparison._data.builtin import IMAGE_NAMES, NAMES, load_digits, load_images
 from torch_vr.comparison._data.dataset import Dataset, Notes

@@ -22,7 +22,7 @@ _COLUMNS_AT_ONCE = 64
 def assemble(
     name: str, files: list[Samples], task: str | None, notes: Notes, *, libsvm: bool, narrowing: str
 ) -> Dataset:
-    """Choose the task, split and scale. A LIBSVM file of classes is used as it was published."""
+    """Choose the task, split and scale. LIBSVM classification data is not standardised."""
     if len(files[0].labels) < 2:
         raise ValueError(f"{name} has one sample: a comparison needs at least two")
     regression = _is_regression(files, task, libsvm, notes)

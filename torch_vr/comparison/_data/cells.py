@@ -27,7 +27,7 @@ _DATE = re.compile(
 
 
 def tidy(cell: str) -> str:
-    """The text without differences that a reader cannot see."""
+    """Normalise Unicode and whitespace, so that cells that look the same are equal."""
     return " ".join(unicodedata.normalize("NFKC", cell).split())
 
 
@@ -64,7 +64,8 @@ def _readings(text: str) -> list[float | None]:
 def read_numbers(texts: np.ndarray) -> dict[str, tuple[np.ndarray, np.ndarray]]:
     """For each decimal mark: the values, and which cells are neither a number nor missing."""
     joined = "\n".join(texts)
-    # Most columns are plain. One number that cannot hold thousands points settles the mark.
+    # Fast path for plain numbers. One number whose point cannot be a thousands separator, such as
+    # 1.5, shows that the point is the decimal mark.
     if "_" not in joined and re.search(r"\.(?:\d\d?|\d{4,})$|^-?0\.\d", joined, re.MULTILINE):
         try:
             values = np.where(texts == "", "nan", texts).astype(np.float64)

@@ -14,7 +14,8 @@ from torch_vr.comparison._data.layout import name_key
 from torch_vr.comparison._data.table import Column, Table
 
 MAX_CATEGORIES = 100
-# Among numbers, up to this many different words are slips; more make it a column of codes.
+# In a numeric column, up to this many distinct words are treated as typos. With more, the column is
+# read as text.
 _FEW = 10
 _IDENTIFIER = re.compile(r"(?i:unnamed: 0|index|(.*[_ .-])?id)|.*[a-z]I[dD]")
 
@@ -45,7 +46,7 @@ class _Cells:
         if not text.any():
             return True
         numbers = ~np.isnan(values)
-        # Such as 1, 2, 3 and "4 or more".
+        # A few repeated levels, such as 1, 2, 3 and "4 or more", are categories.
         levels = numbers.sum() <= _FEW and self._counts[text].min() > 1
         mostly = self._counts[numbers].sum() > self._counts[text].sum()
         return bool(mostly and text.sum() <= max(_FEW, numbers.sum() / 100) and not levels)
@@ -70,7 +71,8 @@ class _Cells:
         if not differ.any() or separator == ",":
             return "."
         written = "," if "," in self.column.texts[differ.argmax()] else "."
-        # If every number has the mark, it is the decimal one: thousands would leave some without.
+        # If every number has the mark, it is the decimal mark: a thousands separator would be
+        # missing from small numbers.
         if (written == "." and separator != ";") or (differ | np.isnan(point)).all():
             return written
         self._refuse(differ, "can be read in two ways: pass --decimal . or --decimal ,")
@@ -193,7 +195,10 @@ def _encode(
     numeric: bool,
     notes: Notes,
 ) -> tuple[int | None, list[np.ndarray]]:
-    """Each file's numbers; or a count of categories, and each file's codes with -1 for none."""
+    """Encode one column: (None, each file's numbers), or (category count, each file's codes).
+
+    A code of -1 stands for a category that was not kept.
+    """
     name = files[0].features[key].name
     if key not in files[-1].features:
         raise ValueError(

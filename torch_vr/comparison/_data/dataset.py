@@ -24,7 +24,7 @@ class Samples(NamedTuple):
 
 @dataclasses.dataclass
 class Notes:
-    """What was done to the data, and what remains in doubt, for the command to print."""
+    """The preprocessing steps and the warnings, for the command to print."""
 
     done: list[str] = dataclasses.field(default_factory=list)
     doubts: list[str] = dataclasses.field(default_factory=list)
@@ -38,7 +38,7 @@ class Dataset:
         target_scale: For regression, what the targets were divided by.
         standardised: Whether the inputs' columns have been centred and scaled.
         sparse: The rows of wide data. The splits' inputs are then row numbers in here.
-        narrowing: How the user can get fewer features.
+        narrowing: Advice, for an error message, on how to reduce the number of features.
     """
 
     name: str
@@ -60,7 +60,7 @@ class Dataset:
 
     @property
     def shape(self) -> tuple[int, ...]:
-        """That of one sample."""
+        """The shape of one sample."""
         return tuple(self.train[0].shape[1:]) if self.sparse is None else (self.sparse.width,)
 
 

@@ -33,7 +33,7 @@ _NARROWING = {
     _NPZ: "save fewer features",
     _IMAGES: "pass a smaller --image-size",
 }
-# Dense rows are quicker, unless there are this many cells and so few of them are in use.
+# Dense rows are faster, unless the matrix has more cells and a lower density than this.
 _MANY_CELLS, _LOW_DENSITY = 2**24, 0.01
 
 
@@ -90,7 +90,7 @@ def load_file(path: Path, request: Request, notes: Notes) -> Dataset:
 
 
 def _format_of(path: Path, request: Request) -> str:
-    """By the contents where they tell; a name can mislead."""
+    """Detect the format, from the contents where possible, because a file name can mislead."""
     if path.is_dir():
         return _IMAGES
     if not path.exists():
@@ -107,7 +107,7 @@ def _format_of(path: Path, request: Request) -> str:
 
 
 def _read_libsvm_files(paths: list[Path], request: Request, notes: Notes) -> list[Samples]:
-    """With a column for each feature that the training file uses."""
+    """Read LIBSVM files, with one column for each feature that occurs in the training file."""
     files = [libsvm.read_libsvm(path) for path in paths]
     if len(files) > 1:
         shift = request.index_shift

@@ -47,7 +47,7 @@ def _read_shape(stream: BufferedIOBase, path: Path, ndim: int) -> tuple[int, ...
 
 
 def _read_values(stream: BufferedIOBase, path: Path, count: int) -> bytearray:
-    # In chunks, so that a header that lies takes no memory.
+    # Read in chunks, so that a header with a false size cannot cause a large allocation.
     values = bytearray()
     while chunk := stream.read(min(_CHUNK_BYTES, count - len(values))):
         values += chunk

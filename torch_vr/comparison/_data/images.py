@@ -108,7 +108,7 @@ def _opened(file: str) -> Iterator[Any]:
     pillow = import_extra("PIL.Image", "pillow", "reading an image folder")
     try:
         with warnings.catch_warnings():
-            warnings.simplefilter("ignore", pillow.DecompressionBombWarning)  # ours is lower
+            warnings.simplefilter("ignore", pillow.DecompressionBombWarning)  # MAX_PIXELS is lower
             image = pillow.open(file)
         with image:
             limits.check_limit(image.width * image.height, MAX_PIXELS, "pixels", "it is too large")

@@ -16,7 +16,7 @@ _FAR_BETTER, _PATTERN = 3, 8
 def index_shift(train: SparseSamples, held_out: SparseSamples, notes: Notes) -> int:
     """What to add to the held-out indices, judged by each feature's frequency and mean.
 
-    Index 0 alone would not tell: a file that counts from 0 need not use its first feature.
+    Looking for index 0 is not enough: a file that counts from 0 need not use its first feature.
     """
     known, used = train.features(), held_out.features()
     possible = [0, *([1] if known[0] else []), *([-1] if used[0] else [])]

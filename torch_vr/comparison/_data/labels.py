@@ -1,4 +1,4 @@
-"""Classes or quantities, and a held-out file's labels in the training file's terms."""
+"""Tells classes from regression targets, and matches held-out labels to the training labels."""
 
 import numpy as np
 
@@ -6,17 +6,19 @@ from torch_vr.comparison._data import limits
 from torch_vr.comparison._data.dataset import Notes, Samples, counted, listed
 from torch_vr.comparison._data.sparse import SparseRows
 
-# Up to this many whole numbers are classes, unless most samples have a value of their own.
+# Up to this many distinct integers are classes, unless most samples have a unique value.
 _FEW_VALUES, _VERY_FEW_VALUES = 20, 5
-# A quantity has thin tails: at least this share of its values occurs once.
+# A regression target has rare values: at least this fraction of its distinct values occur only
+# once.
 _RARE_SHARE = 0.1
-# The share of renamed classes whose inputs must resemble those of their new class the most.
+# To accept a renaming, this fraction of the held-out classes must have a mean input that is closest
+# to that of the class they are matched with.
 _AGREEMENT = 0.75
 _HASHED_COLUMNS = 4096
 
 
 def is_text(labels: np.ndarray) -> bool:
-    """Whether the labels are no numbers."""
+    """Whether the labels are text rather than numbers."""
     return labels.dtype.kind != "f"
 
 
@@ -55,7 +57,7 @@ def class_numbers(files: list[Samples], notes: Notes) -> list[np.ndarray]:
 
 
 def _places(classes: np.ndarray, names: np.ndarray) -> np.ndarray:
-    """Each name's class, if need be in another spelling. All unknown names get one more class."""
+    """Each name's class index, allowing other spellings. Unknown names share one extra class."""
 
     def loosely(label: object) -> str:
         return str(label).casefold().rstrip(".") if isinstance(label, str) else f"{label:.17g}"
@@ -74,7 +76,7 @@ def _reconcile(
     files: list[Samples],
     notes: Notes,
 ) -> np.ndarray:
-    """Tell another naming of the same classes from classes that training lacks."""
+    """Decide whether unknown held-out labels are renamed classes or new ones."""
     unknown = places == len(classes)
     if len(names) == len(classes) and _renamed_in_order(classes, names, unknown, codes, files):
         notes.done.append(f"held-out labels {listed(names)} read as {listed(classes)}")
@@ -117,7 +119,7 @@ def _renamed_in_order(
 
 
 def _class_means(inputs: np.ndarray | SparseRows, codes: np.ndarray) -> np.ndarray:
-    """Each class's mean input, less the average of those means."""
+    """Each class's mean input, minus the average of those means."""
     counts = np.bincount(codes)
     if isinstance(inputs, SparseRows):
         bins = codes[inputs.rows] * _HASHED_COLUMNS + inputs.columns % _HASHED_COLUMNS

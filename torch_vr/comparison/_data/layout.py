@@ -43,7 +43,7 @@ def rows_of(content: bytes, separator: str) -> Iterator[tuple[int, Row]]:
 
 
 def name_key(name: str) -> str:
-    """What two spellings of a column's name have in common."""
+    """A column name, normalised so that different spellings compare equal."""
     return tidy(name).casefold()
 
 
@@ -73,7 +73,7 @@ def find_layout(content: bytes, target: str | None) -> Layout:
 def _head(content: bytes, separator: str) -> list[Row]:
     rows = itertools.islice(rows_of(content, separator), _FIRST_ROWS)
     found: list[Row] = []
-    # If the separator is the right one, the reader of the whole file reports the fault.
+    # If the separator is the right one, the error is reported when the whole file is read.
     with contextlib.suppress(ValueError):
         found.extend([tidy(cell) for cell in row] for _, row in rows)
     return found
@@ -84,7 +84,7 @@ def _filled(row: Row) -> int:
 
 
 def _regularity(rows: list[Row], separator: str) -> float:
-    """The share of rows that have the most usual width above one."""
+    """The fraction of rows that have the most common cell count, among counts above one."""
     widths = [len(row) for row in rows if any(row)]
     usual = max(collections.Counter(w for w in widths if w > 1).values(), default=0)
     return usual / max(len(widths), 1) / (2 if separator == " " else 1)
@@ -99,7 +99,7 @@ def _row_naming(rows: list[Row], target: str | None) -> int | None:
     if target is None:
         return None
     if re.fullmatch(r"-?\d+", target) and int(target) <= max(map(len, rows), default=0):
-        return None  # a column's number, unlike a year
+        return None  # it is a column number; a larger one, such as a year, may be a name
     key, found = name_key(target), []
     for number, row in enumerate(rows):
         keys = [cell.casefold().lstrip("# ") for cell in row]

@@ -105,7 +105,7 @@ def _parse_line(line: str) -> tuple[float, dict[int, float]]:
     if not _LABEL.fullmatch(label):
         raise ValueError(f"expected a numeric label, got {label[:40]!r}{_label_hint(label)}")
     if tokens and tokens[0].startswith("qid:"):
-        del tokens[0]  # a ranking query's number, which is no feature
+        del tokens[0]  # a ranking query's number, which is not a feature
     entries: dict[int, float] = {}
     for token in tokens:
         match = _FEATURE.fullmatch(token)

@@ -71,7 +71,7 @@ class SparseLinear(nn.Linear):
         weight, shape = self.weight, (len(input), self.in_features)
         positions, values = map(torch.from_numpy, self.samples.entries(input.cpu().numpy()))
         positions, values = positions.to(weight.device), values.to(weight)
-        # A gradient table watches the call of F.linear, and can only take dense rows from it.
+        # SAGA's gradient table intercepts F.linear, and can only record dense inputs.
         if weight.is_cpu and not torch.overrides.has_torch_function((weight,)):
             rows = torch.sparse_coo_tensor(positions, values, shape, check_invariants=False)
         else:

@@ -21,7 +21,7 @@ _TOTAL = re.compile(r"(grand )?(totals?|sum|summe|gesamt|average|mean):?", re.IG
 
 @dataclasses.dataclass(frozen=True)
 class Column:
-    """Row i holds ``texts[codes[i]]``. One that is not ``named`` goes by its number."""
+    """Row i holds ``texts[codes[i]]``. If it is not ``named``, its name is its number."""
 
     name: str
     named: bool
@@ -98,7 +98,8 @@ def read_table(path: Path, target: str | None, notes: Notes) -> Table:
 def _survey(content: bytes, layout: Layout, done: list[str]) -> tuple[np.ndarray, np.ndarray, int]:
     """The numbers and lines of the rows of data, and the width of the widest row.
 
-    pandas would fill up a short row in silence, and knows neither limits nor line numbers.
+    This is a separate pass because pandas silently pads short rows, enforces no size limits and
+    does not report line numbers.
     """
     names, first = layout.names, layout.start + (layout.header is not None)
     needed = max((i + 1 for i, name in enumerate(names) if name), default=len(names))
