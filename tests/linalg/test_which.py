@@ -47,6 +47,17 @@ def test_a_laplacians_zero_and_the_next():
     assert values.tolist() == pytest.approx([0, 2 - 2 * math.cos(math.pi / 60)], abs=1e-12)
 
 
+@pytest.mark.parametrize(("which", "sign"), [("smallest", 1), ("largest", -1)])
+def test_tiny_eigenvalues_get_advice_that_works(which, sign):
+    A = sign * with_spectrum(torch.logspace(0, 9, 120))
+    with pytest.warns(torch_vr.ConvergenceWarning, match="shift-invert"):
+        power_method(A, which=which, max_iter=200)
+    inverse = power_method(lambda v: torch.linalg.solve(A, v), size=120, dtype=F64, tol=1e-6)
+    assert (1 / inverse.eigenvalues).item() == pytest.approx(sign, rel=1e-6)
+    with pytest.warns(torch_vr.ConvergenceWarning, match="Raise max_iter"):
+        power_method(-A, which=which, max_iter=3)
+
+
 def test_gradients_at_the_small_end():
     def pairs(X):
         result = power_method(X + X.T, k=2, which="smallest")

@@ -34,6 +34,7 @@ EigenMethod = Literal["lanczos", "block", "plain"]
 _HALF_DTYPES = (torch.float16, torch.bfloat16)
 _TF32_TOL = 1e-3  # a function's convolutions may keep TF32 for a tol of at least this
 _SHIFT_TOL = 1e-2  # to which the spectral radius is found, where it serves as a shift
+_SMALL_EIGENVALUE = 1e-4  # relative to ‖A‖: below this, the warning suggests shift-invert
 
 
 class HasHessian(Protocol):
@@ -262,7 +263,7 @@ class _Search:
             pairs = attach_gradients(operator, pairs, tol)
         converged = (read_finite(pairs.residuals) <= tol).all(1).reshape(batch)
         if not converged.all():
-            message = self._shortfall(pairs.worst(), tol, used)
+            message = self._shortfall(pairs, tol, used)
             warnings.warn(message, ConvergenceWarning, stacklevel=stacklevel)
         records = (converged, np.full(batch, used, np.int64))
         flags, counts = (torch.from_numpy(record).to(operator.device) for record in records)
@@ -294,16 +295,25 @@ class _Search:
         self.selection.radius = either.radius
         return self.selection.sign * (1 + _SHIFT_TOL) * pairs.radius, spent
 
-    def _shortfall(self, residual: float, tol: float, used: int) -> str:
+    def _shortfall(self, pairs: Eigenpairs, tol: float, used: int) -> str:
+        small = (pairs.values.abs() < _SMALL_EIGENVALUE * pairs.radius) & (pairs.residuals > tol)
         if used < self.max_iter - 1:
             advice = "It has stopped falling, as rounding allows no less: raise tol or use float64"
+        elif self.selection.sign and small.any():
+            side = "above" if self.selection.sign > 0 else "below"
+            advice = (
+                "The wanted eigenvalues are tiny compared with ‖A‖, so a larger max_iter helps "
+                "only slowly, and a larger tol can leave them far off. Use shift-invert: for a σ "
+                f"just {side} them (0 if A is definite), pass the function v ↦ (A − σI)⁻¹v with "
+                'which="magnitude". Each eigenvalue μ of that gives the eigenvalue σ + 1/μ of A'
+            )
         elif self.method == "lanczos":
             advice = "Raise max_iter or tol"
         else:
             advice = 'Raise max_iter or tol, or use method="lanczos"'
         return (
             f"the power method did not converge: after {used} products the residual is "
-            f"{residual:.2g}, above tol={tol:.2g}. {advice}"
+            f"{pairs.worst():.2g}, above tol={tol:.2g}. {advice}"
         )
 
 

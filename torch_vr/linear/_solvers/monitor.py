@@ -12,7 +12,7 @@ from torch_vr.linear._model.problem import Point
 class Monitor:
     """Shows each certificate. Iterations are counted on through outputs and along a path."""
 
-    def __init__(self, bar: Any = None, writer: Any = None) -> None:
+    def __init__(self, bar: Any = None, writer: TensorBoardWriter | None = None) -> None:
         self._bar, self._writer, self._iterations = bar, writer, 0
 
     def report(self, point: Point, count: int) -> None:
