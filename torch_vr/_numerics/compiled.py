@@ -17,7 +17,7 @@ from torch_vr._core.threads import between_cuts
 from torch_vr._numerics.kernels import products
 from torch_vr._numerics.matrices import DenseMatrices, SparseMatrices, row_bands
 
-# Less work than this does not repay waking a thread.
+# With less work than this, starting a thread costs more than it saves.
 _ENTRIES_PER_THREAD = 2**19
 # With more vectors a product is bound by arithmetic, where BLAS is the faster.
 _MOST_VECTORS = 4
@@ -40,7 +40,7 @@ def in_threads(
 
 
 def _double_zeros(vectors: np.ndarray, length: int) -> np.ndarray:
-    """Sums down a column are sequential, and would lose too many of single precision's digits."""
+    """Zeros in double precision, since sequential sums down a column are inaccurate in single."""
     return np.zeros((*vectors.shape[:2], length), np.result_type(vectors, np.float64))
 
 

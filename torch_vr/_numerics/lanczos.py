@@ -68,7 +68,7 @@ class Krylov:
         self.projected[:, self.done : self.done + 1, :length] = first + second
         if length < self.size:
             left = norms(rest)
-            # If the second pass cancelled much too, the rest is rounding, and not orthogonal.
+            # If the second pass also cancelled most of the vector, what is left is rounding error.
             alive = left > (torch.finfo(left.dtype).eps * norms(product)).maximum(norms(second))
             fresh = rest.div_(left)
             if not (has_kernels(fresh.device) and alive.all()):
@@ -76,7 +76,8 @@ class Krylov:
                 self.spares_used += 1
                 spare = self.spare[:, :1].roll(self.spares_used, -1)
                 _, fresh = _split_along(torch.where(alive, fresh, spare), basis)
-                # Twice, since most of the spare lies in a basis that is nearly complete.
+                # Orthogonalise twice, since a nearly complete basis cancels most of the spare
+                # vector.
                 _, fresh = _split_along(fresh, basis)
                 fresh = fresh / norms(fresh)
             self.basis[:, length : length + 1] = fresh

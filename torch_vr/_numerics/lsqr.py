@@ -85,7 +85,7 @@ class LSQR:
         return transform(self.y, self.right)
 
     def running(self, goals: Goals) -> Tensor:
-        """Where no goal is met yet."""
+        """Which systems have not yet met a stopping criterion."""
         cosine = self.scalars[2].abs() * reciprocal(self.scalars[4])
         short = (cosine > goals.cosine) | (self.slope > goals.slope)
         return short & (self.misfit > goals.misfit) & (cosine > goals.noise)
@@ -110,7 +110,7 @@ class LSQR:
         return transform(back, self.right, adjoint=True)
 
     def _step(self, moving: Tensor) -> None:
-        """The vectors of a system that has stopped run on, but its y and its scalars stay."""
+        """One step. For a system that has stopped, y and the scalars are frozen."""
         alpha, beta, diagonal, misfit, size = (self.scalars[at] for at in range(5))
         back = self._products(alpha * reciprocal(beta) * moving)
         beta = norms(self.u)
@@ -163,7 +163,7 @@ class CompiledLSQR(LSQR):
 
 
 def lsqr_for(matrices: Matrices, *factors: Tensor | None) -> type[LSQR]:
-    """The fastest form for these matrices and factors."""
+    """The fastest LSQR implementation for these matrices and preconditioners."""
     diagonal = all(f is None or (f.shape[1] == 1 and not f.is_complex()) for f in factors)
     compiled = matrices.sparse and diagonal and has_kernels(matrices.source.device)
     return CompiledLSQR if compiled else LSQR

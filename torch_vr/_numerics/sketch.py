@@ -14,7 +14,7 @@ from torch import Tensor
 from torch_vr._numerics.matrices import Matrices
 
 BLOCKS = 4
-GROUP_ROWS = 256  # among fewer, two rows could well be mixed alike
+GROUP_ROWS = 256  # with fewer rows in a group, two rows would too often get the same combination
 
 
 class Sketch:

@@ -1,4 +1,4 @@
-"""From a caller's tensor to `Matrices`, in tensor form or in kernel form."""
+"""Conversion of a caller's tensor to `Matrices`, backed by tensor operations or by kernels."""
 
 from typing import Any
 
@@ -26,12 +26,12 @@ def check_matrices(name: str, value: Any) -> Tensor:
 
 
 def tensor_stack_of(matrices: Tensor) -> Matrices:
-    """``matrices``, with their batch axes taken as one, in operations that autograd follows."""
+    """``matrices`` with their batch axes flattened, using differentiable tensor operations."""
     return SparseMatrices(matrices) if is_sparse(matrices) else DenseMatrices(matrices)
 
 
 def stack_of(matrices: Tensor) -> Matrices:
-    """``matrices``, with their batch axes taken as one, in the fastest form for their device."""
+    """``matrices`` with their batch axes flattened, in the fastest form for their device."""
     if not has_kernels(matrices.device):
         return tensor_stack_of(matrices.detach())
     from torch_vr._numerics.compiled import CompiledDense, CompiledSparse

@@ -15,7 +15,7 @@ class KaczmarzResult:
             ``inconsistent``; with damping, that of the damped normal equations.
         converged: Whether the residual meets ``tol`` at the solution nearest ``x0``. The
             default ``tol`` also accepts the residual that rounding x leaves.
-        iterations: The rows projected on. A pass over the matrix that moves x counts as m.
+        iterations: The number of rows projected on. A pass over A that updates x counts as m.
         inconsistent: Whether b was found to lie outside the range of A, by more than ``tol``.
             It is always true with damping.
 
@@ -41,8 +41,8 @@ class PowerResult:
         eigenvalues: Shape (..., k), real, the most extreme first; of ±λ, the positive one.
         eigenvectors: Shape (..., n, k), orthonormal columns. The first entry of each that is
             within 10% of its largest in magnitude is positive.
-        residual: Shape (..., k), ‖Av − λv‖/‖A‖, where the largest magnitude of an eigenvalue that
-            was seen stands for ‖A‖. A true eigenvalue lies within residual·‖A‖ of λ.
+        residual: Shape (..., k), ‖Av − λv‖/‖A‖, where ‖A‖ is estimated by the largest eigenvalue
+            magnitude seen. A true eigenvalue lies within residual·‖A‖ of λ.
         converged: Shape (...), whether all k residuals meet ``tol``.
         iterations: Shape (...), the number of products with a block of vectors.
 

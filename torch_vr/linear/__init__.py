@@ -21,7 +21,7 @@ _pickling.publish(__name__, [FitResult])
 
 
 def __getattr__(name: str) -> Any:
-    """``import torch_vr`` loads only `FitResult`, which ``torch.load`` must know."""
+    """Import the solvers lazily. Only `FitResult` is loaded eagerly, for ``torch.load``."""
     if name in ("fit", "path"):
         return getattr(_importlib.import_module(f"{__name__}._fit"), name)
     if name in ("LinearClassifier", "LinearRegressor"):

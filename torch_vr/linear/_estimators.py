@@ -74,17 +74,17 @@ class LinearClassifier(ClassifierMixin, _LinearEstimator):
 
     Args:
         loss: "logistic", "hinge" or "squared_hinge".
-        l2: None is 0 beside ``l1`` or ``group_lasso``, and otherwise one over the sum of the
-            weights, which is scikit-learn's ``C=1``.
+        l2: None means 0 if ``l1`` or ``group_lasso`` is set. Otherwise it means 1 over the sum of
+            the sample weights, which is scikit-learn's ``C=1``.
         class_weight: Multiplies the sample weights: a weight for each label, or "balanced".
-        random_state: The source of the sampling order.
+        random_state: The seed or random state for the order of the samples.
 
     Attributes:
-        coef_: Outputs × features. Two classes share one output, which favours the second.
+        coef_: Outputs × features. Two classes share one output, positive for the second class.
         intercept_: One for each output.
         classes_: The labels in ascending order. A class without weight is left out.
         n_iter_: The fit's iterations, at least 1.
-        result_: The `FitResult`, with the certificate. Its classes are numbered.
+        result_: The `FitResult`, with the certificate. Its classes are indices into the labels.
 
     Examples:
         >>> model = torch_vr.linear.LinearClassifier()
@@ -168,9 +168,9 @@ class LinearRegressor(RegressorMixin, _LinearEstimator):
 
     Args:
         loss: "squared", "absolute", "huber", "quantile" or "poisson".
-        l2: None is 0 beside ``l1`` or ``group_lasso``, and otherwise one over the sum of the
-            weights, which is ``Ridge(alpha=1)``.
-        random_state: The source of the sampling order.
+        l2: None means 0 if ``l1`` or ``group_lasso`` is set. Otherwise it means 1 over the sum of
+            the sample weights, which is ``Ridge(alpha=1)``.
+        random_state: The seed or random state for the order of the samples.
 
     Attributes:
         coef_: Targets × features, or a vector if y was one.

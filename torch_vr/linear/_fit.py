@@ -48,45 +48,47 @@ def fit(
     log_dir: str | os.PathLike[str] | None = None,
     generator: torch.Generator | None = None,
 ) -> FitResult:
-    """Fit a regularised linear model, and certify the fit by a duality gap.
+    """Fit a regularised linear model, to an accuracy that a duality gap guarantees.
 
     Minimises over the weights W and an unpenalised intercept b
 
         Σᵢ sᵢ·loss(Wxᵢ + b, yᵢ)/Σᵢ sᵢ + l2·‖W‖²/2 + l1·‖W‖₁ + group_lasso·Σ‖W[:, group]‖₂.
 
-    There is no step size, and the features need no scaling. Ctrl-C interrupts the fit.
+    The duality gap is an upper bound on how far the objective is above its minimum. There is no
+    step size to choose, and the features need no scaling. Ctrl-C interrupts the fit.
 
     Args:
         X: Samples × features, float32 or float64, dense or sparse (CSR, COO or CSC). A NumPy
-            array or a SciPy sparse matrix serves as well, and the result holds tensors.
-        y: A label of any value for each sample or, in a regression, a target or a row of targets.
-        loss: To classify, "logistic" (multinomial for over two classes), "hinge" or
-            "squared_hinge" (both one class against the rest). To regress, "squared" (half the
+            array or a SciPy sparse matrix also works. The result always holds tensors.
+        y: Each sample's class label (any values) or, for regression, its target or row of targets.
+        loss: For classification, "logistic" (multinomial for over two classes), "hinge" or
+            "squared_hinge" (both one-vs-rest). For regression, "squared" (half the
             squared error), "absolute", "huber", "quantile" or "poisson".
         l2: The strength of the ridge penalty.
         l1: The strength of the lasso penalty, which gives exact zeros.
         group_lasso: The strength of the penalty that zeroes groups of features in all outputs.
         groups: An integer label for each feature's group. By default each is a group of its own.
-        penalty_weights: A factor, at least 0, on all penalties of each feature. 0 leaves it
-            unpenalised. The other factors must be equal within a group.
+        penalty_weights: A non-negative factor for each feature, which multiplies its penalties.
+            0 leaves the feature unpenalised. The other factors must be equal within a group.
         nonnegative: Keep the weights, but not the intercept, at or above 0.
         fit_intercept: Whether b is fitted or stays 0.
-        sample_weight: The weights s, at least 0. An integer weight acts as that many copies.
-        delta: The residual at which "huber" turns from a parabola to a line.
+        sample_weight: The non-negative weights s. An integer acts as that many copies of the row.
+        delta: The residual at which "huber" changes from quadratic to linear.
         quantile: The quantile of y that "quantile" fits, between 0 and 1.
         method: "auto"; "saga"; "svrg"; "sdca", dual coordinate ascent; "cd", cyclic coordinate
             descent; "rcd", its random form; or "newton".
         gamma: "rcd" draws a coordinate in proportion to its curvature to this power.
         tol: Stop when gap ≤ tol·objective. With no penalty there is no gap, and tol bounds the
-            gradient, relative to the sizes of the features and of the first residuals.
-        max_iter: The most passes over the data, or for "cd", "rcd" and "newton" Newton steps.
+            gradient, relative to the scales of the features and of the residuals at zero weights.
+        max_iter: The maximum number of passes over the data or, for "cd", "rcd" and "newton", of
+            Newton steps.
         warm_start: An earlier result to start from, with the same features and outputs.
         progress: Show a progress bar.
         log_dir: Write the objective and the gap to this TensorBoard folder.
-        generator: The source of the sampling order.
+        generator: The random number generator for the order of the samples.
 
     Raises:
-        ValueError: For non-finite values, mismatched shapes, one class alone or negative weights.
+        ValueError: For non-finite values, mismatched shapes, a single class or negative weights.
 
     Warns:
         ConvergenceWarning: If the fit stops before it meets ``tol``, or if there is no minimiser
@@ -145,10 +147,10 @@ def path(
     log_dir: str | os.PathLike[str] | None = None,
     generator: torch.Generator | None = None,
 ) -> list[FitResult]:
-    """Fit a regularisation path: one penalty at several strengths, each fit starting the next.
+    """Fit a regularisation path: the same model at several strengths of one penalty.
 
     Every fit is certified as in `fit`, whose other arguments this takes. The data are checked and
-    prepared once, and the strengths are solved from the largest down.
+    prepared once. The strengths are solved from the largest down, each warm-starting the next.
 
     Args:
         X: Samples × features.
@@ -157,7 +159,7 @@ def path(
         vary: The penalty that varies: "l1", "l2" or "group_lasso". The others stay as given.
         strengths: Its values, or how many to space geometrically. "l1" and "group_lasso" then run
             from the strength λ that zeroes all weights down to λ/100, and "l2" from the loss's
-            mean curvature along a sample down by 10⁶.
+            mean curvature in the direction of a sample down to a millionth of that.
 
     Returns:
         A result for each strength, in the order given.
@@ -256,7 +258,8 @@ class _Fitter:
         coef, dual = coef.to(like.dtype), outcome.dual.to(like.dtype)
         vector = dual.shape[1] == 1 and (self.vector_target or self.classes is not None)
         result = FitResult(
-            weight=coef[:-1].T.clone(memory_format=torch.contiguous_format).add_(0.0),  # no −0
+            # Turns −0 into 0.
+            weight=coef[:-1].T.clone(memory_format=torch.contiguous_format).add_(0.0),
             bias=coef[-1].clone(),
             objective=like.new_tensor(outcome.objective),
             gap=like.new_tensor(outcome.gap),

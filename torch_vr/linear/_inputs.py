@@ -1,4 +1,4 @@
-"""From the caller's tensors to a `Problem`, with an error for whatever cannot be fitted."""
+"""Input validation, and conversion of the caller's tensors to a `Problem`."""
 
 import reprlib
 from collections.abc import Sequence
@@ -129,7 +129,7 @@ def _classification(loss: str, y: Tensor, weights: Tensor) -> tuple[Loss, Tensor
 
 
 def _looks_continuous(distinct: np.ndarray, counts: np.ndarray) -> bool:
-    """Whether floating-point labels are too scattered to be classes."""
+    """Whether floating-point labels have too many distinct values to be classes."""
     lonely, many = np.count_nonzero(counts == 1), len(distinct) > _FEW_CLASSES
     if (distinct % 1).any():
         return bool(lonely >= max(3, len(distinct) / 4) or (many and (lonely or counts.mean() < 3)))

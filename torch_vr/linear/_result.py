@@ -16,11 +16,11 @@ class FitResult:
     """A linear model, x ↦ weight·x + bias, with the certificate of its fit.
 
     Attributes:
-        weight: Outputs × features. Two classes share one output, which favours the second.
-        bias: One intercept an output; zeros if none was fitted.
+        weight: Outputs × features. Two classes share one output, positive for the second class.
+        bias: One intercept per output; zeros if none was fitted.
         objective: The weighted mean loss plus the penalty, at ``weight`` and ``bias``.
-        gap: If ``criterion`` is "gap", the objective less a lower bound on its minimum. If it is
-            "residual", the optimality residual that stands in where there is no penalty.
+        gap: If ``criterion`` is "gap", the duality gap: an upper bound on the objective minus its
+            minimum. If it is "residual", the measure of optimality used when there is no penalty.
         converged: Whether gap ≤ tol·objective, or the residual ≤ tol.
         iterations: Passes over the data, plus Newton steps.
         criterion: "gap" or "residual".
@@ -30,7 +30,7 @@ class FitResult:
         l1: The strength of the lasso penalty.
         group_lasso: The strength of the group lasso penalty.
         classes: The labels in ascending order, or None for a regression.
-        dual: The dual point behind ``gap``: a derivative of the loss for each sample, with the
+        dual: The dual point that proves ``gap``: a derivative of the loss for each sample, with the
             shape of the scores.
 
     Examples:
@@ -60,7 +60,7 @@ class FitResult:
     def decision_function(self, X: TensorLike) -> Tensor:
         """The scores of dense or sparse samples: samples × outputs.
 
-        A model of one target that was given as a vector, or of two classes, returns a vector.
+        The result is a vector if the model has two classes, or was fitted to a vector of targets.
         """
         X = as_samples(X)
         check_same_device(X=X, weight=self.weight)

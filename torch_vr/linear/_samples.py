@@ -1,4 +1,4 @@
-"""From the caller's X to a `Design`, for fitting and for predicting."""
+"""Conversion of the caller's X to a `Design`, for fitting and for predicting."""
 
 import contextlib
 from collections.abc import Iterator
@@ -17,7 +17,7 @@ _BAD_INDICES = "X is not a valid sparse matrix: its indices do not fit its shape
 
 
 def as_samples(X: TensorLike) -> Tensor:
-    """X as a float32 or float64 matrix. An array of counts or flags is converted."""
+    """X as a float32 or float64 matrix. Integer and boolean arrays are converted."""
     samples = as_tensor("X", X)
     if not (isinstance(X, Tensor) or samples.is_floating_point() or samples.is_complex()):
         samples = samples.to(sum_dtype(samples))
@@ -31,7 +31,7 @@ def as_samples(X: TensorLike) -> Tensor:
 
 @contextlib.contextmanager
 def plain_modes(X: Tensor) -> Iterator[None]:
-    """Suspend autocast, TF32 and the default device: X alone decides precision and place."""
+    """Suspend autocast, TF32 and the default device, so that X decides the dtype and device."""
     # A device context slows every operation, so it is entered only if there is one to undo.
     undo = torch.get_default_device().type != "cpu"
     with torch.device("cpu") if undo else contextlib.nullcontext(), exact_products(X.device):
@@ -39,7 +39,7 @@ def plain_modes(X: Tensor) -> Iterator[None]:
 
 
 def make_design(X: Tensor, intercept: bool) -> Design:
-    """Contiguous dense and canonical CSR tensors are read in place."""
+    """Wrap X for the solvers. Contiguous dense and canonical CSR tensors are not copied."""
     if not has_kernels(X.device):
         return tensor_design(X, intercept)
     from torch_vr.linear._kernels import products
@@ -59,7 +59,7 @@ def make_design(X: Tensor, intercept: bool) -> Design:
 
 
 def tensor_design(X: Tensor, intercept: bool) -> Design:
-    """The design that needs no kernel."""
+    """Wrap X in a design that uses only tensor operations, and so runs on any device."""
     if not is_sparse(X):
         return DenseDesign(X, intercept)
     starts, indices, values = _compressed(X.to_sparse_coo())

@@ -17,9 +17,9 @@ from torch_vr.linear._solvers.monitor import Monitor
 def path_strengths(
     problem: Problem, vary: str, strengths: int | Sequence[float] | Tensor, settings: FitSettings
 ) -> tuple[list[float], Guess | None]:
-    """``strengths`` checked or, if it is a count, a geometric grid that suits the data.
+    """The validated ``strengths`` or, given a count, a geometric grid that suits the data.
 
-    The guess, if there is one, solves the problem at the largest strength.
+    Also returns the solution at the largest strength, if it is known.
     """
     if isinstance(strengths, Iterable) and getattr(strengths, "ndim", None) != 0:
         values = [check_number("strengths", value, at_least=0) for value in strengths]
@@ -41,13 +41,13 @@ def path_strengths(
         if problem.design.intercept and (exact := problem.loss.exact_bias(problem.weights)):
             coef[-1], dual = exact
         guess = coef, dual
-        # The margin keeps rounding from letting the first weight in.
+        # The margin keeps rounding error from making the first weight non-zero.
         top, fall = problem.zeroing_strength(vary, dual) * (1 + 1e-9), 1e-2
     return ((top or 1.0) * np.geomspace(1, fall, count)).tolist(), guess
 
 
 def _fit_of_free_features(problem: Problem, vary: str, settings: FitSettings) -> Guess:
-    """The fit at a strength that no other feature can overcome."""
+    """The fit of the unpenalised features alone, found with a penalty that zeroes the rest."""
     residuals = problem.weights @ problem.loss.derivative(problem.null_scores).square().sum(1)
     sizes = problem.penalty.per_factor(problem.feature_squares.sqrt()[:, None]).norm()
     strength = 10 * float(sizes * residuals.sqrt()) or 1.0

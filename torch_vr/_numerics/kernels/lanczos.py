@@ -1,4 +1,4 @@
-"""The work on the Lanczos basis. BLAS would wake a pool of threads for these small sums."""
+"""Kernels for the Lanczos basis. For sums this small, BLAS would lose time starting its threads."""
 
 import numpy as np
 from numpy import ndarray

@@ -1,4 +1,4 @@
-"""The steps of `LSQR` on sparse matrices. A small one takes less than one tensor operation."""
+"""`LSQR` steps for sparse matrices. On a small one, a step is faster than one tensor operation."""
 
 import math
 

@@ -1,8 +1,9 @@
 """Matrix-vector products.
 
-The dense ones read four rows at once, as one stream cannot keep the memory busy. At the end of a
-share the last row stands in for those that are missing. The sparse ones are not vectorised, since
-gathers are slower than plain loads, and their unsigned indices spare the test for a negative one.
+The dense kernels read four rows at once, since one stream cannot saturate the memory bandwidth. At
+the end of a range, the last row is repeated to fill the block. The sparse kernels are not
+vectorised, since gathers are slower than plain loads. Their indices are unsigned, so that numba
+skips the check for a negative one.
 """
 
 import numpy as np
@@ -12,7 +13,7 @@ from torch_vr._core.jit import kernel, prefetcher
 from torch_vr._numerics.kernels import vectorised
 
 _RUN = 512  # rows
-_PREFETCHED_ENTRIES = 512  # of a row; from there on the processor sees the stream by itself
+_PREFETCHED_ENTRIES = 512  # per row; after these, the hardware prefetcher takes over
 _prefetch = prefetcher(cache_level=2)
 
 

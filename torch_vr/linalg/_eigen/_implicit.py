@@ -85,7 +85,8 @@ class _Eigenpairs(torch.autograd.Function):
         with torch.no_grad(), exact_products(vectors.device):
             gradient = torch.zeros_like(vectors) if for_values is None else for_values * vectors
             if for_vectors is not None:
-                # Turning within a repeated eigenvalue's space is arbitrary, so it is left out.
+                # Rotation within a repeated eigenvalue's eigenspace is arbitrary, so it is left
+                # out.
                 gaps = values - values.mT
                 distinct = gaps.abs() > ctx.tol * radius
                 gradient += divide(for_vectors @ vectors.mH, gaps * distinct) @ vectors
@@ -96,7 +97,7 @@ class _Eigenpairs(torch.autograd.Function):
 
 
 def attach_gradients(operator: SymmetricOperator, pairs: Eigenpairs, tol: float) -> Eigenpairs:
-    """The same pairs, joined to autograd if anything that the operator is made of needs it."""
+    """The same pairs, attached to autograd if any tensor behind the operator requires grad."""
     if not (operator.requires_grad and torch.is_grad_enabled()):
         return pairs
     products = operator.tracked_times(pairs.vectors)

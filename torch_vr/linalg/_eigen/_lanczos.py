@@ -23,9 +23,9 @@ from torch_vr.linalg._eigen._ritz import (
 
 _BASIS_BYTES = 2**28
 _FEWEST_BLOCKS = 8
-# Up to this order LAPACK's eigensolver takes microseconds, and wakes no threads.
+# Up to this size, LAPACK's eigensolver takes microseconds and starts no threads.
 _BASIS_VECTORS = 25
-# So many products without convergence mean a cluster that the basis cannot hold.
+# The basis doubles after this many products, since it is then too small for a cluster.
 _DOUBLE_BASIS_AFTER = (300, 800)
 
 
@@ -38,10 +38,10 @@ def _capacity(operator: SymmetricOperator, width: int, steps: int, taken: int = 
 
 
 def _estimate(values: np.ndarray, coupling: np.ndarray, k: int, selection: Selection) -> float:
-    """The largest relative residual among the top k pairs and any rival to them.
+    """The largest relative residual among the top k pairs and any pair that may overtake them.
 
-    The two ends of the spectrum converge at different rates, so one that is behind in magnitude
-    may yet overtake: it counts for as long as its error bar reaches the k-th.
+    The two ends of the spectrum converge at different rates. So a Ritz value at the other end
+    counts for as long as its magnitude plus its error bound reaches that of the k-th.
     """
     errors = np.sqrt((np.abs(coupling) ** 2).sum(2))
     worst, last = errors[:, :k].max(1), values[:, k - 1]

@@ -15,7 +15,7 @@ from torch_vr._numerics.stacks import stack_of, tensor_stack_of
 from torch_vr._numerics.vectors import chunks, divide, norms
 from torch_vr.linalg._eigen._ritz import orthonormal
 
-# The noise in a warm start: along each eigenvector in units of tol, and the most in all.
+# The noise added to a warm start: per eigenvector in units of tol, and the cap on its total norm.
 _WARM_NOISE, _MOST_NOISE = 100, 0.1
 
 
@@ -30,7 +30,7 @@ class SymmetricOperator:
     probe: Tensor | None = None
     source: Tensor | None = None
     requires_grad = False
-    # An operator that could not be checked beforehand is watched while it is in use.
+    # If symmetry could not be checked beforehand, it is checked during the iteration.
     known_symmetric = True
 
     def __init__(self, count: int, size: int, dtype: torch.dtype, device: torch.device) -> None:
@@ -50,7 +50,7 @@ class SymmetricOperator:
         return None
 
     def tracked_times(self, vectors: Tensor) -> Tensor:
-        """The scaled products, as autograd's route to whatever the operator is made of."""
+        """The scaled products, recorded by autograd so that gradients reach the operator."""
         raise NotImplementedError
 
     def gaussian(self, width: int, generator: torch.Generator) -> Tensor:
@@ -85,7 +85,7 @@ class SymmetricOperator:
         return orthonormal(noise / norms(noise))
 
     def _set_scale(self, product: np.ndarray, A: Tensor) -> np.ndarray:
-        """A product with a Gaussian vector meets every entry, so it also checks A for NaN."""
+        """Set the scale from a product with a Gaussian vector, which also reveals any NaN in A."""
         largest = np.abs(product).max(2, keepdims=True)
         if not np.isfinite(largest).all():
             check_finite("A", A)
@@ -102,7 +102,7 @@ class SymmetricOperator:
 
 
 class MatrixOperator(SymmetricOperator):
-    """Matrices that are symmetric (Hermitian) but for rounding."""
+    """Matrices that are symmetric (Hermitian) up to rounding error."""
 
     source: Tensor
 

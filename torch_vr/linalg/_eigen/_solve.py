@@ -33,7 +33,7 @@ EigenMethod = Literal["lanczos", "block", "plain"]
 
 _HALF_DTYPES = (torch.float16, torch.bfloat16)
 _TF32_TOL = 1e-3  # a function's convolutions may keep TF32 for a tol of at least this
-_SHIFT_TOL = 1e-2  # to which the spectral radius is found, where it serves as a shift
+_SHIFT_TOL = 1e-2  # the accuracy of the spectral radius, when it is used as a shift
 _SMALL_EIGENVALUE = 1e-4  # relative to ‖A‖: below this, the warning suggests shift-invert
 
 
@@ -71,17 +71,17 @@ def power_method(
         which: Those of largest "magnitude", the "largest" or the "smallest", with their signs:
             "LM", "LA" and "SA" in SciPy's ``eigsh``.
         v0: A warm start: a vector (..., n), or up to k columns (..., n, j), such as an earlier
-            result's eigenvectors. A little noise is added, so a wrong guess does not mislead.
+            result's eigenvectors. A little noise is added, so a wrong guess still works.
         tol: The bound on ‖Av − λv‖/‖A‖ for every pair. By default 1e-10 in double precision
             and 1e-5 in single.
-        max_iter: The most products with a block of vectors, the certificate's included.
+        max_iter: The maximum number of products with a block of vectors, including the final check.
         method: "lanczos"; "block", the power method on a few more than k vectors; or "plain",
             on one vector.
         size: For a function, the length n of its argument, or its shape (..., n) for a batch.
         dtype: For a function, its argument's dtype. By default torch's default.
         device: For a function, its argument's device. By default torch's default. A function's
-            own attributes ``size``, ``dtype`` and ``device`` stand in for these three.
-        generator: The source of the start vectors.
+            own attributes ``size``, ``dtype`` and ``device`` are used if these three are not given.
+        generator: The random number generator for the start vectors.
 
     Raises:
         ValueError: If ``A`` is not symmetric, not square or not finite.
@@ -120,13 +120,13 @@ def hessian_eigenvalues(
     defaults that suit that cost. Eigenvectors are flat, in the order of the parameters.
 
     Args:
-        problem: The finite sum, at its model's present parameters.
+        problem: The finite sum, at its model's current parameters.
         k: The number of eigenpairs.
         which: As in `power_method`. The "smallest" show any negative curvature.
         v0: As in `power_method`, such as the eigenvectors from an earlier step of training.
         tol: The bound on ‖Hv − λv‖/‖H‖. An isolated eigenvalue's error is about its square.
-        max_iter: The most products with a block of k vectors.
-        generator: The source of the start vectors.
+        max_iter: The maximum number of products with a block of k vectors.
+        generator: The random number generator for the start vectors.
 
     Examples:
         >>> x, y = torch.tensor([[1.0, 0.0], [0.0, 3.0]]), torch.zeros(2, 1)
@@ -162,8 +162,8 @@ def spectral_norm(
             single, and the results are rounded back.
         tol: The bound on max(‖Av − σu‖, ‖Aᴴu − σv‖)/σ. By default 1e-10 in double precision,
             1e-5 in single, and twice the dtype's eps in half.
-        max_iter: The most pairs of products with A and Aᴴ.
-        generator: The source of the start vector.
+        max_iter: The maximum number of pairs of products with A and Aᴴ.
+        generator: The random number generator for the start vector.
 
     Examples:
         >>> A = torch.tensor([[3.0, 0.0, 4.0], [0.0, 1.0, 0.0]])
@@ -218,7 +218,7 @@ def _top_triple(A: Tensor, search: "_Search") -> SpectralNormResult:
         image = gram.half_times(matrices, pairs.vectors)
     near, far = pairs.vectors.reshape(*batch, gram.size), orthonormal(image)
     far = far.reshape(*batch, max(A.shape[-2:]))
-    # The inner choice gives the zero matrix the subgradient 0, not the root's infinite slope.
+    # The inner `where` gives the zero matrix a gradient of 0, not the square root's infinite one.
     positive = pairs.values > 0
     value = torch.where(positive, pairs.values, 1).sqrt() * positive * gram.scale
     left, right = (far, near) if gram.tall else (near, far)
@@ -287,7 +287,7 @@ class _Search:
         return pairs, spent + used
 
     def _shift(self, operator: SymmetricOperator) -> tuple[Tensor | None, int]:
-        """What makes the wanted end the largest in magnitude, and the products spent on it."""
+        """A shift that makes the wanted eigenvalues largest in magnitude, and the products used."""
         if not self.selection.sign or self.max_iter == 1:
             return None, 0
         start, either = operator.start(1, self.generator), Selection("magnitude")
@@ -318,7 +318,7 @@ class _Search:
 
 
 def _fix_phase(vectors: Tensor) -> Tensor:
-    """Make each vector's first large entry positive, so that the start does not show."""
+    """Make each vector's first large entry positive, so that its sign is reproducible."""
     # Not simply the largest: symmetry often makes two entries tie, and then rounding would choose.
     sizes = vectors.detach().abs()
     first = (sizes > 0.9 * sizes.amax(-1, keepdim=True)).max(-1, keepdim=True).indices

@@ -53,12 +53,12 @@ def subspace_iteration(
         products = operator.times(basis)
         used += 1
         if used == max_iter or width == operator.size:
-            # The last check may be far better than an iterate that swings between ±λ.
+            # The last checked result may be far better than an iterate that oscillates between ±λ.
             last = _extract(operator, selection, basis, products, k, tol)
             return min([last, *checked], key=Eigenpairs.worst), used
         if tol > 0 and used % _PRODUCTS_PER_CHECK == 0:
-            # With eigenvalues ±λ the iterates swing for ever between two mixtures of the two
-            # eigenvectors. Both are in the span of two successive iterates.
+            # With eigenvalues ±λ the iterates oscillate between two mixtures of the two
+            # eigenvectors. Both eigenvectors are in the span of two successive iterates.
             both = orthonormal(torch.cat([basis, products], 1))
             pairs = _extract(operator, selection, both, operator.times(both), k, tol)
             used += 1

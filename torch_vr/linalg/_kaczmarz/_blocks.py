@@ -33,7 +33,8 @@ def invert_gram(matrix: Tensor, dtype: torch.dtype) -> Tensor:
     noise = max(8 * order * torch.finfo(matrix.dtype).eps, (30 * torch.finfo(dtype).eps) ** 2)
     diagonal = matrix.diagonal(dim1=-2, dim2=-1).real
     cutoff = noise * diagonal.amax(-1, keepdim=True)
-    if has_kernels(matrix.device):  # Cholesky is ten times as fast, but its status must be read
+    # Cholesky is much faster, but checking it would synchronise a GPU.
+    if has_kernels(matrix.device):
         factor, failures = torch.linalg.cholesky_ex(matrix)
         if not failures.any():
             inverse = torch.cholesky_inverse(factor)

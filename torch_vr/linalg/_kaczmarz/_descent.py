@@ -1,7 +1,7 @@
-"""Least squares in a given metric: rounds of LSQR, each from the true residual.
+"""Preconditioned least squares, by LSQR with restarts from the true residual.
 
-LSQR's own residual drifts from b − Ax by rounding, the more so the worse A is conditioned. Starting
-again removes the drift (Epperly, Meier and Nakatsukasa, 2024).
+Rounding makes LSQR's recursive residual drift from b − Ax, more so if A is badly conditioned.
+Restarting removes the drift (Epperly, Meier and Nakatsukasa, 2024).
 """
 
 import dataclasses
@@ -19,7 +19,8 @@ from torch_vr._numerics.vectors import norms, reciprocal
 from torch_vr.linalg._kaczmarz._factor import rank_cutoff
 from torch_vr.linalg._kaczmarz._systems import MOST_STEPS_PER_CHECK, Systems, per_system, ratio
 
-# The steps of one call to the kernel, which stops by itself: enough to hide the call's own cost.
+# The work per call to the kernel, enough to hide the call's overhead. The kernel stops early by
+# itself.
 _KERNEL_ENTRIES, _FEWEST_KERNEL_STEPS = 2**20, 8
 # In units of eps·‖b‖: a part of the residual this small is lost in the rounding of b.
 _NEGLIGIBLE = 0.03
@@ -27,7 +28,7 @@ _NEGLIGIBLE = 0.03
 
 @dataclasses.dataclass(frozen=True)
 class Metric:
-    """The factors on the two sides of A, as `transform` takes them, and what is known of them.
+    """A preconditioner: factors on the left and right of A, in the form that `transform` takes.
 
     Attributes:
         weighted: ``left`` weighs the rows, so that only a consistent system keeps its solution.
@@ -47,7 +48,7 @@ class Metric:
 
 
 def descend(systems: Systems, metric: Metric) -> Iterator[int]:
-    """Move the active systems towards their solutions. Yields the steps taken, now and then."""
+    """Run LSQR on the active systems. Yields the number of steps taken between checks."""
     tol, taken = systems.tol, 0
     residual, slope = systems.measure_normal()
     least_error, least_normal = systems.error, systems.normal
@@ -74,7 +75,7 @@ def descend(systems: Systems, metric: Metric) -> Iterator[int]:
         least_normal = np.minimum(least_normal, systems.normal)
         systems.active &= ended & ~good & improved
         systems.decided |= ended & ~systems.active & (systems.outside | (systems.error <= tol**0.5))
-        if metric.weighted:  # a residual that is left is one of another problem
+        if metric.weighted:  # row scaling changes the solution of an inconsistent system
             systems.active &= to_numpy(solver.misfit <= goals.misfit)[..., 0]
 
 
@@ -98,7 +99,7 @@ def _burst(solver: LSQR, taken: int) -> int:
 
 
 def _goals(systems: Systems, metric: Metric, solver: LSQR) -> Goals:
-    """What LSQR must reach, in its metric, for the true residuals to fall to half of ``tol``."""
+    """LSQR's preconditioned stopping thresholds, set so that the true residuals reach tol/2."""
     tol, eps, dtype = systems.tol, systems.eps, systems.b.dtype
     m, n = systems.matrices.rows, systems.matrices.columns
     half, first = np.full_like(systems.error, tol / 2), per_system(solver.misfit)
@@ -122,7 +123,7 @@ def _goals(systems: Systems, metric: Metric, solver: LSQR) -> Goals:
         misfit = np.minimum(misfit, ratio(half * systems.b_norm, systems.frobenius_norm))
         misfit = np.maximum(misfit, eps * (per_system(norms(systems.x)) + first) / 2)
         noise, cosine = np.maximum(metric.noise, eps), 0.0
-    if metric.weighted:  # only a consistent system is of use, so any other ends early
+    if metric.weighted:  # row scaling helps only a consistent system, so stop others early
         slope, cosine = np.full_like(slope, np.inf), np.maximum(cosine, 0 if m <= n else tol**0.5)
     elif metric.deficient is None:
         cosine = np.where(systems.outside, np.inf, cosine)
@@ -134,11 +135,12 @@ def _goals(systems: Systems, metric: Metric, solver: LSQR) -> Goals:
 def _is_stationary(
     systems: Systems, metric: Metric, solver: LSQR, goals: Goals, slope: Tensor
 ) -> np.ndarray:
-    """Where a finished round has shown that what is left of b lies outside the range of A."""
+    """Which systems a finished round has shown to have a residual orthogonal to A's range."""
     if metric.deficient is not None:
         return metric.deficient
     stationary = to_numpy(solver.misfit > goals.misfit)[..., 0]
-    if metric.is_plain and stationary.any():  # long columns must not hide short ones
+    # Check each column at unit norm, so that large ones cannot hide small ones.
+    if metric.is_plain and stationary.any():
         cosines = per_system((slope * systems.column_weights).abs().amax(-1, keepdim=True))
         allowed = systems.orthogonal_tol * systems.plain + max(systems.tol, systems.noise)
         stationary &= cosines <= allowed * systems.b_norm

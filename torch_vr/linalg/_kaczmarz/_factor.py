@@ -1,4 +1,4 @@
-"""The metric in which a matrix is nearly orthonormal, from a QR factorisation of its sketch."""
+"""A preconditioner that makes a matrix nearly orthonormal, from the QR factors of a sketch."""
 
 import torch
 from torch import Tensor
@@ -14,7 +14,7 @@ _BAND_ENTRIES, _FEWEST_BAND_ROWS = 2**19, 512  # a band stays in the cache for a
 
 
 def rank_cutoff(length: int, dtype: torch.dtype) -> float:
-    """The relative size of the singular values that rounding can make, for a longer side."""
+    """The relative size below which a singular value is treated as rounding error."""
     info = torch.finfo(dtype)
     multiple = length if info.bits == 64 else min(length, _MOST_CUTOFF_IN_SINGLE)
     return max(multiple, _LEAST_CUTOFF) * info.eps
@@ -50,14 +50,14 @@ class Factor:
             self._truncate(triangle, cutoff)
 
     def _truncate(self, triangle: Tensor, cutoff: float) -> None:
-        """The slower way, by singular values, for a triangle that may be singular."""
+        """The fallback for a triangular factor that may be singular: a truncated SVD."""
         left, values, right = torch.linalg.svd(triangle)
         kept = (values > cutoff * values[:, :1])[:, None]
         reciprocals = values[:, None].reciprocal().where(kept, 0)
         directions = right.mH * self.scales.mT
         self.inverse, self.rotation = directions * reciprocals, left * kept
         self.growth, self.deficient = norms(reciprocals), ~kept[..., -1:]
-        # Scaling the columns has turned the row space, so the null space is projected out.
+        # Scaling the columns has changed the row space, so the null space is projected out.
         if nullity := int((~kept).sum(-1).max()):
             null = torch.linalg.qr(directions.flip(-1)[..., :nullity]).Q
             null = null * ~kept.flip(-1)[..., :nullity]

@@ -28,7 +28,8 @@ def _solve_folded(
     start = b.new_zeros(*b.shape[:2], matrices.columns)
     shift: Tensor | float = 0.0
     if x0 is not None:
-        # Nothing is small relative to b = 0: there the unknown is x − x₀, and b becomes −A·x₀.
+        # A relative residual is undefined for b = 0. There, solve for x − x₀ with the right-hand
+        # side −A·x₀.
         shift = x0 * (b == 0).all(-1, keepdim=True)
         b, start = b - matrices.times(shift), x0 - shift
     scale = power_of_two(b.abs().amax(-1, keepdim=True))
@@ -122,7 +123,7 @@ def _sparse_adjoint(A: Tensor) -> Tensor:
 
 
 def _outer(left: Tensor, right: Tensor, pattern: Tensor | None) -> Tensor:
-    """Σ left·rightᴴ over the sides, in full or at a sparse pattern's entries."""
+    """Σ left·rightᴴ over the right-hand sides: dense, or only at a sparse pattern's entries."""
     if pattern is None:
         return left.mT @ right.conj()
     *places, row, column = pattern.indices()

@@ -30,7 +30,7 @@ def _sparse_dot_and_square(
     pointers, columns, values = csr
     dot = vector.dtype.type(0)
     square = dot.real
-    # Unsigned indices spare the test for a negative one.
+    # With unsigned indices, numba skips the check for a negative one.
     for j in range(np.uint64(pointers[row]), np.uint64(pointers[row + 1])):
         dot += values[j] * vector[np.uint64(columns[j] - offset)]
         square += values[j].real * values[j].real + values[j].imag * values[j].imag

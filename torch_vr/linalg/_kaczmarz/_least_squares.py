@@ -1,7 +1,7 @@
-"""The least-squares solution nearest the start, by the cheapest metric that gets there.
+"""The least-squares solution nearest the start, using the cheapest preconditioner that works.
 
-LSQR goes first, for as long as that costs less than factorising a sketch would. Where rows or
-columns differ much in norm, scaled runs take turns with it: neither kind is always the faster.
+Plain LSQR runs first, until it has cost as much as factorising a sketch would. If the rows or
+columns differ widely in norm, it alternates with scaled runs, since either may be faster.
 """
 
 import functools
@@ -23,11 +23,13 @@ from torch_vr.linalg._kaczmarz._sketched import (
 from torch_vr.linalg._kaczmarz._systems import UNEVEN, Systems, per_system, uneven
 
 MOST_PASSES = 100_000  # by default, unless the matrix is larger than that
-# What LSQR may spend, in factorisations. A dense step is dear, and seldom enough by itself.
+# The budget for plain LSQR, in factorisations. Dense steps are expensive, and rarely suffice.
 _SPARSE_PATIENCE, _DENSE_PATIENCE = 3, 0.5
-_FEWEST_STEPS = 25  # with fewer to spend, LSQR is not tried
-_HEAD_START, _PLAIN_SHARE = 60, 6  # of plain LSQR: its first steps, and then for each scaled one
-# For the test of rank, by a dtype's bits: the probes, their tol, and how much of one may be lost.
+_FEWEST_STEPS = 25  # LSQR is skipped if its budget is smaller than this
+# Plain LSQR's steps: before any scaled one, and then per scaled one.
+_HEAD_START, _PLAIN_SHARE = 60, 6
+# The rank test, by the dtype's bits: the number of probes, their tol, and the error allowed in
+# recovering one.
 _PROBING = {64: (1, 1e-12, 1e-4), 32: (3, 1e-6, 1e-2)}
 
 
@@ -66,7 +68,7 @@ def _solved(systems: Systems) -> np.ndarray:
 
 
 def _rows_may_hide(systems: Systems) -> np.ndarray:
-    """Where a residual is so small that it may be that of short rows, lost beside long ones."""
+    """Which systems have a small residual only because rows of large norm dominate it."""
     small = (systems.error > systems.tol) & (systems.plain < systems.eps**0.5)
     small &= systems.balanced > UNEVEN * systems.plain
     return small
@@ -76,7 +78,8 @@ def _race(
     systems: Systems, chosen: np.ndarray, steps: int | None, generator: torch.Generator
 ) -> None:
     """Run plain LSQR on the systems themselves, and scaled LSQR on copies, until one succeeds."""
-    # On very noisy data, steps on rows can move x so far that its rounding error would remain.
+    # On very noisy data, Kaczmarz steps can move x so far that rounding error would remain, so
+    # restart.
     systems.restart(chosen & (systems.error > 0.5))
     limit = systems.limit
     if steps is not None:
@@ -105,15 +108,16 @@ def _race(
 
 
 def _with_scaled_rows(systems: Systems) -> Iterator[int]:
-    """Scaling the rows keeps the solutions of a consistent system."""
+    """LSQR with rows scaled to unit norm, which keeps the solutions of a consistent system."""
     if uneven(systems.weights):
         yield from descend(systems, Metric(left=systems.weights, weighted=True))
 
 
 def _with_scaled_columns(systems: Systems, generator: torch.Generator) -> Iterator[int]:
-    """Scaling the columns changes which solution is nearest, so there must be only one.
+    """LSQR with columns scaled to unit norm, if the solution is unique.
 
-    That is so if a random z can be recovered from A·z.
+    Otherwise scaling would change which solution is nearest. It is unique if a random z can be
+    recovered from A·z.
     """
     matrices = systems.matrices
     if not uneven(scales := systems.column_weights):

@@ -1,7 +1,8 @@
-"""Ridge regression as a larger system without damping, made by operations that autograd follows.
+"""Ridge regression, rewritten as a larger undamped system by differentiable operations.
 
-The minimiser of ‖b − Ax‖² + d²‖x − x₀‖² is the least-squares solution of [A; dI]·x = [b; d·x₀].
-It is also the head of the solution of [A dI]·z = b nearest [x₀; 0]. The shorter side is kept.
+The minimiser of ‖b − Ax‖² + d²‖x − x₀‖² is the least-squares solution of [A; dI]·x = [b; d·x₀]. It
+is also the first part of the solution of [A dI]·z = b nearest [x₀; 0]. The form that leaves A's
+smaller dimension unchanged is used.
 """
 
 import dataclasses
@@ -20,7 +21,7 @@ from torch_vr._numerics.vectors import divide, norms
 from torch_vr.linalg._kaczmarz._implicit import solve_batch
 from torch_vr.linalg._kaczmarz._stages import KaczmarzOutcome, KaczmarzSettings
 
-# The larger system may stop on its plain residual, which weighs errors otherwise than ours.
+# The larger system's residual weights errors differently from the damped one, so leave a margin.
 _MARGIN = 30
 
 

@@ -1,8 +1,8 @@
-"""Randomized preconditioning: factor a sketch of A, solve it, and iterate in its metric.
+"""Randomized preconditioning: factorise a sketch of A, solve it, and precondition LSQR with it.
 
-A sketch of barely more rows than columns solves a consistent system, and shows the rank and the
-condition number. Only an inconsistent system needs a better metric: that of a larger sketch or,
-where the small one has shown it to be safe and it is cheaper, that of AᴴA.
+A sketch with slightly more rows than columns solves a consistent system, and reveals the rank and
+the condition number. Only an inconsistent system needs a better preconditioner. That comes from a
+larger sketch, or from AᴴA if that is cheaper and A is conditioned well enough.
 
 Avron, Maymounkov and Toledo, "Blendenpik", 2010; Meng, Saunders and Mahoney, "LSRN", 2014.
 """
@@ -31,14 +31,14 @@ STEP_OVERHEAD = 2e5  # of a step's tensor operations
 _MOST_ENTRIES = 2**26  # of a sketch; the factorisation needs a few times as many
 _AMPLE_ENTRIES = 2**23  # beyond which a sketch of over 8 rows a column is not worth its memory
 _ROWS_PER_COLUMN = (2, 3, 4, 6, 8, 12, 16, 24, 32, 64, 128, 256)
-# A product in the metric has a relative error of about this many eps times the factor's growth.
+# A preconditioned product has a relative error of about this times eps·`Factor.growth`.
 _PRODUCT_NOISE, _MOST_NOISE = 0.01, 1e-3
-# AᴴA is a metric as good as a sketch while eps times the squared growth is below this.
+# AᴴA preconditions as well as a sketch does while eps·growth² is below this.
 _MOST_GRAM_NOISE = 0.5
 
 
 class Plan(NamedTuple):
-    """The rows of a sketch, and the cost of factorising it. All of A's rows mean A itself."""
+    """A sketch's number of rows, and the cost of factorising it. A size of m means A itself."""
 
     size: int
     cost: float
@@ -46,13 +46,13 @@ class Plan(NamedTuple):
 
 
 def step_cost(matrices: Matrices) -> float:
-    """The arithmetic of one step of LSQR on one system."""
+    """The cost of one LSQR step on one system, without overhead."""
     per_entry = _SPARSE_ENTRY if matrices.sparse else _DENSE_ENTRY
     return per_entry * (matrices.entry_count + 2 * (matrices.rows + matrices.columns))
 
 
 def plan_sketch(matrices: Matrices, sides: int, tol: float) -> Plan | None:
-    """The size that should finish soonest, if any fits. A step divides the error by √(size/n)."""
+    """Choose the fastest sketch size that fits, if any. A step divides the error by √(size/n)."""
     n, m = sorted((matrices.rows, matrices.columns))
     step = (step_cost(matrices) + 2 * _DENSE_ENTRY * n * n) * sides**0.5
     step += STEP_OVERHEAD / matrices.count
@@ -107,7 +107,7 @@ def _sketches(
 def _tall_metric(
     systems: Systems, plan: Plan, generator: torch.Generator, weights: Tensor | None
 ) -> Metric | None:
-    """The metric to go on in, from the x that this leaves. None, if all are solved already."""
+    """Set x by solving a sketch, and return the preconditioner, or None if all are solved."""
     matrices, start = systems.matrices, systems.x
     stacks = [matrices, stack_of(systems.residual().mT)]
 
@@ -121,7 +121,7 @@ def _tall_metric(
 
     smallest = max(3 * matrices.columns // 2, GROUP_ROWS)
     if weights is None and 2 * smallest <= plan.size:
-        # Mixing rows leaves the rounding error of the long ones in the short ones.
+        # Sketching adds the rounding error of large rows to small ones, so uneven rows are scaled.
         scaled = uneven(systems.weights, max(systems.tol / systems.noise, UNEVEN))
         factor, x, fits = solved_sketch(smallest, systems.weights if scaled else None)
         if fits:
@@ -141,10 +141,10 @@ def _tall_metric(
 
 
 def _only_needs_scaling(factor: Factor, size: int, rows: int) -> bool:
-    """Whether A's scaled columns are closer to orthonormal than the sketch could make them.
+    """Whether scaling A's columns would precondition it better than the sketch does.
 
-    The mean of 1/σ² tells. Sketching multiplies it by 1/(1 − n/size), and it is about 1 plus the
-    square of the rate at which LSQR converges.
+    The test uses the mean of 1/σ², which is about 1 plus the square of LSQR's convergence rate.
+    Sketching multiplies that mean by 1/(1 − n/size).
     """
     n = factor.inverse.shape[-1]
     if size >= rows or factor.deficient.any():
@@ -153,11 +153,11 @@ def _only_needs_scaling(factor: Factor, size: int, rows: int) -> bool:
 
 
 def _solve_wide(systems: Systems, size: int, generator: torch.Generator) -> None:
-    """The columns are sketched, and the metric makes the rows orthonormal.
+    """Solve wide systems: sketch the columns, and precondition to make the rows orthonormal.
 
-    Every move is then Aᴴ times a vector that is longer by the condition number κ, so x keeps an
-    error of (κ·eps)² in all directions. Where that shows in the residual, a second metric removes
-    it, which leaves the small singular values alone.
+    Each update is then Aᴴ times a vector that is larger by the condition number κ, which leaves an
+    error of (κ·eps)² in x in all directions. If that shows in the residual, it is removed with a
+    second preconditioner that ignores the small singular values.
     """
     (B,), chosen = _sketches([systems.matrices.T], size, generator), systems.active.copy()
     deficient = None

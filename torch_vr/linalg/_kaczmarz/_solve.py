@@ -1,4 +1,4 @@
-"""The public `kaczmarz`: its arguments, its result and what it says when it stops short."""
+"""The public `kaczmarz` function: argument checks, the result and convergence warnings."""
 
 import warnings
 from typing import Any, Literal
@@ -40,11 +40,12 @@ def kaczmarz(
     extended: bool = True,
     generator: torch.Generator | None = None,
 ) -> KaczmarzResult:
-    """Solve Ax = b by projecting on its rows: the least-squares solution nearest ``x0``.
+    """Solve Ax = b, returning the least-squares solution nearest ``x0``.
 
-    A step on row a moves x ← x + ω·(bᵢ − a·x)·ā/‖a‖². A tall, well-conditioned system is solved
-    after a number of steps that depends on its columns alone, so most rows are read only once,
-    for the certificate. On any other system the default goes on to LSQR, preconditioned by a
+    A Kaczmarz step projects x on the solutions of one equation: for row a of A, it is
+    x ← x + ω·(bᵢ − a·x)·ā/‖a‖². On a tall, well-conditioned, consistent system the number of steps
+    depends only on the number of columns, so most rows are read just once, to check the
+    residual. On any other system the default switches to LSQR, preconditioned by a
     random sketch of A, whose work does not depend on the condition number. Gradients reach ``A``,
     ``b`` and ``x0`` by implicit differentiation.
 
@@ -53,23 +54,24 @@ def kaczmarz(
             sparse matrix. A dense one is read in place, so it may be memory-mapped.
         b: Shape (m,) or (..., m) for one right-hand side, or (..., m, k) for k of them. As in
             ``torch.linalg.solve``, a ``b`` of shape ``A.shape[:-1]`` is a batch of vectors.
-        x0: The start, which broadcasts to the shape of x. By default zero: the least norm.
-        damping: A number d above 0 gives ridge regression, the least ‖b − Ax‖² + d²‖x − x0‖², as
+        x0: The starting point, broadcast to the shape of x. The default, zero, gives the solution
+            of smallest norm.
+        damping: A number d above 0 gives ridge regression, minimising ‖b − Ax‖² + d²‖x − x0‖², as
             ``damp`` does in SciPy's ``lsqr``. It works on a copy of A.
         tol: The bound on ‖b − Ax‖/‖b‖ or, for an inconsistent system, on ‖Aᴴ(b − Ax)‖/‖Aᴴb‖.
             By default 1e-10 in double precision and 1e-5 in single, or the residual that rounding
             x leaves if that is larger.
-        max_iter: The most rows to project on, for each system. A pass over A counts as m.
+        max_iter: The maximum number of rows to project on, per system. A pass over A counts as m.
         method: "single" rows; a "block" of rows at a time; "accelerated", conjugate gradients on
-            sweeps over blocks; or "auto": random steps while they are quick, then least squares.
+            sweeps over blocks; or "auto": random rows while they converge quickly, then LSQR.
         sampling: How "single" and "block" choose rows: "cyclic", "uniform" (the default), in
             proportion to the squared "norm", or "greedy", the farthest. Giving it, or
             ``block_size``, turns "auto" into one of these two methods.
-        block_size: The rows in a block.
+        block_size: The number of rows in a block.
         relaxation: The factor ω, between 0 and 2.
         extended: Whether to project b on the range of A if the rows stall, which gives least
             squares. Without it only a consistent system converges.
-        generator: The source of the row choices and of the sketch.
+        generator: The random number generator for the rows and the sketch.
 
     Examples:
         >>> A, x = torch.randn(2000, 10), torch.arange(10.0)

@@ -1,4 +1,4 @@
-"""Which Kaczmarz stages run on a batch of systems, in which order, and the final verdict."""
+"""The sequence of stages that `kaczmarz` runs on a batch of systems."""
 
 import dataclasses
 import functools
@@ -20,13 +20,13 @@ from torch_vr.linalg._kaczmarz._systems import Systems
 
 _DEFAULT_PASSES = 4000
 _SPARE_PASSES = 4  # a stage may be unable to use a budget of fewer passes
-# With this many rows to a column, random steps may finish in less than a few passes. Sparse rows
-# are short, so that jumping between them costs several times as much as reading them in order.
+# With this many rows per column, Kaczmarz steps may finish within a few passes. Sparse rows are
+# short, so random access costs several times as much as reading them in order.
 _TALL, _TALL_IF_SPARSE = 4, 32
 # From this many right-hand sides on, matrix products beat one kernel run for each.
 _MANY_SIDES = 16
 _CONSECUTIVE_ROWS = 16  # taken for each random draw, in the first attempt on a tall system
-_INVERSE_ENTRIES = 2**22  # the most that the blocks' inverses may hold, where kernels need none
+_INVERSE_ENTRIES = 2**22  # the memory limit for the blocks' inverses; above it, use single rows
 
 
 @dataclasses.dataclass(frozen=True)
@@ -68,7 +68,7 @@ class Stages:
         self.budget = settings.max_iter or self._default_budget()
 
     def _default_budget(self) -> int:
-        if self.settings.sampling == "greedy":  # whose every step costs a pass of its own
+        if self.settings.sampling == "greedy":  # each greedy step costs a whole pass
             return max(200 * min(self.m, self.n), 100_000)
         if self.settings.method == "auto":
             return max(MOST_PASSES, 4 * min(self.m, self.n)) * self.m
@@ -90,7 +90,7 @@ class Stages:
         return KaczmarzOutcome(systems.x, *systems.verdict(), systems.used, cut_short)
 
     def _allow(self, systems: Systems, *, last: bool) -> None:
-        """Set the next stage's limit. Unless it is the last, it leaves half the budget."""
+        """Set the next stage's limit: half the remaining budget, or all for the last stage."""
         systems.limit = self.budget - (0 if last else 1) * (self.budget - systems.used) // 2
 
     def _run(
@@ -101,7 +101,7 @@ class Stages:
         systems.run(stage)
 
     def _automatic(self) -> None:
-        """Random steps for as long as they are quick, and then least squares."""
+        """The default method: Kaczmarz steps while they converge quickly, then LSQR."""
         systems, tol = self.systems, self.settings.tol
         if self._worth_sampling():
             for rule, patience in self._trial_rules():
@@ -175,7 +175,7 @@ class Stages:
         return 1 if self.kernels and inverse_entries > _INVERSE_ENTRIES else LARGEST_BLOCK
 
     def _extend(self, chosen: np.ndarray) -> None:
-        """The extended method: project b on the range of A, and let the rows solve for that."""
+        """The extended method: project b on the range of A, then solve that by Kaczmarz steps."""
         systems, tol = self.systems, self.settings.tol
         self._allow(systems, last=False)
         if not (chosen := chosen & systems.affords(2)).any():
@@ -186,7 +186,8 @@ class Stages:
         reachable = rows.with_right_sides(systems.matrices.times(systems.x))
         rows.decided, rows.outside = systems.decided | (systems.error <= tol), systems.outside
         goal, pending = tol / 4, chosen
-        for _ in range(4):  # an error along a long row weighs more in the normal equations
+        # Tighten the goal if needed: large rows count for more in the normal equations.
+        for _ in range(4):
             self._rows(reachable, pending & (reachable.error > goal), goal, last=True)
             rows.x = reachable.x
             rows.measure_normal()
@@ -195,5 +196,5 @@ class Stages:
             if not pending.any():
                 break
             goal /= 30
-        # Where the rows cannot finish, the projection's own solution stays.
+        # Where the Kaczmarz steps did not converge, keep the solution found by the projection.
         systems.adopt(rows, chosen & certified & (reachable.error <= max(tol, 100 * systems.eps)))

@@ -17,7 +17,7 @@ from torch_vr.linalg._kaczmarz._blocks import block_inverse, project_block
 from torch_vr.linalg._kaczmarz._systems import Systems, per_system, ratio
 
 _LONGEST_WINDOW = 2**20
-_ENTRIES_PER_CHECK = 2**17  # steps on fewer cost less than the check that follows them
+_ENTRIES_PER_CHECK = 2**17  # steps on fewer entries cost less than the check that follows them
 _FAR = 100  # an estimate of the error is good to within this factor
 
 
@@ -29,12 +29,12 @@ class RowRule:
     block_size: int
     relaxation: float
     generator: torch.Generator
-    # A uniform draw brings this many consecutive rows, which memory delivers twice as fast.
+    # The consecutive rows taken per uniform draw. Sequential reads are about twice as fast.
     run: int = 1
 
 
 class Stepper:
-    """Takes steps by a rule. Rows are drawn on the host, so every device meets the same ones."""
+    """Takes steps by a `RowRule`. Rows are drawn on the CPU, so all devices use the same ones."""
 
     def __init__(self, systems: Systems, rule: RowRule) -> None:
         self.systems, self.rule, self.rows = systems, rule, systems.matrices.rows
@@ -98,7 +98,7 @@ class Stepper:
 
 
 class _Progress:
-    """How many rows each system has read since a falling number last halved."""
+    """Tracks how many rows each system has read since its error last halved."""
 
     def __init__(self, systems: Systems) -> None:
         self.systems = systems
@@ -121,10 +121,10 @@ def take_steps(
 ) -> None:
     """Step until the error meets ``goal``, or has not halved within ``patience`` rows.
 
-    The distances that the steps compute anyway estimate the error. The true residual costs a pass
-    over A, so it is taken only when the estimates of all systems have come to rest, and after the
-    first time only once the steps have cost a pass themselves. A ``trial`` that is stuck far
-    from its goal ends without one.
+    The error is estimated from the distances that the steps compute anyway. The true residual costs
+    a pass over A, so it is computed only when every system's estimate has converged or stalled.
+    After the first time, it also waits until the steps have cost a pass themselves. A ``trial``
+    that stalls far from its goal ends without computing it.
     """
     stepper, shortest = Stepper(systems, rule), window(systems, rule.block_size)
     a_pass = 1 if rule.sampling == "greedy" else systems.matrices.rows

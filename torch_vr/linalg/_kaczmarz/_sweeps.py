@@ -42,7 +42,7 @@ def block_sweep(systems: Systems, block_size: int, relaxation: float) -> Sweep:
     for first in range(0, matrices.rows, block_size):
         span = slice(first, min(first + block_size, matrices.rows))
         blocks.append((span, block_inverse(matrices.band(first, span.stop), weights[..., span])))
-    # A full projection done twice running changes nothing.
+    # Projecting on the same block twice in a row changes nothing.
     blocks += blocks[-2::-1] if relaxation == 1 else blocks[::-1]
 
     def sweep(b: Tensor, x: Tensor) -> None:
@@ -92,7 +92,7 @@ class Correction(ConjugateGradients):
         self.inputs = self.squared + norms(right * systems.weights) ** 2
 
     def alive(self) -> Tensor:
-        """Where the residual is above its rounding error. Below, a singular system diverges."""
+        """Which residuals are above rounding error. Below it, a singular system diverges."""
         noise = _INPUT_NOISE**2 * self.inputs + _RESULT_NOISE**2 * inner(self.x, self.x)
         return self.squared > self.eps**2 * noise
 

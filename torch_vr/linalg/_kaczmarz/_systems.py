@@ -1,4 +1,4 @@
-"""A batch of linear systems in the course of being solved: iterates, errors and bookkeeping."""
+"""The state of a batch of linear systems during a solve: iterates, errors and budgets."""
 
 import copy
 import functools
@@ -116,7 +116,7 @@ class Systems:
         return torch.from_numpy(chosen[..., None].copy()).to(self.b.device)
 
     def affords(self, passes: int) -> np.ndarray:
-        """Where so many passes over A are within the limit."""
+        """Which systems can make this many more passes over A within their limit."""
         return self.used + passes * self.matrices.rows <= self.limit
 
     def passes_left(self, chosen: np.ndarray) -> int:
@@ -158,7 +158,7 @@ class Systems:
 
     @functools.cached_property
     def frobenius_norm(self) -> np.ndarray:
-        """Of each matrix, as (matrices, 1)."""
+        """The Frobenius norm of each matrix, with shape (matrices, 1)."""
         return per_system(norms(reciprocal(self.weights)))
 
     @functools.cached_property
@@ -180,10 +180,10 @@ class Systems:
         return residual, slope
 
     def verdict(self) -> Verdict:
-        """Judge x by what was last measured."""
+        """Decide convergence and consistency from the last measured residuals."""
         tol = self.tol
         inconsistent = self.outside & (self.plain > max(tol, self.noise))
-        # Rounding in a long x also leaves a residual, but one that is not orthogonal to A.
+        # Rounding a large x also leaves a residual, but not one that is orthogonal to A.
         inconsistent &= self.normal <= np.maximum(tol, self.plain / 3)
         residual = np.where(inconsistent, self.normal, self.plain)
         small = residual <= tol
@@ -203,7 +203,7 @@ class Systems:
         self.decided, self.outside = self.decided & ~chosen, self.outside & ~chosen
 
     def fork(self, active: np.ndarray) -> "Systems":
-        """A copy with its own iterates and findings, which draws on the same budget."""
+        """A copy with its own iterates and residuals, which shares this one's budget."""
         other = copy.copy(self)
         other.x, other.active, other.weights = self.x.clone(), active.copy(), self.weights
         for name in _FINDINGS:
@@ -211,7 +211,7 @@ class Systems:
         return other
 
     def adopt(self, fork: "Systems", chosen: np.ndarray) -> None:
-        """Take a fork's iterates and findings for the chosen systems."""
+        """Copy a fork's iterates and residuals for the chosen systems."""
         self.x = torch.where(self.mask(chosen), fork.x, self.x)
         for name in _FINDINGS:
             setattr(self, name, np.where(chosen, getattr(fork, name), getattr(self, name)))

@@ -28,7 +28,7 @@ def linearise(
 def complete(state: Array, linear: Array, change: Array, moves: Array) -> tuple[float, float]:
     """Fill in ``moves`` from the residuals' ``change``.
 
-    Returns the inverses of the longest steps that keep u, and β and α, inside.
+    Returns the reciprocals of the longest feasible steps: for u, and for β and α.
     """
     below, above, beta, alpha = state[0], state[1], state[2], state[3]
     dual, primal = 0.0, 0.0

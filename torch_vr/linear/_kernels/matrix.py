@@ -9,17 +9,17 @@ import math
 from torch_vr.linear._kernels.rows import BLOCK, Array, entry, helper, shrink_entry
 
 EntryPenalty = tuple[Array, Array, float]
-_SHIFT = 1e-14  # of the diagonal, which makes a singular matrix definite
+_SHIFT = 1e-14  # the relative increase of the diagonal that makes a singular matrix definite
 _MOST_SWEEPS = 2000
 _MOST_POLISHES = 30
-_POLISH_COST = 0.2  # in multiplications of a sweep, over the cube of the support's size
+_POLISH_COST = 0.2  # the cost of `polish` is this times the cube of the support's size
 
 
 @entry
 def factorise(matrix: Array, size: int) -> None:
-    """Cholesky's factor of the leading rows, in place of their lower triangle.
+    """Overwrite the lower triangle of the first ``size`` rows with their Cholesky factor.
 
-    At a small size a LAPACK call would spend longer on waking its threads.
+    For a small matrix this is faster than LAPACK, which has to start its threads.
     """
     for first in range(0, size, BLOCK):
         done = first if first + BLOCK <= size else 0
@@ -60,7 +60,7 @@ def substitute(factor: Array, x: Array, size: int) -> None:
 
 @helper
 def _strike(factor: Array, k: int, size: int, cosines: Array, sines: Array) -> None:
-    """Rotate column k into the later ones, leaving row and column k those of the identity."""
+    """Remove variable k from a Cholesky factor by rotations, leaving an identity row and column."""
     for i in range(k + 1, size):
         row = factor[i]
         rest, row[k] = row[k], 0.0
@@ -138,7 +138,7 @@ def descend(
     work: Array,
     support: Array,
 ) -> None:
-    """Move x and its ``gradient`` until a sweep gains only ``accuracy`` of what the best did."""
+    """Update x and ``gradient`` until a sweep gains under ``accuracy`` times the best sweep."""
     l2, l1, floor = penalty
     largest, spent, polishes = 0.0, 0.0, 0
     for _ in range(_MOST_SWEEPS):
@@ -157,7 +157,7 @@ def descend(
         if (settled and (exact or progress <= noise)) or polishes == _MOST_POLISHES:
             break
         spent += (size + 4) * len(x)
-        # Sweeps may only seem to have settled, so the last word is Newton's where it is cheap.
+        # Slow sweeps can look converged, so finish with Newton's method where that is cheap.
         if spent > _POLISH_COST * size**3 + 2 * size * len(x) and spent > (size + 4) * len(x):
             polish(matrix, gradient, x, penalty, factor, work, support)
             spent, polishes = 0.0, polishes + 1

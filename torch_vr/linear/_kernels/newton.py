@@ -36,10 +36,10 @@ def stale_samples(
     rows: Array,
     amounts: Array,
 ) -> tuple[int, int]:
-    """List the samples whose weighted curvature is off the ``held`` one by over ``slack`` of it.
+    """List the samples whose weighted curvature differs from ``held`` by a fraction ``slack``.
 
-    Their ``held`` is renewed, and ``amounts`` takes the changes. Returns their number, and the
-    number of samples that hold any curvature.
+    It updates their ``held`` and writes the changes to ``amounts``. Returns their number, and the
+    number of samples with non-zero curvature.
     """
     count, curved = 0, 0
     for i in range(len(weights)):

@@ -79,7 +79,7 @@ def sparse_squares_adjoint(X: Compressed, R: Array, out: Array) -> None:
 @helper
 def add_outer(at: Array, x: Array, weight: float, out: Array) -> None:
     """Add weight·xxᵀ to the lower triangle of ``out``, for a sparse x whose indices ascend."""
-    # Four rows of the triangle at a time share each load; the overshoot lands above it.
+    # Four rows of the triangle share each load. The extra writes land above the diagonal.
     odd = len(x) % 4
     for t in range(odd):
         a0, row0 = weight * x[t], out[at[t]]
@@ -223,7 +223,7 @@ def copy_columns(X: Compressed, places: Array, out: Compressed) -> None:
     at, size = 0, len(out[1])
     for i in range(len(starts) - 1):
         for t in range(starts[i], starts[i + 1]):
-            if at < size:  # writing every entry, and keeping some, avoids a random branch
+            if at < size:  # writing every entry and keeping only some avoids a mispredicted branch
                 place = places[indices[t]]
                 out[1][at], out[2][at] = place, values[t]
                 at += place >= 0

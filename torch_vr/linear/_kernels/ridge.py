@@ -33,7 +33,7 @@ def _ridge_step(
     factors: Array,
     work: Array,
 ) -> tuple[float, float]:
-    """Turn Wᵀxᵢ into the factors by which xᵢ joins W."""
+    """Convert Wᵀxᵢ, in place, to the multiples of xᵢ that the step adds to W."""
     q, scale, overlap, lever = constants[i, 0], constants[i, 1], constants[i, 2], constants[i, 3]
     for c in range(len(z)):
         z[c] += lever * totals[0, c] - totals[1, c]
@@ -124,7 +124,7 @@ def dense_pass(
     work: Array,
     overlaps: Array,
 ) -> tuple[float, float]:
-    """Four samples share each read and write of W; their overlaps keep the steps sequential."""
+    """A pass in blocks of four samples, corrected by their inner products to match single steps."""
     z, factors = work[3 : 3 + BLOCK], work[3 + BLOCK :]
     gap, value, last, k = 0.0, 0.0, len(order) - 1, len(W)
     # The next rows are prefetched a little at a time: all at once, the requests would stall.

@@ -1,4 +1,4 @@
-"""What every kernel does to rows of the data: inner products, updates and prefetches."""
+"""Operations on rows of the data, shared by all kernels: inner products, updates and prefetches."""
 
 import functools
 from typing import Any

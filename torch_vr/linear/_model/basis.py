@@ -1,6 +1,7 @@
-"""Nearly collinear features without a penalty, and an orthonormal basis for the same scores.
+"""An orthonormal basis for nearly collinear features, used when there is no penalty.
 
-There a small gradient says little, and normal equations lose twice the digits that QR does.
+With such features a small gradient does not imply a small error, and the normal equations lose
+twice as many digits as QR.
 """
 
 import math
@@ -12,18 +13,20 @@ from torch import Tensor
 from torch_vr.linear._model.design import SparseDesign
 from torch_vr.linear._model.problem import Problem
 
-_WEAK = 1e-4  # the variance of a mix of standardised features, below which it needs care
+_WEAK = 1e-4  # a combination of standardised features with less variance is nearly collinear
 _MOST_FEATURES = 2048
 _SURVEYED_FEATURES = 512  # of a wider matrix
 _MOST_ENTRIES = 2**27  # of the features in the new basis
-_SIGNIFICANT = 25  # times what a random direction explains of the residuals
+_SIGNIFICANT = 25  # a direction is real if it explains this many times more than a random one
 
 
 @dataclass(frozen=True)
 class Basis:
-    """``directions`` are coefficients with orthonormal scores, or None if they are too many.
+    """A change of basis for the features.
 
-    ``resolution`` is the least spread of a mix of the features, over the least harmless one.
+    ``directions`` holds coefficients whose scores are orthonormal, or None if they would take too
+    much memory. ``resolution`` is the smallest standard deviation of a combination of the features,
+    divided by the smallest that is harmless.
     """
 
     directions: Tensor | None
@@ -31,7 +34,7 @@ class Basis:
 
 
 def find_basis(problem: Problem) -> Basis | None:
-    """None if the features are far from collinear, or else exactly so."""
+    """The basis, or None if the features are either far from collinear or exactly collinear."""
     design = problem.design
     columns, moments = _surveyed(problem)
     means = moments[-1, :-1]
@@ -61,7 +64,10 @@ def find_basis(problem: Problem) -> Basis | None:
 
 
 def _surveyed(problem: Problem) -> tuple[Tensor, Tensor]:
-    """The features to look at, and their moments. Of very many, the fullest or the most offset."""
+    """The features to check for collinearity, and their second moments.
+
+    If there are too many, it takes the densest or those with the largest offsets.
+    """
     design = problem.design
     columns = design.all_columns()
     if design.features <= _MOST_FEATURES:
@@ -75,9 +81,10 @@ def _surveyed(problem: Problem) -> tuple[Tensor, Tensor]:
 
 
 def _resolve(problem: Problem, strong: Tensor, weak: Tensor) -> tuple[Tensor, Tensor] | None:
-    """Orthogonal mixes of the ``weak`` directions that are more than rounding, and their spreads.
+    """Orthogonalise the ``weak`` directions, and drop those that are only rounding error.
 
-    The moments cannot resolve them, so they are measured on the data. None if all give zeros.
+    Returns them with their standard deviations, or None if all of them give zero scores. They are
+    measured on the data, because the second moments are not accurate enough.
     """
     design, weights = problem.design, problem.weights
     leak = problem.gradient(design.forward(weak))

@@ -29,7 +29,7 @@ _ENTRIES_PER_NANOSECOND = 0.437  # converts a design's costs to the entries that
 
 
 def over_rows(samples: int, cost: float, work: Callable[[int, int], Any]) -> list[Any]:
-    """``work(start, stop)`` on equal ranges, in as many of torch's threads as ``cost`` repays."""
+    """Run ``work(start, stop)`` on equal ranges of rows, in as many threads as ``cost`` merits."""
     return in_threads(work, samples, int(cost * _ENTRIES_PER_NANOSECOND))
 
 
@@ -51,17 +51,17 @@ def _total(parts: list[np.ndarray]) -> np.ndarray:
 
 
 class CompiledDesign(Design):
-    """The products on arrays, for the solvers that cannot afford the cost of tensor calls."""
+    """A design with NumPy versions of its products, which avoid the overhead of tensor calls."""
 
     has_kernels = True
     array: Any
 
     def times(self, coef: np.ndarray) -> np.ndarray:
-        """`forward`."""
+        """`forward` on arrays."""
         raise NotImplementedError
 
     def transposed_times(self, r: np.ndarray) -> np.ndarray:
-        """`adjoint`."""
+        """`adjoint` on arrays."""
         raise NotImplementedError
 
     def moments(self, rows: np.ndarray, amounts: np.ndarray) -> np.ndarray:
@@ -69,7 +69,7 @@ class CompiledDesign(Design):
         raise NotImplementedError
 
     def columns(self, chosen: Tensor, weights: Tensor) -> tuple[Any, Tensor, Tensor]:
-        """Data for a coordinate sweep, where the chosen columns are in it, and their centres."""
+        """The data for coordinate descent, the chosen columns' positions in it, and their means."""
         raise NotImplementedError
 
     def forward(self, coef: Tensor) -> Tensor:
@@ -134,7 +134,8 @@ class CompiledDenseDesign(CompiledDesign, DenseDesign):
         length = min(max(_PANEL_ENTRIES // padded, _SHORTEST_PANEL), len(rows) + 1)
 
         def work(start: int, stop: int) -> np.ndarray:
-            room = (length // 16 + 1) * 16 + 8  # an odd number of cache lines spreads over the sets
+            # An odd number of cache lines per row avoids cache conflicts.
+            room = (length // 16 + 1) * 16 + 8
             panel, part = np.zeros((padded + BLOCK, room)), np.zeros((padded, padded))
             panel[size - 1] = 1
             for first in range(start, stop, length):
@@ -202,7 +203,7 @@ class CompiledSparseDesign(CompiledDesign, SparseDesign):
             products.sparse_adjoint(self.array, r, part, start, stop)
             return part
 
-        # Each further thread fills a whole result of its own, which must be worth adding up.
+        # Each thread fills its own copy of the result, which pays only if the columns are long.
         cost = self.product_cost(r.shape[1]) / 2 if len(self.values) > 8 * self.features else 0
         out = _total(over_rows(self.samples, cost, work))
         out[-1] = self._bias_gradient(r)
@@ -251,10 +252,11 @@ class CompiledSparseDesign(CompiledDesign, SparseDesign):
     def _moments_of_blocks(
         self, rows: np.ndarray, amounts: np.ndarray, columns: np.ndarray
     ) -> np.ndarray:
-        """Long rows are cheaper as dense ones."""
+        """`moments` through dense blocks, which is faster when the rows have many entries."""
         places, total = self._places(torch.from_numpy(columns)), None
         for slab in self.slabs(min(len(columns), 1024), max(len(rows), 1)):
-            block = np.zeros((len(rows[slab]), len(columns) + 1))  # the last takes all the others
+            # The last column collects the unwanted entries.
+            block = np.zeros((len(rows[slab]), len(columns) + 1))
             products.scatter_rows(self.array, rows[slab], places, block)
             dense = CompiledDenseDesign(torch.from_numpy(block), self.intercept)
             part = dense.moments(np.arange(len(block)), amounts[slab], np.arange(len(columns)))

@@ -57,7 +57,7 @@ class Design:
         return torch.arange(self.features + 1, device=self.device)
 
     def settle(self) -> None:
-        """Make a lazy device run its recorded operations, or every read would replay them all."""
+        """Flush a lazy device's pending operations, which every read would otherwise replay."""
         if self.device.type == "lazy":
             run_recorded_operations()
 
@@ -67,7 +67,7 @@ class Design:
         return scores.add_(coef[-1]) if self.intercept else scores
 
     def adjoint(self, r: Tensor, squared: bool = False) -> Tensor:
-        """Xᵀr, or the same of X's squared entries."""
+        """Xᵀr. With ``squared``, the entries of X are squared first."""
         out = self.zeros(self.features + 1, r.shape[1])
         self._adjoint(r, out[:-1], squared)
         if self.intercept:
@@ -83,11 +83,11 @@ class Design:
         return self.row_squares(self.zeros(self.features) + 1)
 
     def take(self, rows: np.ndarray) -> "Design":
-        """Some of the samples."""
+        """The design restricted to these samples."""
         raise NotImplementedError
 
     def select(self, columns: Tensor) -> "Design":
-        """Some of the features, for a design with kernels."""
+        """The design restricted to these features. Only designs with kernels support this."""
         raise NotImplementedError
 
     def mixed(self, coef: Tensor) -> "Design":
@@ -95,15 +95,15 @@ class Design:
         return DenseDesign(self.forward(coef), self.intercept)
 
     def shifted(self, offsets: Tensor) -> "Design":
-        """A copy with each feature's offset taken from its stored entries."""
+        """A copy with each feature's offset subtracted from its stored entries."""
         raise NotImplementedError
 
     def block(self, rows: slice | Tensor, columns: Tensor) -> Tensor:
-        """A dense piece of the data. ``columns`` ascend, and the intercept's may end them."""
+        """A dense submatrix. ``columns`` must ascend, and may end with the intercept's."""
         raise NotImplementedError
 
     def slabs(self, width: int, length: int | None = None) -> Iterator[slice]:
-        """Ranges of the samples (or of ``length`` things) that are cheap to hold densely."""
+        """Slices of the samples (or of ``range(length)``) that are small enough to copy densely."""
         entries = _SLAB_ENTRIES.get(self.device.type, _DEVICE_SLAB_ENTRIES)
         size, length = max(entries // max(width, 1), 64), self.samples if length is None else length
         return (slice(start, min(start + size, length)) for start in range(0, length, size))
@@ -174,7 +174,7 @@ class DenseDesign(Design):
         squares = torch.linalg.vector_norm(self.values, dim=1).to(self.dtype).square_()
         if self.values.is_meta or 1e-24 < float(squares.max()) < 1e36:
             return squares
-        return self.row_squares(self.zeros(self.features) + 1)  # float32 could not hold them
+        return self.row_squares(self.zeros(self.features) + 1)  # the squares left float32's range
 
     def take(self, rows: np.ndarray) -> Design:
         return type(self)(self.values[torch.from_numpy(rows).to(self.device)], self.intercept)
@@ -200,7 +200,7 @@ class DenseDesign(Design):
 
 
 class SparseDesign(Design):
-    """Compressed rows. The row starts stay on the CPU, so taking rows reads nothing back.
+    """A CSR matrix. Row pointers stay on the CPU, so selecting rows needs no synchronisation.
 
     `SparseMatrices` would pad a mini-batch to the longest row, and hold a temporary of one number
     per entry and output.
@@ -272,7 +272,8 @@ class SparseDesign(Design):
         piece = self.take(chosen)
         places = torch.full((self.features + 1,), len(columns), device=self.device)
         places[columns] = torch.arange(len(columns), device=self.device)
-        out = self.zeros(len(chosen), len(columns) + 1)  # the spare column takes all the others
+        # The last column collects the unwanted entries.
+        out = self.zeros(len(chosen), len(columns) + 1)
         out[piece.entry_rows, places[piece.indices]] = piece.values.to(self.dtype)
         out[:, places[-1]] = float(self.intercept)
         return out[:, :-1]

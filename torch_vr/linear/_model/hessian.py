@@ -9,7 +9,7 @@ LARGEST_MATRIX = 4096  # rows of a matrix that is factorised: 128 MiB in float64
 
 
 def cholesky(matrix: Tensor) -> Tensor:
-    """A factor of ``matrix`` with its diagonal raised by the least share that makes it definite.
+    """The Cholesky factor of ``matrix``, with its diagonal increased just enough to succeed.
 
     ``matrix`` is overwritten. The shift is relative, so the features' scales do not matter.
     """
@@ -26,7 +26,7 @@ def cholesky(matrix: Tensor) -> Tensor:
 
 
 def cholesky_cost(size: int) -> float:
-    """Rough nanoseconds, on the scale of the design's costs."""
+    """The rough time of a factorisation in nanoseconds, comparable with the design's costs."""
     return 0.012 * size**3 + 5.0 * size**2
 
 

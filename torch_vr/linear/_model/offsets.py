@@ -1,6 +1,7 @@
-"""Columns whose offset dwarfs their spread, such as dates. The intercept absorbs the offset.
+"""Removal of offsets that are far larger than a column's spread, as with dates.
 
-Products with such a column would lose to cancellation the very digits that matter.
+Products with such a column would lose its significant digits to cancellation. The intercept absorbs
+the offset that is removed.
 """
 
 import numpy as np
@@ -10,12 +11,13 @@ from torch import Tensor
 from torch_vr.linear._model.design import COPY_ENTRIES, Design, SparseDesign
 
 _PROBED_ROWS, _FIRST_ROWS = 12, 1000  # most columns are ruled out on these
-# The offset over the probed rows' range from which X is copied: if it is small, and if it is large.
+# X is copied if an offset exceeds this multiple of the probed rows' range: the first for a small X,
+# the second for a large one.
 _SMALL_RATIO, _LARGE_RATIO = 4, 300
 
 
 def remove_offsets(design: Design) -> tuple[Design, Tensor | None]:
-    """The design, or a copy with offsets taken from some columns; and each feature's offset."""
+    """The design with large offsets subtracted (a copy, if there are any), and the offsets."""
     if not design.intercept:
         return design, None
     stride = -(-design.samples // _PROBED_ROWS)
@@ -35,7 +37,7 @@ def remove_offsets(design: Design) -> tuple[Design, Tensor | None]:
     exact = torch.ones_like(columns, dtype=torch.bool)
     first = slice(0, min(design.samples, _FIRST_ROWS))
     for slab in (first, *design.slabs(len(columns))):
-        # Within a factor of two, a difference is exact.
+        # Subtraction is exact for numbers within a factor of two of each other.
         exact &= (design.block(slab, columns) - centres).abs_().amax(0) <= centres.abs() / 2
         if not exact.any():
             return design, None
@@ -45,7 +47,7 @@ def remove_offsets(design: Design) -> tuple[Design, Tensor | None]:
 
 
 def target_offsets(targets: Tensor) -> Tensor | None:
-    """What to take from each column of targets, if anything."""
+    """The offset to subtract from each column of targets, or None if none needs it."""
     probe = targets[:: -(-len(targets) // _PROBED_ROWS)]
     low, high = probe.aminmax(dim=0)
     far = probe[0].abs() > _LARGE_RATIO * (high - low)
@@ -57,7 +59,7 @@ def _without_gaps(design: SparseDesign, stride: int) -> Tensor:
     probed = design.take(np.arange(0, design.samples, stride))
     columns, counts = np.unique(probed.indices.cpu().numpy(), return_counts=True)
     common = torch.from_numpy(columns[counts == probed.samples]).long().to(design.device)
-    if len(common):  # a second probe usually spares the count
+    if len(common):  # a second sample of rows usually avoids counting all entries
         probed = design.take(np.arange(0, design.samples, -(-stride // _PROBED_ROWS)))
         common = common[probed.column_counts[common] == probed.samples]
     return common[design.column_counts[common] == design.samples] if len(common) else common

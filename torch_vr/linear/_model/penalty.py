@@ -29,7 +29,7 @@ class Penalty:
 
     @cached_property
     def free(self) -> Tensor | None:
-        """The features whose factor is 0, if there are any."""
+        """The indices of the unpenalised features, or None if there are none."""
         if self.factors is None or self.factors.all():
             return None
         return (self.factors == 0).nonzero()[:, 0]
@@ -44,7 +44,7 @@ class Penalty:
         return values if self.factors is None else values * self.factors[:, None]
 
     def scaled(self, strength: float, like: Tensor) -> Tensor:
-        """Each feature's share of ``strength``, then the intercept's 0, as a vector ``like``."""
+        """A vector shaped as ``like``: ``strength`` times each factor, then 0 for the intercept."""
         out = torch.zeros_like(like)
         out[:-1] = strength if self.factors is None else strength * self.factors
         return out
@@ -69,7 +69,7 @@ class Penalty:
 
     @property
     def has_dual(self) -> bool:
-        """Whether any point can be scaled into the dual's domain."""
+        """Whether there is a duality gap: any dual point can be scaled to be feasible."""
         return (bool(self.l2) or self.sparsifying) and not self._all_free
 
     @cached_property
@@ -101,7 +101,7 @@ class Penalty:
         return out.scatter_reduce(-1, self.groups.expand_as(values), values, reduce)
 
     def by_feature(self, values: Tensor) -> Tensor:
-        """Hand each group's value to its features."""
+        """Broadcast each group's value to its features."""
         return values if self.groups is None else values[self.groups]
 
     def group_norms(self, w: Tensor) -> Tensor:
@@ -118,7 +118,7 @@ class Penalty:
         return total
 
     def kink_change(self, old: Tensor, new: Tensor) -> Tensor:
-        """How much the non-smooth terms grow, without the cancellation of two whole sums.
+        """The change in the non-smooth terms, summed term by term to avoid cancellation.
 
         ``new`` may have leading axes, which the result keeps.
         """
@@ -151,7 +151,7 @@ class Penalty:
             hessian += torch.diag(bend) - torch.outer(bend * unit, unit) * together
 
     def kink_lengths(self, w: Tensor, direction: Tensor) -> Tensor:
-        """How far along ``direction`` each entry of a vector w, or its group, passes zero."""
+        """The step along ``direction`` at which each entry of w, or its group, reaches zero."""
         lengths = torch.full_like(w, torch.inf)
         if self.kinked_entries:
             lengths = lengths.where(direction * w >= 0, -w / direction)
@@ -180,13 +180,13 @@ class Penalty:
         return w * group_shrinkage(norms, self._steps(step) * self.group_lasso)
 
     def per_factor(self, pull: Tensor) -> Tensor:
-        """``pull`` over each feature's factor; 0 where that is 0."""
+        """``pull`` divided by each feature's factor, and 0 for unpenalised features."""
         if self.factors is None:
             return pull
         return pull / self.factors.where(self.factors > 0, torch.inf)[:, None]
 
     def priorities(self, pull: Tensor) -> Tensor:
-        """For each group, a score that grows with how hard ``pull`` draws it away from zero."""
+        """A score for each group: the higher, the more likely that it should be non-zero."""
         if self.group_lasso:
             scores = self.group_norms(self.per_factor(self.shrink_entries(pull)))
         else:
@@ -198,9 +198,9 @@ class Penalty:
         return scores.where(self.by_group(self.factors) > 0, torch.inf)
 
     def conjugate(self, pull: Tensor) -> tuple[float, float]:
-        """The conjugate at ``pull``, and a factor that scales ``pull`` to where it is 0.
+        """The conjugate at ``pull``, and a factor that scales ``pull`` to where that is 0.
 
-        The `free` features are left out: on them the conjugate is infinite unless nothing pulls.
+        Unpenalised features are skipped: their conjugate is infinite unless their ``pull`` is 0.
         """
         if self.l1 and not self.l2 and not self.group_lasso:  # the lasso needs no temporary
             least, most = self.per_factor(pull).aminmax()

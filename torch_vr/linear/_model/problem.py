@@ -22,7 +22,7 @@ _OF_THE_DATA = {
     "spread",
 }
 _EXACT_FIT = 1e-8  # of the objective at zero weights
-_ROUNDING = 1e4  # in units of the last place: the error of a long sum
+_ROUNDING = 1e4  # the rounding error of a long sum, in units of eps
 Guess = tuple[Tensor, Tensor | None]  # coefficients, and perhaps a dual point
 
 # The `Problem.stiffness` up to which plain dual ascent beats its accelerated form (empirical).
@@ -32,9 +32,10 @@ _MOST_WIDE_STIFFNESS = 1e4
 
 @dataclass(frozen=True)
 class Point:
-    """Coefficients with their scores and objective, and a dual point that judges them.
+    """Coefficients with their scores and objective, and the dual point that certifies them.
 
-    ``pull`` is −Xᵀ(weights·dual). The dual point proper is ``scale``·``dual``.
+    ``pull`` is −Xᵀ(weights·dual), which near the optimum is the loss term's negative gradient. The
+    feasible dual point is ``scale``·``dual``.
     """
 
     coef: Tensor
@@ -50,10 +51,11 @@ class Point:
 
 @dataclass(frozen=True, eq=False)
 class Problem:
-    """Minimise Σ weightsᵢ·lossᵢ(scoresᵢ) + penalty, where the weights add up to 1.
+    """Minimise Σ weightsᵢ·lossᵢ(scoresᵢ) + penalty, where the sample weights sum to 1.
 
-    ``offsets`` have been taken from the caller's features, and ``base`` from the targets.
-    ``resolution`` is below 1 where nearly collinear features hide that much of the gradient.
+    ``offsets`` have been subtracted from the caller's features, and ``base`` from the targets.
+    ``resolution`` is the factor, at most 1, by which near collinearity can shrink the gradient. The
+    "null" model is the one with zero weights and the best intercept.
     """
 
     design: Design
@@ -65,7 +67,7 @@ class Problem:
     resolution: float = 1.0
 
     def bias_shift(self, coef: Tensor) -> Tensor | float:
-        """The intercept of ``coef`` here, less that of the same model on the caller's data."""
+        """The intercept in this problem, minus that of the same model on the caller's data."""
         shift = 0.0 if self.offsets is None else self.offsets @ coef[:-1]
         return shift if self.base is None else shift - self.base
 
@@ -100,7 +102,7 @@ class Problem:
 
     @cached_property
     def feature_means(self) -> Tensor:
-        """What centres the features: zeros without an intercept, which alone can absorb it."""
+        """The weighted means of the features, or zeros if there is no intercept to absorb them."""
         if not self.design.intercept:
             return self.design.zeros(self.design.features)
         return self.design.adjoint(self.weights[:, None])[:-1, 0]
@@ -132,7 +134,7 @@ class Problem:
 
     @cached_property
     def typical_curvature(self) -> float:
-        """The smoothness or, with kinks, one over the size of a residual."""
+        """The loss's smoothness or, if it has kinks, the reciprocal of a typical residual."""
         if not self.loss.kinked:
             return self.loss.smoothness
         return self.loss.outputs / (self.null_objective or 1.0)
@@ -144,7 +146,7 @@ class Problem:
         return max(square - float(self.feature_means.square().sum()), 1e-6 * square)
 
     def stiffness(self) -> float:
-        """The condition number over the number of samples: about the passes to gain a digit."""
+        """The condition number divided by the number of samples: roughly the passes per digit."""
         ridge = self.design.samples * self.penalty.l2
         return self.typical_curvature * self.spread / ridge if ridge else math.inf
 
@@ -158,10 +160,10 @@ class Problem:
         return self.stiffness() <= (_MOST_WIDE_STIFFNESS if width >= 1 else _MOST_TALL_STIFFNESS)
 
     def zeroing_strength(self, term: str, dual: Tensor | None = None) -> float:
-        """The strength of the penalty's ``term`` at which ``dual`` lets no weight leave zero.
+        """The smallest strength of the penalty's ``term`` at which all weights are zero.
 
-        By default that is the derivative at `null_scores`, which for a piecewise loss with an
-        intercept gives only an estimate.
+        It is computed from ``dual``, by default the derivative at `null_scores`. For a piecewise
+        loss with an intercept, that default gives only an estimate.
         """
         pull = self.certify(self.null_coef(), self.null_scores, dual).pull
         excess = self.penalty.per_factor(self.penalty.shrink_entries(pull))
@@ -174,7 +176,7 @@ class Problem:
     def certify(
         self, coef: Tensor, scores: Tensor | None = None, dual: Tensor | None = None
     ) -> Point:
-        """Judge ``coef`` by ``dual``, by default the derivative at its scores."""
+        """Compute the duality gap of ``coef``. ``dual`` defaults to the loss's derivative."""
         scores = self.design.forward(coef) if scores is None else scores
         dual = self.loss.derivative(scores) if dual is None else dual
         if self.design.intercept:
@@ -189,7 +191,7 @@ class Problem:
     def certify_derivative(
         self, coef: Tensor, scores: Tensor, derivative: Tensor, gradient: Tensor
     ) -> Point:
-        """As `certify`, with the work that a primal method has already done."""
+        """As `certify`, but reusing the derivative and the gradient that a solver has computed."""
         if self.design.intercept or self.penalty.free is not None:
             point = self.certify(coef, scores, derivative)
         elif not self.penalty.plain_ridge:
@@ -206,7 +208,7 @@ class Problem:
         return float(self.weights @ self.loss.value(scores) + self.penalty.value(coef[:-1]))
 
     def judge(self, coef: Tensor, scores: Tensor, dual: Tensor, pull: Tensor) -> Point:
-        """The certificate from a dual point that is already balanced."""
+        """As `certify`, for a dual point that already meets the intercept's constraint."""
         objective = self.objective(coef, scores)
         if self.penalty.has_dual:
             bound, scale = self._dual_bound(dual, pull)
@@ -222,7 +224,10 @@ class Problem:
         return Point(coef, scores, objective, dual, pull, scale, gap, error)
 
     def _dual_bound(self, dual: Tensor, pull: Tensor) -> tuple[float, float]:
-        """The better of the dual point as it is and scaled to where the penalty costs nothing."""
+        """A lower bound on the minimum, and the scale of the dual point that gives it.
+
+        Two scales are tried: 1, and that at which the penalty's conjugate is 0.
+        """
         if self.penalty.free is not None and not self._spares_free_features(dual, pull):
             return 0.0, 0.0  # no loss is negative
         conjugate, scale = self.penalty.conjugate(pull)
@@ -234,7 +239,7 @@ class Problem:
         return max(bounds, default=(-math.inf, 0.0))
 
     def _spares_free_features(self, dual: Tensor, pull: Tensor) -> bool:
-        """Whether the pull on the features without a penalty is no more than rounding."""
+        """Whether ``dual`` is orthogonal to the unpenalised features, to within rounding."""
         free = self.penalty.free
         sizes = (self.feature_squares[free, None] * (self.weights @ dual.square()).sum()).sqrt()
         excess = pull[free] if self.penalty.nonnegative else pull[free].abs()
@@ -248,7 +253,11 @@ class Problem:
     def _residual(
         self, coef: Tensor, scores: Tensor, objective: float, dual: Tensor, pull: Tensor
     ) -> float:
-        """How far ``dual`` is from a derivative, or from being orthogonal to the features."""
+        """The stopping criterion without a penalty.
+
+        It measures how far ``dual`` is from the loss's derivative, and from being orthogonal to the
+        features.
+        """
         if self.null_objective == 0:
             return float(objective > 0)
         if self.penalty.nonnegative:

@@ -1,4 +1,4 @@
-"""Features without a penalty, to which a dual point must be orthogonal, as to the intercept."""
+"""The constraint that a dual point is orthogonal to the unpenalised features."""
 
 import torch
 from torch import Tensor
@@ -14,9 +14,10 @@ _MOST_PROJECTIONS = 4
 def orthogonalise(
     design: Design, loss: Loss, weights: Tensor, u: Tensor, free: Tensor, bound: Tensor | None
 ) -> Tensor:
-    """A point of the dual's domain near u that, close to the optimum, no ``free`` feature pulls on.
+    """Move u, within the dual's domain, to be orthogonal to the ``free`` features.
 
-    ``bound`` marks the coefficients that rest on a lower bound, which may pull into it.
+    This succeeds near the optimum. ``bound`` marks the coefficients at their lower bound, for which
+    the constraint is an inequality.
     """
     wanted = torch.zeros(design.features + 1, u.shape[1], dtype=torch.bool, device=u.device)
     wanted[-1], whole = design.intercept, False

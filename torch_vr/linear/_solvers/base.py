@@ -1,4 +1,4 @@
-"""What the loop in `run` asks of a method."""
+"""The interface between a solver and the loop in `run`."""
 
 import math
 
@@ -6,11 +6,11 @@ from torch_vr.linear._model.problem import Point, Problem
 
 
 class FitSolver:
-    """A method, with its state on one problem."""
+    """An optimization method, with its state on one problem."""
 
     name: str
-    patience = 30  # certificates without progress, after which the method counts as stalled
-    hopeless = False  # set by a method on trial that expects to lose to Newton's
+    patience = 30  # the method has stalled after this many checks without progress
+    hopeless = False  # set by a solver that gives up, so that the next one takes over
 
     def begin(self, problem: Problem, start: Point | None) -> None:
         """Start from a point certified for ``problem``, or from zero weights."""
@@ -22,7 +22,10 @@ class FitSolver:
 
 
 def passes_left(history: list[tuple[int, float]], tol: float) -> float:
-    """Extend the fall of (passes, error) over the later half of ``history`` down to ``tol``."""
+    """Predict the passes still needed to reach ``tol``.
+
+    ``history`` holds (passes, error) pairs. The rate over its second half is extrapolated.
+    """
     (before, old), (now, new) = history[(len(history) - 1) // 2], history[-1]
     if new <= tol:
         return 0.0

@@ -1,4 +1,4 @@
-"""A whole fit: the problem is put in a form whose certificate can be trusted, and then run."""
+"""The top level of a fit: change the basis if needed, split the outputs, and run the solvers."""
 
 import dataclasses
 
@@ -21,7 +21,7 @@ Start = Guess | list[Point] | None
 def solve_problem(
     problem: Problem, settings: FitSettings, start: Start, monitor: Monitor
 ) -> FitOutcome:
-    """Start from a guess, or from an outcome's points for the same data and loss."""
+    """Solve, starting from a guess or from the points of an earlier fit to the same data."""
     basis = None if problem.penalty.has_dual else find_basis(problem)
     if basis is None:
         return _by_output(problem, settings, start, monitor)
@@ -65,7 +65,7 @@ def _as_guess(start: Guess | list[Point]) -> Guess:
 def _by_output(
     problem: Problem, settings: FitSettings, start: Start, monitor: Monitor
 ) -> FitOutcome:
-    """Outputs that share nothing are solved one by one, each with its own steps and support."""
+    """Solve independent outputs one by one, so that each has its own steps and support."""
     loss, penalty = problem.loss, problem.penalty
     joint = loss.outputs == 1 or solves_jointly(problem, settings)
     if isinstance(start, list) and len(start) != (1 if joint else loss.outputs):
@@ -86,7 +86,8 @@ def _by_output(
     objective, gaps = sum(part.objective for part in parts), [part.gap for part in parts]
     error = sum(gaps) / max(objective, 1e-300) if penalty.has_dual else max(gaps)
     error = min(error, max(part.error for part in parts))
-    # One output's size must not excuse another, unless that one is all but exactly fitted.
+    # Each output must meet tol by itself, or a large one could hide another's error. An output
+    # whose gap is negligible in the total is exempt.
     errors = [part.error for part in parts if part.gap > 1e-6 * settings.tol * objective]
     return FitOutcome(
         coef=torch.cat([part.coef for part in parts], 1),

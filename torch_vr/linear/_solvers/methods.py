@@ -1,4 +1,4 @@
-"""Which solver a method's name means, and what "auto" picks."""
+"""The choice of solvers for each method name, including "auto"."""
 
 import math
 from collections.abc import Iterator
@@ -24,23 +24,23 @@ from torch_vr.linear._solvers.stochastic.minibatch import MiniBatch
 
 METHODS = ("auto", "saga", "svrg", "cd", "rcd", "sdca", "newton")
 
-_FAIR_CHANCE = 1500  # iterations that a named method has to itself, unless it stalls
+_FAIR_CHANCE = 1500  # iterations before Newton's method replaces a named one that has not stalled
 # These thresholds are empirical, from the grid in benchmarks/linear.py.
-_MOST_STORED = 1024  # weights whose Hessian is stored
-_CHEAP_STEP = 1.5e6  # nanoseconds: about what the calls in a general Newton step cost
-# What a stored Hessian may cost, in products with the data.
-_SMOOTH_PRODUCTS = (15, 45)  # under a kinked penalty, and under a smooth one
+_MOST_STORED = 1024  # the most weights for which the Hessian is stored
+_CHEAP_STEP = 1.5e6  # nanoseconds: roughly the Python overhead of a general Newton step
+# The budget for building a stored Hessian, counted in products with the data.
+_SMOOTH_PRODUCTS = (15, 45)  # for a non-smooth penalty, and for a smooth one
 _KINKED_PRODUCTS = 150
 _RIDGE_PRODUCTS, _LASSO_PRODUCTS = 150, 10  # for each fit and output of least squares
 _FEWEST_PLAIN_PRODUCTS = 15  # conjugate gradients seldom finish in fewer
-_SHARP_RATIO = 200  # of a typical residual to Huber's delta
-_NEGLIGIBLE_COST = 5e5  # nanoseconds of factorising that are not worth avoiding
-_MOST_PROXIMAL_STIFFNESS = 5  # beyond it, coordinate descent beats proximal dual ascent
-_MOST_KINKED_STIFFNESS = 5  # beyond it, on tall data, the interior-point method does
-# For a smooth loss and for a kinked one:
+_SHARP_RATIO = 200  # typical residual over delta, above which Huber's loss counts as non-smooth
+_NEGLIGIBLE_COST = 5e5  # nanoseconds: a factorisation this cheap is not worth avoiding
+_MOST_PROXIMAL_STIFFNESS = 5  # above this, coordinate descent beats proximal dual ascent
+_MOST_KINKED_STIFFNESS = 5  # above this, the interior-point method wins on tall data
+# Each pair below is (for a smooth loss, for a non-smooth one).
 _NEWTON_STEPS = (6, 20)  # in a typical fit
 _FEWEST_TRIAL_PASSES = (40, 120)  # dual ascent seldom finishes in fewer
-_MOST_TRIAL_PASSES = (150, 3000)  # the second also where the data are wide and sparse
+_MOST_TRIAL_PASSES = (150, 3000)  # the second also applies to wide, sparse data
 
 
 @dataclass(frozen=True)
@@ -51,13 +51,13 @@ class FitSettings:
     gamma: float
     rng: np.random.Generator
     watched: bool = False  # every iteration is to be reported
-    fits: int = 1  # on the same data
+    fits: int = 1  # the number of fits that will share this data, as along a path
 
 
 def solvers(problem: Problem, settings: FitSettings) -> Iterator[tuple[FitSolver, int]]:
-    """The solvers to run, each with the iteration by which it must end.
+    """The solvers to run in order, each with the iteration at which it must stop.
 
-    Each takes over if the one before stalls or gives up, and Newton's method comes last.
+    Each takes over if the one before stalls or gives up. Newton's method is always last.
     """
     method, last = settings.method, settings.max_iter
     stored = _stored_solver(problem, settings)
@@ -86,7 +86,7 @@ def has_stored_solver(problem: Problem, settings: FitSettings) -> bool:
 
 
 def solves_jointly(problem: Problem, settings: FitSettings) -> bool:
-    """Whether the outputs are tied together, or share most of the work."""
+    """Whether to solve all outputs together, because they are coupled or share most work."""
     loss, penalty = problem.loss, problem.penalty
     if loss.coupled or penalty.grouped:
         return True
@@ -94,7 +94,7 @@ def solves_jointly(problem: Problem, settings: FitSettings) -> bool:
 
 
 def _stored_solver(problem: Problem, settings: FitSettings) -> FitSolver | None:
-    """Newton's method with its whole Hessian in a matrix, where that is cheap."""
+    """A form of Newton's method that stores the whole Hessian, or None if that costs too much."""
     design, loss, penalty = problem.design, problem.loss, problem.penalty
     if settings.method not in ("auto", "newton") or penalty.grouped:
         return None
@@ -120,7 +120,7 @@ def _stored_solver(problem: Problem, settings: FitSettings) -> FitSolver | None:
 
 
 def _is_sharp(problem: Problem) -> bool:
-    """Whether the loss has a kink, or a bend that is narrow beside the residuals."""
+    """Whether the loss is non-smooth, or nearly so on the scale of the residuals."""
     loss = problem.loss
     if loss.kinked or not loss.robust:
         return loss.kinked
@@ -150,14 +150,17 @@ def _least_squares_solver(problem: Problem, fits: int) -> FitSolver | None:
 
 
 def share_moments(problem: Problem, settings: FitSettings) -> None:
-    """Compute the features' moments ahead, if each output would use them."""
+    """Compute the features' second moments once, if every output's solver will use them."""
     loss = problem.loss
     if loss.piecewise_quadratic and not loss.kinked and has_stored_solver(problem, settings):
         _ = problem.second_moments
 
 
 def _sampling_trial(problem: Problem) -> float:
-    """How many passes of a sampling method Newton's is expected to cost; 0 if it surely wins."""
+    """The budget for trying dual ascent: the expected cost of Newton's method, in passes.
+
+    It is 0 if Newton's method is sure to be faster.
+    """
     design, loss, penalty = problem.design, problem.loss, problem.penalty
     if not penalty.l2 or loss.sample_dual_step is None:
         return 0
@@ -190,7 +193,7 @@ def _sampling_trial(problem: Problem) -> float:
 
 
 def model_solver(method: str, problem: Problem, settings: FitSettings) -> ModelSolver:
-    """What minimises the quadratic models of "newton", "cd" or "rcd"."""
+    """The inner solver for the quadratic subproblems of "newton", "cd" or "rcd"."""
     if method == "newton" and problem.penalty.smooth:
         return RidgeStep()
     from torch_vr.linear._solvers.newton.coordinate import CoordinateStep

@@ -10,7 +10,7 @@ from torch_vr.linear._model.problem import Point
 
 
 class Monitor:
-    """Shows each certificate. Iterations are counted on through outputs and along a path."""
+    """Reports the objective and the gap. The iteration count continues across outputs and fits."""
 
     def __init__(self, bar: Any = None, writer: TensorBoardWriter | None = None) -> None:
         self._bar, self._writer, self._iterations = bar, writer, 0

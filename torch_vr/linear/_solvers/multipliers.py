@@ -1,4 +1,4 @@
-"""The hinge and the absolute loss for methods that need a derivative: the method of multipliers.
+"""The method of multipliers, which lets methods that need a derivative fit non-smooth losses.
 
 Each round minimises a smoothed loss that is centred on the last dual point. The rounds converge to
 the exact optimum without the smoothing having to vanish (Rockafellar, 1976).
@@ -10,12 +10,13 @@ from torch_vr.linear._model.problem import Point, Problem
 from torch_vr.linear._solvers.base import FitSolver
 
 _LEAST_SHARE = 1e-7
-# The share of the gap that a round should leave (empirical). Newton's copes with less smoothing.
+# The factor by which a round should shrink the gap (empirical). Newton's method tolerates less
+# smoothing than the others.
 _NEWTON_FALL, _FIRST_ORDER_FALL = 0.2, 0.7
 
 
 class Multipliers(FitSolver):
-    """A round that shrinks the gap too little also narrows the smoothing."""
+    """Runs a solver on smoothed losses, and smooths less whenever the gap falls too slowly."""
 
     patience = 100
 

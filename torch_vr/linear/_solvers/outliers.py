@@ -1,7 +1,7 @@
-"""Gross outliers under a loss of bounded slope.
+"""Clipping of extreme targets, for losses whose slope is bounded.
 
-They inflate the objective, and with it the gap that ``tol`` allows, but how far away they lie has
-no effect on the minimiser. So their targets are drawn in, and that problem is solved instead.
+Outliers inflate the objective, and so the gap that a relative ``tol`` allows. Their distance has no
+effect on the minimiser, so the problem is solved with those targets clipped.
 """
 
 import dataclasses
@@ -14,9 +14,9 @@ from torch_vr.linear._solvers.methods import FitSettings
 from torch_vr.linear._solvers.monitor import Monitor
 from torch_vr.linear._solvers.run import FitOutcome, Run
 
-_REACH = 30.0  # in typical residuals
+_REACH = 30.0  # targets are clipped at this many typical residuals
 _MOST_ROUNDS = 8
-# How many times smaller the objective must get to be worth it: before a fit, and after one.
+# Clipping is used only if it shrinks the objective by this factor: before a fit, and after one.
 _FIRST_GAIN, _LATER_GAIN = 2, 100
 
 
@@ -37,13 +37,13 @@ def run_without_outliers(
         coef, scores, objective, error = start.coef, start.scores, outcome.objective, outcome.error
         same = True
         if stand_in is not None:
-            # The fit must stop well short of the targets that were drawn in.
+            # Clipping is harmless only if the scores stay well short of the clipped targets.
             slopes = (each.loss.derivative(2 * scores - before) for each in (problem, stand_in))
             same = bool(torch.eq(*slopes).logical_or_(problem.weights[:, None] == 0).all())
             outcome = _judged(problem, outcome, same)
         if spent >= settings.max_iter or (same and error > settings.tol):
             break
-        if not same:  # a target that was drawn in may have held the fit back
+        if not same:  # a clipped target may have changed the solution
             reach *= 100
             stand_in = _trimmed(problem, coef, scores, reach, problem.objective(coef, scores))
         elif outcome.error > settings.tol:
@@ -62,7 +62,7 @@ def run_without_outliers(
 def _trimmed(
     problem: Problem, coef: Tensor, scores: Tensor, reach: float, objective: float
 ) -> Problem | None:
-    """The problem with its far targets drawn in, if its objective is well below ``objective``."""
+    """The problem with far targets clipped, or None unless that is well below ``objective``."""
     loss = problem.loss.trimmed(scores, problem.weights, reach)
     if loss is None:
         return None
@@ -71,7 +71,7 @@ def _trimmed(
 
 
 def _is_rounding(problem: Problem, coef: Tensor, scores: Tensor) -> bool:
-    """Whether the fit is exact, to what the data's dtype could certify."""
+    """Whether the fit is exact, to within the precision of the data's dtype."""
     size = float(problem.weights @ problem.loss.derivative(scores).mul_(scores).abs_().sum(1))
     return (
         problem.objective(coef, scores) < 1e5 * torch.finfo(problem.design.values.dtype).eps * size
@@ -79,7 +79,7 @@ def _is_rounding(problem: Problem, coef: Tensor, scores: Tensor) -> bool:
 
 
 def _judged(problem: Problem, outcome: FitOutcome, same: bool) -> FitOutcome:
-    """A stand-in's outcome, with the objective and the gap of the real problem."""
+    """The outcome of the clipped problem, with the objective and the gap of the original."""
     best = outcome.points[0]
     point = problem.judge(outcome.coef, problem.design.forward(outcome.coef), best.dual, best.pull)
     return dataclasses.replace(

@@ -11,9 +11,9 @@ from torch_vr.linear._model.problem import Guess, Point, Problem
 from torch_vr.linear._solvers.methods import FitSettings, has_stored_solver, solvers
 from torch_vr.linear._solvers.monitor import Monitor
 
-# When a lasso is reached through stronger ones (empirical).
+# Empirical settings for `Run._homotopy`.
 _HOMOTOPY_FALL = 4  # the ratio of successive strengths
-_HOMOTOPY_LEAST_RANGE = 100  # the first strength over the one wanted
+_HOMOTOPY_LEAST_RANGE = 100  # the smallest ratio of the first strength to the requested one
 _HOMOTOPY_MOST_SPARSE_SAMPLES = 1000  # longer sparse columns overlap too little to need it
 
 
@@ -26,7 +26,7 @@ class FitOutcome:
     error: float
     iterations: int
     method: str
-    points: list[Point]  # before rounding, for each part that was solved by itself
+    points: list[Point]  # the unrounded solution of each separately solved output
     separable: bool = False  # there is no minimiser
 
 
@@ -44,7 +44,7 @@ def rounded(problem: Problem, coef: Tensor) -> Tensor:
 
 
 class Run:
-    """The solvers in turn on one problem, keeping the best point."""
+    """Runs the solvers in turn on one problem, and keeps the best point."""
 
     def __init__(self, problem: Problem, settings: FitSettings, monitor: Monitor) -> None:
         self._problem, self._fit_settings, self._monitor = problem, settings, monitor
@@ -54,7 +54,8 @@ class Run:
 
     def solve(self, guess: Guess | Point | None) -> FitOutcome:
         if self._problem.null_objective == 0:
-            guess = (self._problem.null_coef(), None)  # elsewhere the relative gap is at least 1
+            # Any other point has a relative gap of 1 or more.
+            guess = (self._problem.null_coef(), None)
         guess = guess or self._homotopy()
         if isinstance(guess, Point):
             judged = self._problem.judge(guess.coef, guess.scores, guess.dual, guess.pull)
@@ -87,7 +88,10 @@ class Run:
         )
 
     def _or_zero_weights(self, point: Point) -> Point:
-        """Zero weights if they are no worse: with a whole class on a kink, tiny weights remain."""
+        """Replace ``point`` by zero weights if those are no worse.
+
+        When a whole class lies on the loss's kink, the solvers leave tiny non-zero weights.
+        """
         problem = self._problem
         kinked = problem.loss.kinked and not problem.penalty.smooth
         if not kinked or problem.null_objective > point.objective:
@@ -97,9 +101,9 @@ class Run:
         return null if null.error <= max(point.error, self._fit_settings.tol) else point
 
     def _homotopy(self) -> Point | None:
-        """A weak lasso on wide data is reached through stronger ones, each roughly solved.
+        """A warm start for a weak lasso on wide data, from rough fits at decreasing strengths.
 
-        From zero, its support would overshoot the number of samples and then shrink slowly.
+        Started from zero, the support would grow past the number of samples and shrink slowly.
         """
         problem, settings = self._problem, self._fit_settings
         penalty, design = problem.penalty, problem.design
@@ -129,10 +133,10 @@ class Run:
         problem, loss = self._problem, self._problem.loss
         coef = torch.cat([coef[:-1].clamp(min=problem.penalty.floor), coef[-1:]])
         coef[-1] *= problem.design.intercept
-        if loss.coupled:  # as at the optimum; Newton's steps never change these means
+        if loss.coupled:  # centre across the classes, as at the optimum: Newton steps keep the mean
             free = coef if problem.penalty.smooth else coef[-1:]
             free -= free.mean(1, keepdim=True)
-        # At a kink the scores do not determine the dual point, so the saved one is worth having.
+        # At a kink the scores do not determine the dual point, so the saved one is reused.
         if loss.kinked and dual is not None:
             return problem.certify(coef, dual=loss.project_dual(dual))
         return problem.certify(coef)
@@ -142,7 +146,7 @@ class Run:
         best = self._best
         if best is None:
             self._least_error, self._least_objective = math.inf, math.inf
-        noise = 1e-20 * self._problem.null_objective  # separable classes would go on to 1e-308
+        noise = 1e-20 * self._problem.null_objective  # else separable classes "improve" to 1e-308
         lower = point.objective < self._least_objective * (1 - 1e-12) - noise
         progress = lower or point.error < 0.98 * self._least_error
         if progress:
@@ -152,7 +156,8 @@ class Run:
             self._best = point
         if point.error <= self._goal:
             rounded = self._rounded(point)
-            # If rounding spoils it, leave more room, unless rounding is all that is left.
+            # If rounding pushes the error above tol, aim ten times lower. If that has been reached
+            # already, the error is all rounding, so stop.
             if (
                 rounded.error <= self._fit_settings.tol
                 or point.error <= self._fit_settings.tol / 10
@@ -164,7 +169,8 @@ class Run:
     def _rounded(self, point: Point) -> Point:
         """The certificate of the coefficients as the caller gets them, in the data's dtype."""
         problem, coef = self._problem, rounded(self._problem, point.coef)
-        # Newton's method updates its scores, and so they drift in the last few digits.
+        # Newton's method updates its scores incrementally, so a very tight tol needs them
+        # recomputed.
         if self._fit_settings.tol >= 1e-9 and (coef is point.coef or torch.equal(coef, point.coef)):
             return point
         return problem.judge(coef, problem.design.forward(coef), point.dual, point.pull)

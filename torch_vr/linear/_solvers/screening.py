@@ -1,4 +1,4 @@
-"""Sparse penalties on many features: solve on the few that may matter, then check the rest."""
+"""Screening for sparse penalties: solve on the likely features, then check all the others."""
 
 import dataclasses
 from collections.abc import Callable
@@ -59,7 +59,7 @@ class Screening(FitSolver):
         return self._point, count
 
     def _choose(self) -> None:
-        """Keep the support, and the groups that pull hardest, with room for it to grow."""
+        """Select the support, plus the groups with the largest gradients so that it can grow."""
         problem, point = self._problem, self._point
         design, penalty = problem.design, problem.penalty
         priorities = penalty.priorities(point.pull)

@@ -1,8 +1,8 @@
-"""Whether weights without a penalty can grow for ever, with the loss falling all the way.
+"""Detection of separable data, on which unpenalised weights diverge and there is no minimiser.
 
-A minimiser exists exactly if some dual point is feasible and strictly inside its domain. A Newton
-step that moves every score by less than 1 points to one, and near a minimiser the step vanishes.
-If even a few samples are separated, it moves some score by 1 however far the fit has gone.
+A minimiser exists if and only if some feasible dual point is strictly inside its domain. A Newton
+step that moves every score by less than 1 yields such a point, and near a minimiser the step tends
+to 0. If any samples are separated, the step moves some score by 1 however long the fit has run.
 """
 
 import dataclasses
@@ -15,10 +15,10 @@ from torch_vr.linear._solvers.methods import FitSettings, model_solver, newton_s
 from torch_vr.linear._solvers.newton.quadratic import Quadratic
 from torch_vr.linear._solvers.run import FitOutcome
 
-_LEAST_MOVE = 0.3  # of a score
+_LEAST_MOVE = 0.3  # a Newton step that changes a score by this much indicates separation
 _MOST_FURTHER_STEPS = 40
 _TRACES = {torch.float64: 1e-10, torch.float32: 1e-4}
-_SETTLED = 1e-11  # a step's gain over the objective at zero weights
+_SETTLED = 1e-11  # a step's decrease, relative to the objective at zero weights
 
 
 def is_separable(problem: Problem, settings: FitSettings, outcome: FitOutcome) -> bool:
@@ -43,7 +43,8 @@ def is_separable(problem: Problem, settings: FitSettings, outcome: FitOutcome) -
 
 def _would_move(problem: Problem, settings: FitSettings, point: Point) -> bool:
     loss = problem.loss
-    # A trace of the null model keeps the curvature of the separated samples above rounding.
+    # Mixing in a little of the null model keeps the curvature of separated samples above rounding
+    # error.
     trace = _TRACES[point.scores.dtype]
     u = loss.derivative(point.scores).lerp_(loss.derivative(problem.null_scores), trace)
     curvature = loss.curvature(point.scores, u, 0.0)

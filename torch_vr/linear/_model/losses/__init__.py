@@ -40,5 +40,5 @@ REGRESSORS: dict[str, Callable[[Tensor, LossOptions], Loss]] = {
     "quantile": lambda y, given: residual_loss(y, -given.quantile, 1 - given.quantile, 0.0),
     "poisson": lambda y, _: Poisson(y),
 }
-# From scores to targets, where they differ.
+# The inverse link functions, for the losses whose prediction is not the score itself.
 PREDICTIONS: dict[str, Callable[[Tensor], Tensor]] = {"poisson": torch.exp}

@@ -1,4 +1,4 @@
-"""What the solvers may ask of a loss, a function of the scores z (samples × outputs)."""
+"""The interface of a loss, which is a function of the scores z (samples × outputs)."""
 
 import copy
 import math
@@ -39,7 +39,7 @@ class Loss:
 
     @property
     def smoothness(self) -> float:
-        """A bound on the second derivative, or its typical size if it has none. ∞ means kinks."""
+        """A bound on the second derivative, or its typical size if unbounded. ∞ if non-smooth."""
         raise NotImplementedError
 
     @property
@@ -48,12 +48,12 @@ class Loss:
 
     @property
     def of_residual(self) -> bool:
-        """Whether it depends only on the scores less the targets."""
+        """Whether it depends only on the residuals, scores − targets."""
         return False
 
     @property
     def robust(self) -> bool:
-        """Whether a far target pulls no harder than a near one."""
+        """Whether its slope is bounded, so that an outlier has limited influence."""
         return False
 
     @property
@@ -80,7 +80,7 @@ class Loss:
         raise NotImplementedError
 
     def balance(self, u: Tensor, weights: Tensor) -> Tensor:
-        """A point of the domain near u whose weighted sum is 0, as an intercept's dual demands."""
+        """A feasible dual point near u whose weighted sum is 0, as an intercept requires."""
         # Shrinking the larger side moves towards 0, which lies in every conjugate's domain.
         above, below = u.clamp(min=0), u.clamp(max=0)
         up, down = weights @ above, -(weights @ below)
@@ -93,22 +93,22 @@ class Loss:
         return *self.curvature(u, u, 0.0), 0.45
 
     def ascent(self, change: Tensor) -> Tensor:
-        """If `vanishes_at_infinity`: above 0 for the samples that lose as scores go that way."""
+        """If `vanishes_at_infinity`: positive where a sample's loss grows along ``change``."""
         raise NotImplementedError
 
     def trimmed(self, z: Tensor, weights: Tensor, reach: float) -> "Loss | None":
-        """If `robust`: the loss with its targets drawn to within ``reach`` typical residuals of z.
+        """If `robust`: the loss with its targets clipped to ``reach`` typical residuals from z.
 
-        That changes no derivative near z. None if no target is so far.
+        No derivative near z changes. Returns None if there is nothing to clip.
         """
         raise NotImplementedError
 
     def mean_target(self, weights: Tensor) -> Tensor:
-        base = self.targets[weights.argmax()]  # measured from it, a constant is met exactly
+        base = self.targets[weights.argmax()]  # subtracting it makes the mean of a constant exact
         return base + weights @ (self.targets - base)
 
     def null_bias(self, weights: Tensor) -> Tensor:
-        """The best constant scores, or nearly."""
+        """The constant scores that minimise the loss, exactly or approximately."""
         raise NotImplementedError
 
     def exact_bias(self, weights: Tensor) -> tuple[Tensor, Tensor] | None:
@@ -116,7 +116,7 @@ class Loss:
         return None
 
     def smoothed(self, smoothing: float, centre: Tensor) -> "Loss":
-        """If `kinked`: the loss whose conjugate has gained smoothing·(u − centre)²/2."""
+        """If `kinked`: a smoothed loss, with smoothing·(u − centre)²/2 added to its conjugate."""
         raise NotImplementedError
 
     def kinks(self) -> tuple[Tensor, Tensor, Tensor]:

@@ -22,7 +22,7 @@ class Clipped(Loss):
     upper: Tensor
     smoothing: float
     unbounded: bool = False
-    level: float | None = None  # the quantile that a bounded loss of the residual aims at
+    level: float | None = None  # the quantile that the loss estimates, if it is robust
     piecewise_quadratic = True
 
     @property
@@ -88,7 +88,7 @@ class Clipped(Loss):
     def null_bias(self, weights: Tensor) -> Tensor:
         if self.unbounded:
             return self.mean_target(weights)
-        if self.level is None:  # the larger class's side
+        if self.level is None:  # a margin loss: predict the larger class
             return (weights @ self.targets > 0).to(weights.dtype).mul_(2).sub_(1)
         values, order = self.targets.sort(dim=0)
         sums = weights[order].cumsum(0)

@@ -15,7 +15,7 @@ from torch_vr.linear._model.losses.base import DualState, KernelLoss, Loss
 
 _LEAST_PROBABILITY = math.exp(-36.0)  # its complement is 1 to rounding
 _MOST_ROOT_STEPS = 60
-# A dual step's equation is solved until its squared residual is this share of min(first, 1).
+# A dual step stops once its squared residual is below this times min(the initial one, 1).
 _ROOT_ACCURACY = 0.02
 
 
@@ -146,7 +146,8 @@ class Softmax(Loss):
         hessian = torch.diag(mass * (1 + 1e-9) + 1e-30) - p.T @ (weights[:, None] * p)
         shift = torch.linalg.solve_ex(hessian, -excess).result.nan_to_num_().clamp_(-0.4, 0.4)
         p = p.mul_(1 + shift - (p @ shift)[:, None])
-        # What is left moves from the classes that have too much to those that lack it.
+        # Any remaining imbalance is moved from the classes with too much mass to those with too
+        # little.
         tiny = torch.finfo(u.dtype).tiny
         excess = excess + weights @ p - mass
         taken = p * (excess.clamp(min=0) / (weights @ p).clamp(min=tiny)).clamp(max=1)
@@ -199,7 +200,7 @@ class Softmax(Loss):
             gap += p[c] * (residual[c] - centre) * (residual[c] - centre) / 2
         size, accepted = first, True
         for _ in range(_MOST_ROOT_STEPS):
-            if accepted:  # the Jacobian is diagonal less rank one
+            if accepted:  # the Jacobian is a diagonal minus a rank-one matrix
                 above, below = 0.0, 0.0
                 for c in range(k):
                     direction[c] = 1 / (1 + q * p[c])

@@ -1,7 +1,7 @@
-"""A working set's model as a small matrix on the CPU, solved whatever its condition number.
+"""An active-set solver for a small quadratic model, robust to any condition number.
 
-Sweeps find the support, and Newton steps on the support remove the error that sweeps are slow on.
-A kernel does both unless the penalty has groups.
+Coordinate descent finds the support, and Newton steps on the support then converge quickly. Both
+run in one CPU kernel, unless the penalty has groups.
 """
 
 import numpy as np
@@ -30,7 +30,7 @@ def solve_with_matrix(model: Quadratic, chosen: WorkingSet, accuracy: float) -> 
     if not len(features):
         return step
     matrix = model.matrix(features, outputs).cpu().double()
-    if model.b is not None and count:  # fill the direction that softmax ignores
+    if model.b is not None and count:  # softmax is flat along a shift of all intercepts
         matrix[:count, :count] += matrix.diagonal()[:count].mean() / count
     empty = matrix.diagonal() <= 0
     factor = cholesky(matrix)
@@ -44,7 +44,7 @@ def solve_with_matrix(model: Quadratic, chosen: WorkingSet, accuracy: float) -> 
     change = _minimise(root, slopes, start, chosen, model.problem.penalty, accuracy) - start
     pushed = (whitened + change @ cross)[:, None]
     biases = -torch.linalg.solve_triangular(head.T, pushed, upper=True)[:, 0]
-    # New less old, so that an entry sent to zero lands there exactly in any dtype.
+    # The step is computed as new − old, so that a zeroed entry is exactly zero in any dtype.
     step[features, outputs] = torch.cat([biases, change]).to(step.dtype).to(step.device)
     return step
 
@@ -69,7 +69,8 @@ def _minimise(
     data = (root.numpy(), np.zeros(size), np.empty(size))
     coordinates = (torch.arange(size), torch.zeros(size, dtype=torch.int64), slopes, start)
     sweeper = Sweeper(data, chosen, coordinates, (root.new_ones(size, 1), None), penalty)
-    scales = sweeper.curvatures.sqrt()  # Gershgorin's bound puts a diagonal above each block
+    # Gershgorin's theorem gives a diagonal upper bound for each block.
+    scales = sweeper.curvatures.sqrt()
     within = hessian.abs().mul_(chosen.blocks[:, None] == chosen.blocks)
     sweeper.curvatures.copy_((scales * (within @ (1 / scales))).clamp(min=1e-100))
     goal = accuracy * sweeper.sweep()

@@ -16,13 +16,13 @@ from torch_vr.linear._solvers.newton.sweeper import Sweeper, WorkingSet
 _FIRST_NEWCOMERS = 256
 _MOST_SWEEPS = 300
 # Empirical costs, which decide between sweeps and a factorisation.
-_EASY_SWEEPS = 15  # what a well-conditioned model takes
+_EASY_SWEEPS = 15  # the sweeps that a well-conditioned model needs
 _FACTORISATIONS = (4, 6)  # in one `solve_with_matrix`, without groups and with them
 _SWEEP_OVERHEAD = 4e4  # nanoseconds
 
 
 def _worst(violations: Tensor, support: Tensor) -> Tensor:
-    """The support and the worst violators outside it, which at most double it; ascending."""
+    """The working set, sorted: the support, and the worst violators of optimality outside it."""
     inside = support.nonzero()[:, 0]
     violations[inside] = 0
     outside = violations.nonzero()[:, 0]
@@ -49,7 +49,7 @@ def _working_set(model: Quadratic, rng: np.random.Generator) -> WorkingSet:
     else:
         entries = blocks = _worst(violations.reshape(-1).cpu(), w.reshape(-1).cpu())
     if not model.design.has_kernels and len(entries) > LARGEST_MATRIX:
-        # Only the matrix can serve here, so random blocks take turns.
+        # Without kernels the working set must fit in a matrix, so take a random subset of blocks.
         _, numbers, lengths = blocks.unique(return_inverse=True, return_counts=True)
         turn = torch.from_numpy(rng.permutation(len(lengths)))
         kept = torch.isin(numbers, turn[lengths[turn].cumsum(0) - lengths[turn] < LARGEST_MATRIX])
@@ -59,7 +59,10 @@ def _working_set(model: Quadratic, rng: np.random.Generator) -> WorkingSet:
 
 
 class CoordinateStep:
-    """Cyclic, or RCD(``gamma``). With ``may_factor``, slow sweeps give way to a factorisation."""
+    """Coordinate descent on a Newton subproblem: cyclic, or random if ``gamma`` is given.
+
+    With ``may_factor``, it switches to a factorisation when the sweeps converge slowly.
+    """
 
     def __init__(
         self, rng: np.random.Generator, *, gamma: float | None = None, may_factor: bool = False
@@ -69,14 +72,15 @@ class CoordinateStep:
 
     def step(self, model: Quadratic, error: float, tol: float) -> tuple[Tensor, Tensor | None]:
         design, chosen = model.design, _working_set(model, self._rng)
-        # The gap is of first order in the gradient, and a sweep's progress of second.
+        # The gap is linear in the gradient, but a sweep's progress is quadratic in it.
         error = max(error, 1e-100)
         accuracy = min(1e-2, max(error / 10, (0.2 * tol / error) ** 2, 1e-6))
-        if model.problem.loss.quadratic and error < 0.3:  # the model is exact, and worth solving
+        # The model is exact, so solve it accurately.
+        if model.problem.loss.quadratic and error < 0.3:
             accuracy = min(max((0.2 * tol / error) ** 2, error**2 / 1e3, 1e-12), accuracy)
         if not isinstance(design, CompiledDesign):
             return solve_with_matrix(model, chosen, accuracy), None
-        worth = math.inf  # how many sweeps the matrix costs
+        worth = math.inf  # the cost of a factorisation, in sweeps
         if self._may_factor and len(chosen.features) <= LARGEST_MATRIX:
             size = len(chosen.features) + 1
             factorisations = _FACTORISATIONS[model.problem.penalty.grouped]
@@ -116,7 +120,8 @@ class CoordinateStep:
         )
         sweeper = Sweeper(data, chosen, coordinates, (model.a, model.b), model.problem.penalty)
         if model.problem.penalty.grouped:
-            # A diagonal above the block's Hessian: softmax's is at most twice its own diagonal.
+            # A diagonal upper bound on the block's Hessian. Softmax's is at most twice its
+            # diagonal.
             outputs_count = model.coef.shape[1]
             widths = torch.bincount(chosen.blocks)[chosen.blocks] // outputs_count
             sweeper.curvatures[:size] *= widths * (1 if model.b is None else 2)

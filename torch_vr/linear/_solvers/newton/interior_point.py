@@ -18,12 +18,12 @@ from torch_vr.linear._solvers.newton.matrix_model import MatrixModel, factored
 _MOST_STEPS, _MOST_FAILURES = 90, 3
 _STEP_SHARE = 0.995  # of the way to the boundary
 _EXACT_FIT = 1e-7  # of the objective at zero weights
-_REFINED = 1e-4  # the relative gap from which a step is solved twice
+_REFINED = 1e-4  # below this relative gap, each step gets one round of iterative refinement
 _START_MARGIN = 0.2  # of each interval, between u and its ends
 
 
 class InteriorPoint(FitSolver):
-    """It has no use for a warm start. With ``watched``, every step is certified."""
+    """The interior-point solver. It ignores warm starts; ``watched`` certifies every step."""
 
     name = "newton"
     patience = _MOST_STEPS
@@ -79,7 +79,7 @@ class InteriorPoint(FitSolver):
             if self._watched:
                 break
         point = self._certify(self._vanishing)
-        # Once the products are far below the true gap, rounding has the last word.
+        # Products far below the true gap mean that rounding error now limits the accuracy.
         self._failures += due and self._gap < 1e-3 * point.error * point.objective
         self.hopeless |= self._failures >= _MOST_FAILURES
         if self.hopeless and point.error > tol:
@@ -87,7 +87,7 @@ class InteriorPoint(FitSolver):
         return point, count
 
     def _estimate(self) -> float:
-        """The objective. Without a penalty it may be 0, which the gap could never be far below."""
+        """Estimate the objective. Without a penalty it gets a floor, since it may be 0."""
         r, problem = self._residuals, self._problem
         kinks = np.maximum(self._upper * r, self._lower * r).sum()
         least = 0.0 if problem.penalty.has_dual else _EXACT_FIT * problem.null_objective
@@ -127,7 +127,7 @@ class InteriorPoint(FitSolver):
         dual, primal = lengths(change, _STEP_SHARE)
         if (
             self._problem.penalty.l2 or not self._problem.loss.kinked
-        ):  # either ties the weights to u
+        ):  # a ridge or a smooth loss couples the primal and dual steps
             dual = primal = min(dual, primal)
         if not np.isfinite(step.sum() + dual + primal):
             self.hopeless = True
@@ -136,7 +136,7 @@ class InteriorPoint(FitSolver):
             sizes, room = np.abs(self._coef[self._lasso, 0]), state[:2, count:].min(0)
         self._gap = interior.go(state, moves, dual, primal, state)
         self._coef += primal * step
-        if len(self._lasso):  # a weight is bound for zero if it shrinks faster than its u's room
+        if len(self._lasso):  # a weight tends to zero if it shrinks faster than its dual slack
             shrunk = np.abs(self._coef[self._lasso, 0]) * room
             self._vanishing = self._lasso[shrunk <= sizes * state[:2, count:].min(0)]
         self._residuals += primal * change

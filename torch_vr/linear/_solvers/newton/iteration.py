@@ -27,7 +27,7 @@ class Newton(FitSolver):
 
     def begin(self, problem: Problem, start: Point | None) -> None:
         self._problem = problem
-        if not self._damping:  # far from the optimum, a piecewise loss's Hessian says little
+        if not self._damping:  # far from the optimum, a piecewise loss's Hessian is a poor guide
             far = start is None and problem.loss.piecewise_quadratic
             self._damping = 0.1 if far else LEAST_DAMPING
         if start is None:
@@ -66,7 +66,7 @@ class Newton(FitSolver):
         return self._point, 1
 
     def _search(self, step: Tensor, change: Tensor) -> tuple[float, Tensor, Tensor]:
-        """The length to go, with the scores and the derivative there."""
+        """The step length, with the scores and the derivative at the new point."""
         problem, point = self._problem, self._point
         loss, penalty, weights = problem.loss, problem.penalty, problem.weights
         weighed = (weights[:, None] * change).reshape(-1)

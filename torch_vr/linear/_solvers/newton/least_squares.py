@@ -13,12 +13,12 @@ from torch_vr.linear._solvers.base import FitSolver, passes_left
 
 _ACCURACY = 1e-20  # of a squared step
 _PROBED_ROWS = 128
-_SURE_PRODUCTS = 4  # before the rate of conjugate gradients is judged
-_SUM_ERROR = 1e-14  # relative, of an entry of the moments
+_SURE_PRODUCTS = 4  # products before the convergence rate of conjugate gradients is trusted
+_SUM_ERROR = 1e-14  # the relative rounding error of an entry of the second moments
 
 
 class FeatureSpace(FitSolver):
-    """Solves from the features' second moments, in kernels. Further steps only refine."""
+    """Solves the normal equations, in kernels. Any further steps are iterative refinement."""
 
     name = "newton"
     patience = 3
@@ -37,7 +37,8 @@ class FeatureSpace(FitSolver):
 
     def advance(self, tol: float, limit: int) -> tuple[Point, int]:
         point = self._step(tol)
-        # Without a penalty the weights themselves are wanted, and the moments cost digits.
+        # Without a penalty the weights must be accurate too, so refine once: the normal equations
+        # lose digits.
         return (point if self._problem.penalty.has_dual else self._step(tol)), 1
 
     def _step(self, tol: float) -> Point:
@@ -51,7 +52,8 @@ class FeatureSpace(FitSolver):
         self._coef = coef = coef + step
         scores = problem.design.forward(coef)
         u = loss.derivative(scores)
-        # The moments give the gradient without a pass, unless their rounding would show in the gap.
+        # Updating the gradient from XᵀX saves a pass over X, unless its rounding error would affect
+        # the gap.
         sizes = moments.diagonal().sqrt() @ (coef.abs() + step.abs())
         squares = problem.weights @ u.square()
         visible = _SUM_ERROR * sizes.square() > 1e-3 * tol * squares
@@ -67,7 +69,7 @@ class FeatureSpace(FitSolver):
 
 
 def looks_well_conditioned(problem: Problem) -> bool:
-    """Whether a few samples show the features nearly uncorrelated, or the ridge dominant."""
+    """Estimate from a few samples whether the features are uncorrelated or the ridge dominates."""
     design = problem.design
     rows = torch.arange(0, design.samples, -(-design.samples // _PROBED_ROWS))
     block = design.block(rows, design.all_columns()[:-1])
@@ -83,7 +85,7 @@ def looks_well_conditioned(problem: Problem) -> bool:
 class PlainGradients(FitSolver):
     """Conjugate gradients on the centred ridge problem, for at most ``trial`` products.
 
-    Nearly uncorrelated features need so few that their moments would not repay the making.
+    With nearly uncorrelated features, that is cheaper than forming XᵀX.
     """
 
     name = "newton"

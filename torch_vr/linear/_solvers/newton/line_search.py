@@ -1,10 +1,10 @@
-"""The search along a Newton step. It goes by slopes, which stay accurate when values do not."""
+"""The line search for Newton steps. It uses slopes, which lose less to rounding than values."""
 
 from collections.abc import Callable
 
 _MOST_TRIALS = 50
 _FLAT_ENOUGH = 0.1
-LEAST_DAMPING = 1e-16  # keeps a model bounded even if no sample is where the loss bends
+LEAST_DAMPING = 1e-16  # keeps the model bounded even if no sample has any curvature
 
 
 def search(
@@ -13,7 +13,7 @@ def search(
     descends: Callable[[float, float, float], bool],
     kinked: bool,
 ) -> float:
-    """A length at which the objective is nearly flat. It is the last given to ``slope_at``.
+    """Find a step length at which the slope is nearly 0. ``slope_at`` is called on it last.
 
     ``first`` is the slope at 0, and ``descends(length, slope, by)`` tells whether the objective at
     the last length has grown by less than ``by``. A ``kinked`` penalty is replaced by its chord,
@@ -48,7 +48,7 @@ def next_damping(damping: float, length: float) -> float:
 def _next_length(
     first: float, low: tuple[float, float], high: tuple[float, float] | None, trial: int
 ) -> float:
-    """A secant step between (length, slope) pairs, with bisections to keep it from creeping."""
+    """The next trial: a secant step on (length, slope) pairs, or a bisection as a safeguard."""
     length, slope = low
     if high is None:
         return length * min(max(first / min(first - slope, -1e-300), 1.5), 4.0)

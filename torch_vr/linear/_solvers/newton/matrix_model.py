@@ -15,7 +15,7 @@ _LARGEST_KERNEL_FACTOR, _MOST_KERNEL_ROWS = 512, 16  # beyond them, LAPACK is fa
 
 
 def factored(matrix: np.ndarray) -> Callable[[np.ndarray], np.ndarray]:
-    """What solves the definite ``matrix`` for each row of its argument. The matrix is used up."""
+    """Factorise a positive definite ``matrix``, overwriting it, and return a solver for rows."""
     size = len(matrix)
     if size > _LARGEST_KERNEL_FACTOR:
         matrix = cholesky(torch.from_numpy(matrix)).numpy()
@@ -35,7 +35,7 @@ def factored(matrix: np.ndarray) -> Callable[[np.ndarray], np.ndarray]:
 
 
 class MatrixModel:
-    """The penalty on ``features`` × ``repeats`` weights, where a feature's entries are adjacent."""
+    """Minimises a quadratic plus the penalty, over ``repeats`` adjacent weights per feature."""
 
     def __init__(self, penalty: Penalty, features: int, repeats: int = 1) -> None:
         size, self._penalty = features * repeats, penalty

@@ -12,7 +12,7 @@ from torch_vr.linear._model.hessian import LARGEST_MATRIX, cholesky, cholesky_co
 from torch_vr.linear._solvers.newton.quadratic import Quadratic
 
 Inverse = Callable[[Tensor], Tensor]
-# Empirical sizes of the samples behind a Hessian, per feature.
+# Empirical numbers of samples per feature, for a subsampled Hessian.
 _SAMPLES_PER_FEATURE = 16  # enough for a preconditioner
 _AMPLE_SAMPLES = 100  # enough to replace the Hessian
 _LARGEST_SAMPLED_SHARE = 0.25  # of all samples; beyond it the exact Hessian costs little more
@@ -91,7 +91,7 @@ def _diagonal(model: Quadratic) -> Inverse:
 
 
 def _thinned(weights: Tensor, count: int) -> Tensor:
-    """Unbiased weights on about ``count`` samples, drawn evenly in proportion to their weights."""
+    """An unbiased subsample: new weights on about ``count`` samples, by systematic sampling."""
     chances = (weights * (count / weights.sum().clamp(min=1e-30))).clamp(max=1)
     marks = chances.cumsum(0).floor_()
     drawn = marks.diff(prepend=marks.new_zeros(1)) > 0
@@ -114,7 +114,7 @@ def _kronecker(model: Quadratic, per_feature: int = _SAMPLES_PER_FEATURE) -> Inv
     if outputs == 1 or model.problem.loss.quadratic:
         return lambda r: solve_factored(factor, r)
     mixing = torch.diag(model.a.sum(0))
-    if model.b is not None:  # the last term fills the direction that softmax ignores
+    if model.b is not None:  # the last term adds curvature where softmax is flat
         mixing = mixing - model.b.T @ model.b + weights.sum() / outputs
     strengths, rotation = _eigh(mixing / weights.sum().clamp(min=1e-30))
     # One basis makes both the moments and the ridge diagonal.
@@ -166,7 +166,7 @@ def _whole(model: Quadratic) -> Inverse:
     entries = torch.arange(size * outputs, device=model.design.device)
     matrix = model.matrix(entries // outputs, entries % outputs)
     matrix.diagonal().add_(_ridge(model).repeat_interleave(outputs))
-    if model.b is not None:  # fill the directions that softmax ignores, feature by feature
+    if model.b is not None:  # add curvature where softmax is flat, for each feature
         blocks = matrix.view(size, outputs, size, outputs).diagonal(dim1=0, dim2=2)
         blocks += matrix.diagonal().reshape(size, outputs).mean(1) / outputs
     factor = cholesky(matrix)

@@ -7,7 +7,7 @@ from torch_vr.linear._model.hessian import cholesky_cost, hessian_entries
 from torch_vr.linear._model.problem import Problem
 
 _LARGEST_KEPT_MOMENTS = 1024
-_MOMENTS_REPAY = 4  # a constant Hessian is kept whole if that costs at most this many of a part
+_MOMENTS_REPAY = 4  # store a constant Hessian whole if that costs at most this many submatrices
 
 
 class Quadratic:

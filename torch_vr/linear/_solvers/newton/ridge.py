@@ -1,7 +1,7 @@
 """Newton steps under the ridge penalty, by conjugate gradients or a factorisation.
 
-How hard a problem is shows only while solving it. So a preconditioner is rebuilt, or replaced by a
-better one, once the iterations spent on it have cost as much as that would.
+The conditioning is not known in advance. So a preconditioner is rebuilt, or replaced by a better
+one, once the iterations done with it have cost as much as building that would.
 """
 
 import math
@@ -15,14 +15,14 @@ from torch_vr.linear._solvers.newton.quadratic import Quadratic
 
 _MOST_ITERATIONS = 500
 # Empirical costs, in products with the Hessian.
-_EASY_ITERATIONS = 12  # allowed to any preconditioner before it is judged
+_EASY_ITERATIONS = 12  # iterations that any preconditioner gets before it may be replaced
 _TYPICAL_ITERATIONS = 8  # what an exact preconditioner saves in a step
 _NEGLIGIBLE_BUILD = 1e6  # nanoseconds
 _DEVICE_CHECK_PERIOD = 8
 
 
 def _affordable(rung: Preconditioner, model_product_cost: float) -> bool:
-    """Whether building it anew at every step costs less than iterating would."""
+    """Whether rebuilding this preconditioner at every step costs less than it saves."""
     return rung.cost <= _TYPICAL_ITERATIONS * model_product_cost + _NEGLIGIBLE_BUILD
 
 
@@ -38,7 +38,7 @@ class RidgeStep:
         self._last_error, self._slow_steps = math.inf, 0
 
     def step(self, model: Quadratic, error: float, tol: float) -> tuple[Tensor, None]:
-        # A sampled Hessian serves for as long as every step gains about a digit.
+        # Use a subsampled Hessian for as long as each step gains about a digit.
         self._slow_steps += error > self._last_error / 5
         self._last_error = error
         residual = -model.gradient

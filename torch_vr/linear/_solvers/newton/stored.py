@@ -1,6 +1,6 @@
-"""Newton's method for few weights, with the Hessian stored and each part of a step in a kernel.
+"""Newton's method for small problems, with a stored Hessian and compiled kernels.
 
-On such problems the general method would spend its time on calling tensor operations.
+On these, the general method's time would go on the overhead of tensor operations.
 """
 
 import math
@@ -26,7 +26,7 @@ _ROUGH_STEPS = 6
 
 
 class StoredNewton(FitSolver):
-    """With ``watched``, every step is certified. Otherwise only those that look like the last."""
+    """Computes the gap only when it seems to have converged, or with ``watched`` at every step."""
 
     name = "newton"
     patience = 4
@@ -39,7 +39,7 @@ class StoredNewton(FitSolver):
     def begin(self, problem: Problem, start: Point | None) -> None:
         coef = (problem.null_coef() if start is None else start.coef).numpy()
         self._objective = problem.null_objective if start is None else start.objective
-        # Far from the optimum, a piecewise loss's Hessian says little.
+        # Far from the optimum, a piecewise quadratic loss's Hessian is a poor guide, so damp it.
         far = start is None and problem.loss.piecewise_quadratic
         self._damping = 0.01 if far else LEAST_DAMPING
         samples = problem.design.samples // _STRIDE
@@ -49,7 +49,7 @@ class StoredNewton(FitSolver):
         self._prepare(problem, coef)
 
     def _rough_fit(self, problem: Problem, coef: np.ndarray) -> np.ndarray:
-        """The fit of a subsample, under a ridge that is as much stronger."""
+        """A warm start from a subsample, on which the ridge is proportionally stronger."""
         rows = np.arange(0, problem.design.samples, _STRIDE)
         weights, loss = problem.weights[::_STRIDE].contiguous(), problem.loss.take(rows)
         self._prepare(Problem(problem.design.take(rows), loss, problem.penalty, weights), coef)
@@ -97,7 +97,7 @@ class StoredNewton(FitSolver):
         return point, count
 
     def _finished(self, gain: float, tol: float) -> bool:
-        """Whether a certificate is due, after a step that gained about this much."""
+        """Whether to compute the gap, after a step that lowered the objective by about ``gain``."""
         if not gain > 1e-15 * self._objective:
             return True
         return gain < 0.01 * self._objective and self._estimate(gain) <= tol * self._objective
@@ -112,7 +112,7 @@ class StoredNewton(FitSolver):
         return min(ridge, float(slopes.max() * np.abs(w).sum())) if penalty.l1 else ridge
 
     def _step(self) -> float:
-        """Take a Newton step, and return about twice what it gained."""
+        """Take a Newton step, and return about twice the decrease in the objective."""
         step = self._direction()
         change, penalty = self._design.times(step), self._problem.penalty
         w, move, l2 = self._coef[:-1].reshape(-1), step[:-1].reshape(-1), self._model.l2
@@ -131,13 +131,14 @@ class StoredNewton(FitSolver):
                 return abs(slope) <= 1e-14 * self._objective
             if not piecewise and slope <= -first / 10 and length * np.abs(change).max() <= 1:
                 return True  # the curvature has changed too little for the objective to rise
-            # The slope only grows, so its values at the right of each half bound the change.
+            # By convexity, the slopes at the middle and at the end bound the change in the
+            # objective.
             middle = slope_at(length / 2)
             slope_at(length)
             return length * (middle + slope) / 2 <= by
 
         length = search(first, slope_at, descends, not penalty.smooth)
-        # A ridge bounds the step by itself, and damping would drown a weak one.
+        # A ridge already limits the step, and damping would overwhelm a weak one.
         self._damping = next_damping(self._damping, 1.0 if penalty.plain_ridge else length)
         self._coef += length * step
         self._scores, self._moved = self._moved, self._scores
@@ -176,7 +177,11 @@ class StoredNewton(FitSolver):
         return step
 
     def _fill_flat_directions(self, matrix: np.ndarray) -> None:
-        """Shifting all classes alike changes no probability. Only a kinked penalty decides it."""
+        """Add curvature along the directions that shift all classes equally.
+
+        Softmax is constant along them. Under a non-smooth penalty only the intercept's is filled,
+        because the penalty determines the others.
+        """
         size, outputs = self._coef.shape
         at = np.arange(0 if self._problem.penalty.smooth else size - 1, size)
         sizes = matrix.diagonal().reshape(size, outputs)[at].sum(1) / outputs**2
@@ -184,5 +189,5 @@ class StoredNewton(FitSolver):
 
 
 def _outer(left: np.ndarray, right: np.ndarray) -> np.ndarray:
-    """leftᵀ·right, without waking NumPy's own threads for a single row."""
+    """leftᵀ·right, avoiding NumPy's BLAS and the cost of starting its threads."""
     return left.T * right if len(left) == 1 else np.einsum("ci,cj->ij", left, right)

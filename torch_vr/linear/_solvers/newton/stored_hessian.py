@@ -1,4 +1,4 @@
-"""The loss term's Hessian as a matrix that follows the iterate, in kernels."""
+"""The loss term's Hessian as a stored matrix, updated incrementally in kernels."""
 
 import itertools
 
@@ -15,7 +15,7 @@ _SLACK_PER_PRODUCT, _LEAST_SLACK, _MOST_SLACK = 0.06, 0.05, 0.5
 
 
 class StoredHessian:
-    """Only the samples whose curvature has moved are added anew, and near the end those are few.
+    """Updates only the samples whose curvature has changed, which near the optimum are few.
 
     Coupled outputs have a matrix for each pair, which acts on the difference of the two.
     """
@@ -32,7 +32,7 @@ class StoredHessian:
         self._rows, self._amounts = np.empty(design.samples, np.int64), np.empty(design.samples)
 
     def at(self, loss: KernelLoss, derivatives: np.ndarray) -> np.ndarray:
-        """A new matrix, in which the outputs of a feature are adjacent."""
+        """A new copy of the Hessian at these derivatives. A feature's outputs are adjacent."""
         for pair, held, gram in zip(self._pairs, self._held, self._grams, strict=True):
             stale, curved = newton.stale_samples(
                 loss, self._weights, derivatives, pair, self._slack, held, self._rows, self._amounts

@@ -84,7 +84,7 @@ class Sweeper:
         return progress
 
     def draw(self, gamma: float, rng: np.random.Generator) -> np.ndarray:
-        """As many blocks as there are, each drawn in proportion to its curvature to the γ."""
+        """A random order for one sweep, with blocks drawn in proportion to curvature to the γ."""
         constants = np.maximum.reduceat(self.curvatures.numpy(), self._starts[:-1])
         constants += self.penalty.l2
         chances = (constants / constants.max()) ** gamma
@@ -97,7 +97,7 @@ class Sweeper:
         self._recorded = 0
 
     def _extrapolate(self) -> None:
-        """Take the mix of the last sweeps whose moves cancel best, if that is a descent."""
+        """Anderson extrapolation from the last sweeps, accepted only if it lowers the objective."""
         self._recorded = 0
         moves = self._history[:, : len(self.values)].diff(dim=0)
         overlaps = (moves * self.curvatures) @ moves.T

@@ -1,7 +1,8 @@
 """Stochastic dual coordinate ascent (Shalev-Shwartz and Zhang, 2013), in kernels.
 
-An intercept would tie the dual variables together by a constraint. It gets a ridge of its own
-instead, around an anchor that follows it, which is the method of multipliers on that constraint.
+An intercept adds a constraint that couples all dual variables. It is handled by the method of
+multipliers: the intercept gets its own ridge penalty, centred on a point (the anchor) that is moved
+towards it after each pass.
 """
 
 import math
@@ -27,13 +28,13 @@ from torch_vr.linear._solvers.stochastic.single_sample import ProximalPass
 
 _MOST_UNCHECKED_DUAL_PASSES = 25
 _SURE_SHARE = 0.25
-_SLOW_FALL = 0.5  # of the gap in a pass
+_SLOW_FALL = 0.5  # a pass is slow if it leaves more than this fraction of the gap
 # Where weights in float32 are accurate enough (empirical).
 _FLOAT32_LEAST_TOL, _FLOAT32_MOST_STIFFNESS = 1e-7, 100
 
 
 class _ProximalPasses:
-    """Under any penalty, and with an anchor for every weight if the ridge is weak or absent."""
+    """Dual ascent passes for any penalty. A weak or absent ridge is supplemented by an `Anchor`."""
 
     def __init__(self, problem: Problem, start: Point | None, dual: Tensor) -> None:
         design, self._problem = problem.design, problem
@@ -77,7 +78,7 @@ class _ProximalPasses:
 
 
 class DualAscent(FitSolver):
-    """On ``trial``, it gives up if it would need more passes than that."""
+    """The SDCA solver. It gives up if it expects to need more than ``trial`` passes."""
 
     name = "sdca"
 
@@ -125,7 +126,7 @@ class DualAscent(FitSolver):
             goal = tol * (self._objective + value * self._cold) / (self._calibration * factor)
             if estimate <= goal:
                 break
-            # The first passes say little of the rate, so a share of the trial is always spent.
+            # Early passes predict the rate poorly, so part of the budget is always spent first.
             spent = len(history) + self._revisits.passes
             if len(history) >= 8 and spent >= _SURE_SHARE * self._trial:
                 left = passes_left(history, goal) * spent / len(history)

@@ -17,7 +17,7 @@ _MOST_STEPS_PER_PASS = 256
 
 class MiniBatch(GradientTableSolver):
     def _plan(self, largest: float) -> tuple[float, int]:
-        """Batches just large enough that their smoothness is about that of the mean loss."""
+        """Choose the smallest batch whose smoothness constant is near that of the full loss."""
         samples, whole = self._problem.design.samples, self._mean_smoothness()
         whole = min(1.1 * whole, largest) or largest
         self._steps = int(min(max(samples * whole / largest / 2, 1), _MOST_STEPS_PER_PASS, samples))

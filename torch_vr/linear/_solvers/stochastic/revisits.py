@@ -1,4 +1,4 @@
-"""Further steps of dual ascent between its passes, on the samples that need them."""
+"""Extra steps of dual ascent between passes, on the samples that converge slowest."""
 
 from collections.abc import Callable
 
@@ -11,12 +11,12 @@ _MOVING_BUDGETS = (1.0, 2.5)  # while the gap falls fast, and once it does not
 _MOST_MOVING_VISITS = 20
 _LAGGING_BUDGET, _MOST_LAGGING_VISITS = 0.4, 2000  # at each level
 _NARROWING = 4  # the ratio of the levels' sizes
-_LEAST_SHARE = 0.1  # of the gap, that a level must hold
+_LEAST_SHARE = 0.1  # the fraction of the gap that a level's samples must account for
 _STEP_OVERHEAD = 20  # in entries of a sparse row
 
 
 class Revisits:
-    """``run`` steps on a list of samples. ``passes`` counts the work done here."""
+    """Schedules the extra steps. ``run`` takes them, and ``passes`` counts their cost."""
 
     def __init__(
         self, design: Design, rng: np.random.Generator, run: Callable[[np.ndarray], object]
@@ -25,13 +25,13 @@ class Revisits:
         self.slow, self.passes = False, 0.0
 
     def moving(self, rows: np.ndarray) -> None:
-        """Most samples rest at a bound, so more steps go to the others."""
+        """Revisit the samples whose dual variables moved. Most others stay at a bound."""
         self._visit(rows, _MOVING_BUDGETS[bool(self.slow)], _MOST_MOVING_VISITS)
 
     def lagging(self, rows: np.ndarray, gaps: np.ndarray) -> None:
-        """If `slow`, step on ever fewer samples, those with the largest ``gaps``, ever more often.
+        """If `slow`, revisit nested subsets with the largest ``gaps``, the smaller more often.
 
-        Long rows that nearly repeat each other, or weigh much, take thousands of steps to settle.
+        Rows of large norm that are nearly duplicates, or heavily weighted, need thousands of steps.
         """
         total = gaps[rows].sum() if self.slow else 0.0
         while total > 0 and (count := len(rows) // _NARROWING) > 1:

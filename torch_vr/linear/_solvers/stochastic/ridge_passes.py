@@ -12,14 +12,14 @@ from torch_vr.linear._model.losses.base import DualState
 from torch_vr.linear._model.problem import Point, Problem
 from torch_vr.linear._solvers.stochastic.sampling import in_pieces, shift_intercept
 
-# A step takes its curvature as this share of the true one. Overshooting a little converges faster,
-# as in successive over-relaxation, and any share above ½ still ascends.
+# Steps use this fraction of the true curvature, and so overshoot a little. That converges faster,
+# as in successive over-relaxation, and any fraction above ½ still increases the dual objective.
 _CURVATURE_SHARE = 0.7
 _INTERCEPT_SHARE = 0.02  # of the samples' spread (empirical)
 
 
 def intercept_square(problem: Problem) -> float:
-    """The squared size of the intercept's column: enough to move it, not to dominate a step."""
+    """The squared scale of the intercept's column: enough to move it, without dominating a step."""
     if not problem.design.intercept:
         return 0.0
     least = problem.penalty.l2 * problem.design.samples / problem.typical_curvature
@@ -27,7 +27,7 @@ def intercept_square(problem: Problem) -> float:
 
 
 class RidgePasses:
-    """With ``single``, float32 data may keep float32 weights."""
+    """Dual ascent passes for a plain ridge. With ``single``, float32 data keep float32 weights."""
 
     def __init__(self, problem: Problem, start: Point | None, single: bool) -> None:
         design, l2, outputs = problem.design, problem.penalty.l2, problem.loss.outputs
@@ -45,7 +45,8 @@ class RidgePasses:
         if start is not None:
             torch.div(start.pull, l2, out=w)
             self._totals[1] += (centre @ w).numpy()
-        single &= float(centre @ centre) <= 100 * problem.spread  # else centring would cancel
+        # Else centring loses too many digits.
+        single &= float(centre @ centre) <= 100 * problem.spread
         self._w = w.to(design.values.dtype if single else design.dtype).numpy()
         if not design.sparse:
             self._w = output_major(self._w, self._w.dtype)

@@ -1,4 +1,4 @@
-"""What the sampling methods share: their orders, their metric and their momentum."""
+"""Shared parts of the stochastic methods: sampling, feature scaling and momentum."""
 
 import math
 
@@ -37,15 +37,16 @@ class Sampler:
 
 
 def in_pieces(order: np.ndarray, design: Design, outputs: int) -> list[np.ndarray]:
-    """``order`` in pieces that take a fraction of a second: a kernel cannot be interrupted."""
+    """Split ``order`` into pieces of under a second, since Ctrl-C cannot interrupt a kernel."""
     cost = 2 * design.product_cost(outputs) * len(order) / design.samples
     return np.array_split(order, math.ceil(cost / _CALL_NANOSECONDS) or 1)
 
 
 def feature_metric(problem: Problem, centred: bool, curvature: float) -> Tensor:
-    """A squared scale for each feature and the intercept, the same within a group.
+    """A diagonal preconditioner: a squared scale for each feature and for the intercept.
 
-    It is the mean square of the stored entries, plus what the ridge makes harmless anyway.
+    It is the mean square of the feature's stored entries plus a term for the ridge, and is constant
+    within a group.
     """
     design, penalty = problem.design, problem.penalty
     squares = problem.feature_variances if centred else problem.feature_squares
@@ -80,7 +81,7 @@ def centre_gradient(gradient: Tensor, centre: Tensor) -> Tensor:
 
 
 class Anchor:
-    """The term Σ pullⱼ·(wⱼ − anchorⱼ)²/2 that makes one pass enough to solve the problem roughly.
+    """The proximal term Σ pullⱼ·(wⱼ − anchorⱼ)²/2, with which one pass roughly solves the problem.
 
     After each pass the anchor moves past the iterate, with Nesterov's momentum (Catalyst: Lin,
     Mairal and Harchaoui, 2015). The momentum restarts whenever a pass undoes part of it.
@@ -95,7 +96,7 @@ class Anchor:
         return -self._pull * self.point
 
     def follow(self, coef: Tensor) -> Tensor:
-        """Move on, and return the change of `gradient_at_zero`."""
+        """Move the anchor after a pass, and return the change in `gradient_at_zero`."""
         stride = coef - self._last
         onward = (self._pull * (coef - self.point) * stride).sum() > 0
         self._streak = (self._streak + 1) * onward

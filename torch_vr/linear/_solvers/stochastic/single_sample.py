@@ -32,7 +32,7 @@ class ProximalPass:
         self._work = np.empty((5, problem.loss.outputs))
 
     def laid_out(self, coef: Tensor) -> Tensor:
-        """A dense row runs along the features, and a sparse entry along the outputs."""
+        """``coef`` with its features contiguous for dense data, and its outputs for sparse."""
         return coef.contiguous() if self.design.sparse else coef.T.contiguous().T
 
     def run(self, kernel: Any, order: np.ndarray, *arguments: Any, last: tuple = ()) -> list[Any]:
@@ -56,7 +56,7 @@ class SingleSample(GradientTableSolver):
             chances = np.zeros(len(stamps))
             products.touch_chances(design.array, labels, self._sampler.chances, stamps, chances)
             touched[:-1] = torch.from_numpy(chances[labels])
-            self._coef[touched == 0] = 0  # no step would ever clear a warm start there
+            self._coef[touched == 0] = 0  # no step touches these features, so clear any warm start
         self._steps = torch.where(touched > 0, self._rates / touched, 0.0)
         self._decays = 1 / (1 + self._steps * self._ridge)
         self._coef = self._kernel.laid_out(self._coef)

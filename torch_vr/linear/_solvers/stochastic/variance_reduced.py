@@ -19,12 +19,12 @@ from torch_vr.linear._solvers.stochastic.sampling import (
 )
 
 _MOST_UNCHECKED_PASSES = 10
-_LEAST_BEND = 0.1  # of the mean curvature: what is allowed for a sample that now has none
-_FIRST_REPLAN = 30  # passes; later plans last twice as long each
+_LEAST_BEND = 0.1  # added to each sample's curvature, as a fraction of the mean
+_FIRST_REPLAN = 30  # passes before the step sizes are first updated; the interval then doubles
 
 
 class GradientTableSolver(FitSolver):
-    """All but the pass itself. On ``trial``, it gives up if it would need more passes than that."""
+    """The base of SAGA and SVRG. It gives up if it expects to need more than ``trial`` passes."""
 
     def __init__(self, name: str, rng: np.random.Generator, trial: float = math.inf) -> None:
         self.name, self._rng, self._trial = name, rng, trial
@@ -36,10 +36,10 @@ class GradientTableSolver(FitSolver):
         self._restart(problem, torch.full_like(problem.weights, problem.loss.smoothness), start)
 
     def _replan(self, point: Point) -> None:
-        """Take the steps from the curvature near the best point, which may be far from its bound.
+        """Update the step sizes from the curvature at the best point, not from its global bound.
 
-        Well-fitted samples have little, and the steps then grow by as much. If they prove too
-        long, they are taken back and shortened.
+        Well-fitted samples have little curvature, which allows longer steps. If the objective then
+        rises, the solver returns to the best point and shortens them.
         """
         problem, best = self._problem, self._best
         lowest = problem.null_objective if best is None else best.objective
@@ -71,7 +71,7 @@ class GradientTableSolver(FitSolver):
         rate, steps = self._plan(largest)
         self._rates = rate / self._metric
         self._rates[-1] *= design.intercept
-        # The anchor supplies what curvature the ridge lacks for a pass to make real progress.
+        # The anchor adds the strong convexity that a pass needs and the ridge does not supply.
         ridges = problem.penalty.scaled(problem.penalty.l2, self._metric)
         ridge = float((ridges / self._metric)[:-1].min())
         self._pull = max(0.5 / (rate * steps) - 4 * ridge, 0.0) * self._metric
