@@ -10,6 +10,7 @@ from torch_vr.linear._kernels.rows import BLOCK, Array, entry, helper, shrink_en
 
 EntryPenalty = tuple[Array, Array, float]
 _SHIFT = 1e-14  # the relative increase of the diagonal that makes a singular matrix definite
+_LEAST_VARIANCE = 1e-12  # the smallest fraction of a diagonal entry that `eliminate` leaves
 _MOST_SWEEPS = 2000
 _MOST_POLISHES = 30
 _POLISH_COST = 0.2  # the cost of `polish` is this times the cube of the support's size
@@ -56,6 +57,37 @@ def substitute(factor: Array, x: Array, size: int) -> None:
         x[i] = value = x[i] / row[i]
         for t in range(i):
             x[t] -= row[t] * value
+
+
+@entry
+def eliminate(
+    matrix: Array, gradient: Array, corner: Array, levers: Array, reduced: Array, slopes: Array
+) -> None:
+    """Minimise a quadratic model over its last ``len(corner)`` variables, the intercepts.
+
+    ``reduced`` and ``slopes`` get the model in the other variables (a Schur complement). For a
+    step s in those, the intercepts' step is −levers[-1] − s·levers[:-1]. ``corner`` is work space.
+    """
+    size, count = len(reduced), len(corner)
+    for c in range(count):
+        for other in range(count):
+            corner[c, other] = matrix[size + c, size + other]
+    factorise(corner, count)
+    for i in range(size + 1):
+        for c in range(count):
+            levers[i, c] = matrix[size + c, i] if i < size else gradient[size + c]
+        substitute(corner, levers[i], count)
+    for i in range(size):
+        row, source = reduced[i], matrix[i]
+        slopes[i] = gradient[i]
+        for j in range(size):
+            row[j] = source[j]
+        for c in range(count):
+            cross, lever = matrix[size + c], levers[i, c]
+            slopes[i] -= levers[size, c] * cross[i]
+            for j in range(size):
+                row[j] -= lever * cross[j]
+        row[i] = max(row[i], _LEAST_VARIANCE * source[i])
 
 
 @helper

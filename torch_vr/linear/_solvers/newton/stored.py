@@ -10,11 +10,12 @@ import torch
 
 from torch_vr.linear._kernels import newton
 from torch_vr.linear._kernels.formulas import kernel_loss
+from torch_vr.linear._kernels.matrix import eliminate
 from torch_vr.linear._model.compiled import CompiledDesign
 from torch_vr.linear._model.problem import Point, Problem
 from torch_vr.linear._solvers.base import FitSolver
 from torch_vr.linear._solvers.newton.line_search import LEAST_DAMPING, next_damping, search
-from torch_vr.linear._solvers.newton.matrix_model import MatrixModel, factored
+from torch_vr.linear._solvers.newton.matrix_model import MatrixModel
 from torch_vr.linear._solvers.newton.stored_hessian import StoredHessian
 
 _MOST_UNCHECKED_STEPS = 20
@@ -155,25 +156,21 @@ class StoredNewton(FitSolver):
         size, gradient = len(matrix) - outputs, self._gradient.reshape(-1)
         if outputs > 1:
             self._fill_flat_directions(matrix)
-        least = 1e-12 * matrix.diagonal()[:size]
-        slopes, reduced = gradient[:size], matrix[:size, :size]
         step: np.ndarray = np.zeros(len(matrix))
-        if self._design.intercept:
-            cross = matrix[size:, :size]
-            inverse = factored(matrix[size:, size:].copy())(np.eye(outputs))
-            levers, step[size:] = inverse @ cross, -inverse @ gradient[size:]
-            slopes, reduced = slopes + step[size:] @ cross, reduced - _outer(cross, levers)
-        reduced = np.ascontiguousarray(reduced)
-        diagonal = reduced.reshape(-1)[:: size + 1]
-        np.maximum(diagonal, least, out=diagonal)
+        count = outputs if self._design.intercept else 0
+        levers, reduced, slopes = (
+            np.empty((size + 1, count)),
+            np.empty((size, size)),
+            np.empty(size),
+        )
+        eliminate(matrix, gradient, np.empty((count, count)), levers, reduced, slopes)
         starts = self._coef[:-1].reshape(1, -1)
         step[:size] = self._model.steps(reduced, slopes[None], starts, _ACCURACY)[0]
-        if self._design.intercept:
-            step[size:] -= levers @ step[:size]
+        step[size : size + count] = -levers[-1] - step[:size] @ levers[:-1]
         step = step.reshape(self._coef.shape)
         if outputs > 1:
             free = step if problem.penalty.smooth else step[-1:]
-            free -= free.mean(1, keepdims=True)
+            free -= free.sum(1, keepdims=True) / outputs
         return step
 
     def _fill_flat_directions(self, matrix: np.ndarray) -> None:
@@ -186,8 +183,3 @@ class StoredNewton(FitSolver):
         at = np.arange(0 if self._problem.penalty.smooth else size - 1, size)
         sizes = matrix.diagonal().reshape(size, outputs)[at].sum(1) / outputs**2
         matrix.reshape(size, outputs, size, outputs)[at, :, at] += sizes[:, None, None]
-
-
-def _outer(left: np.ndarray, right: np.ndarray) -> np.ndarray:
-    """leftᵀ·right, avoiding NumPy's BLAS and the cost of starting its threads."""
-    return left.T * right if len(left) == 1 else np.einsum("ci,cj->ij", left, right)

@@ -45,8 +45,7 @@ class StoredHessian:
         if self._outputs == 1:
             return self._grams[0].copy()
         size, outputs = self._grams.shape[1], self._outputs
-        blocks = np.zeros((outputs, outputs, size, size))
-        first, second = zip(*self._pairs, strict=True)
-        blocks[first, second] = blocks[second, first] = -self._grams
-        blocks[range(outputs), range(outputs)] = -blocks.sum(0)
-        return blocks.transpose(2, 0, 3, 1).reshape(size * outputs, -1)
+        matrix = np.zeros((size, outputs, size, outputs))
+        for pair, gram in zip(self._pairs, self._grams, strict=True):
+            newton.add_pair(gram, *pair, matrix)
+        return matrix.reshape(size * outputs, -1)
