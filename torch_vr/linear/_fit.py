@@ -5,7 +5,6 @@ import os
 import warnings
 from collections.abc import Sequence
 
-import numpy as np
 import torch
 from torch import Tensor
 
@@ -18,7 +17,7 @@ from torch_vr.linear._model.problem import Guess, Point, Problem
 from torch_vr.linear._result import FitResult
 from torch_vr.linear._samples import as_samples, plain_modes
 from torch_vr.linear._solvers.driver import solve_problem
-from torch_vr.linear._solvers.methods import METHODS, FitSettings
+from torch_vr.linear._solvers.methods import METHODS, FitSettings, RandomSource
 from torch_vr.linear._solvers.monitor import Monitor, monitoring
 from torch_vr.linear._solvers.run import FitOutcome
 from torch_vr.linear._strengths import path_strengths
@@ -213,7 +212,7 @@ def _fit_settings(
         check_number("tol", tol, at_least=0),
         check_count("max_iter", max_iter),
         check_number("gamma", gamma, at_least=0),
-        np.random.default_rng(draw_seed(generator)),
+        RandomSource(draw_seed(generator)),
         watched=bool(progress) or log_dir is not None,
     )
 
@@ -253,14 +252,13 @@ class _Fitter:
         converged = outcome.error <= self.settings.tol and not outcome.separable
         if not converged:
             warnings.warn(self._advice(problem, outcome), ConvergenceWarning, stacklevel=3)
-        coef = outcome.coef.clone()
-        coef[-1] -= problem.bias_shift(coef)
-        coef, dual = coef.to(like.dtype), outcome.dual.to(like.dtype)
+        coef, dual = outcome.coef, outcome.dual.to(like.dtype)
+        weight = coef[:-1].T.to(like.dtype, copy=True, memory_format=torch.contiguous_format)
         vector = dual.shape[1] == 1 and (self.vector_target or self.classes is not None)
         result = FitResult(
             # Turns −0 into 0.
-            weight=coef[:-1].T.clone(memory_format=torch.contiguous_format).add_(0.0),
-            bias=coef[-1].clone(),
+            weight=weight.add_(0.0),
+            bias=(coef[-1] - problem.bias_shift(coef)).to(like.dtype),
             objective=like.new_tensor(outcome.objective),
             gap=like.new_tensor(outcome.gap),
             converged=converged,

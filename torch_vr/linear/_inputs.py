@@ -1,5 +1,6 @@
 """Input validation, and conversion of the caller's tensors to a `Problem`."""
 
+import math
 import reprlib
 from collections.abc import Sequence
 
@@ -51,22 +52,23 @@ def make_problem(
         )
     else:
         targets = y.to(weights.dtype).reshape(len(y), -1).contiguous()
-        _check_size("y", torch.stack(targets.aminmax()).square().max())
+        low, high = map(float, targets.aminmax())
+        _check_size("y", max(low * low, high * high))
         function = REGRESSORS[loss](targets, options)
         if intercept and function.of_residual and (base := target_offsets(targets)) is not None:
             function = REGRESSORS[loss](targets - base, options)
     design = make_design(X.detach(), bool(intercept))
-    size = torch.linalg.vector_norm(design.values).to(design.dtype).square()
-    size = size if size.isfinite() else design.squared_norms.sum()
-    if not float(size) < _LARGEST_SQUARE:
+    norm = float(torch.linalg.vector_norm(design.values))
+    size = norm * norm if math.isfinite(norm) else float(design.squared_norms.sum())
+    if not size < _LARGEST_SQUARE:
         check_finite("X", design.values)
         _check_size("X", size)
     design, offsets = remove_offsets(design)
     return Problem(design, function, Penalty(), weights, offsets, base), classes
 
 
-def _check_size(name: str, square: Tensor) -> None:
-    if not float(square) < _LARGEST_SQUARE:
+def _check_size(name: str, square: float) -> None:
+    if not square < _LARGEST_SQUARE:
         raise ValueError(f"{name} has entries so large that their products overflow: rescale it")
 
 

@@ -35,6 +35,17 @@ def test_value_derivative_and_conjugate(kind):
     assert loss.kinked == (kind in KINKED)
 
 
+@pytest.mark.parametrize("kind", KINDS + KINKED)
+def test_weighted_sums(kind, either_path):
+    loss, z = loss_and_scores(kind)
+    weights = torch.rand(len(z), dtype=z.dtype)
+    for scores in (z, z[0].expand_as(z)):
+        u, values = loss.derivative(scores), losses(kind, scores, data(kind)[1])
+        conjugates = (u * scores).sum(1) - values
+        assert float(loss.mean_value(scores, weights)) == pytest.approx(float(weights @ values))
+        assert loss.mean_conjugate(u, weights) == pytest.approx(float(weights @ conjugates))
+
+
 @pytest.mark.parametrize("kind", KINDS)
 def test_curvature(kind):
     loss, z = loss_and_scores(kind)

@@ -89,3 +89,21 @@ def test_dual_ascent_settles_long_rows_that_contradict_each_other():
     X[:2], y[:2] = rng.poisson(2, 600), (0, 1)
     result = linear.fit(torch.tensor(X).to_sparse(), y, loss="hinge", l2=1 / 200, method="sdca")
     assert result.method == "sdca" and result.iterations < 300
+
+
+@pytest.mark.parametrize("intercept", [False, True])
+@pytest.mark.parametrize("shape", [(50, 7), (9, 500)])
+def test_a_ridge_with_many_targets_solves_the_normal_equations(shape, intercept):
+    X, Y = (torch.randn(shape[0], n, dtype=torch.float64) + 1 for n in (shape[1], 30))
+    s = torch.rand(len(X), dtype=torch.float64).softmax(0)
+    result = linear.fit(X, Y, loss="squared", l2=0.1, sample_weight=s, fit_intercept=intercept)
+    x_mean, y_mean = s @ X * intercept, s @ Y * intercept
+    weighted = (X - x_mean).T * s
+    ridge = 0.1 * torch.eye(shape[1], dtype=torch.float64)
+    W = torch.linalg.solve(weighted @ (X - x_mean) + ridge, weighted @ (Y - y_mean))
+    residuals = (X - x_mean) @ W + y_mean - Y
+    torch.testing.assert_close((result.weight.T, result.bias), (W, y_mean - x_mean @ W))
+    torch.testing.assert_close(result.dual, residuals)
+    objective = s @ residuals.square().sum(1) / 2 + 0.05 * W.square().sum()
+    torch.testing.assert_close(result.objective, objective)
+    assert result.iterations == 1 and result.gap < 1e-12

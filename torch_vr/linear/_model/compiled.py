@@ -100,7 +100,7 @@ class CompiledDenseDesign(CompiledDesign, DenseDesign):
     def times(self, coef: np.ndarray) -> np.ndarray:
         k = coef.shape[1]
         if k > _MOST_KERNEL_OUTPUTS:
-            return Design.forward(self, torch.from_numpy(coef)).numpy()
+            return self._matrix_forward(torch.from_numpy(coef))
         packed, out = output_major(coef[:-1]), np.empty((self.samples, k))
 
         def work(start: int, stop: int) -> None:
@@ -112,7 +112,7 @@ class CompiledDenseDesign(CompiledDesign, DenseDesign):
     def transposed_times(self, r: np.ndarray) -> np.ndarray:
         k = r.shape[1]
         if k > _MOST_KERNEL_OUTPUTS:
-            return Design.adjoint(self, torch.from_numpy(r)).numpy()
+            return self._matrix_adjoint(torch.from_numpy(r))
         out = np.zeros((self.features + 1, k))
 
         def work(start: int, stop: int) -> np.ndarray:
@@ -125,13 +125,38 @@ class CompiledDenseDesign(CompiledDesign, DenseDesign):
         out[-1] = self._bias_gradient(r)
         return out
 
+    def _matrix_forward(self, coef: Tensor) -> np.ndarray:
+        if self.values.dtype != coef.dtype:
+            return Design.forward(self, coef).numpy()
+        out = np.empty((self.samples, coef.shape[1]))  # NumPy maps large pages, which fault less
+        bias = float(self.intercept)
+        torch.addmm(coef[-1], self.values, coef[:-1], beta=bias, out=torch.from_numpy(out))
+        return out
+
+    def _matrix_adjoint(self, r: Tensor) -> np.ndarray:
+        if self.values.dtype != r.dtype or self.samples < self.features:  # wide: rᵀX is faster
+            return Design.adjoint(self, r).numpy()
+        out = np.empty((self.features + 1, r.shape[1]))
+        torch.mm(self.values.T, r, out=torch.from_numpy(out[:-1]))
+        out[-1] = self._bias_gradient(r.numpy())
+        return out
+
     def moments(
         self, rows: np.ndarray, amounts: np.ndarray, columns: np.ndarray | None = None
     ) -> np.ndarray:
         features = _unsigned(np.arange(self.features) if columns is None else columns)
-        size = len(features) + 1
+
+        def fill(piece: slice, panel: np.ndarray) -> None:
+            products.gather_panel(self.array, rows[piece], features, panel)
+
+        return self._panel_moments(len(features) + 1, amounts, fill)
+
+    def _panel_moments(
+        self, size: int, amounts: np.ndarray, fill: Callable[[slice, np.ndarray], None]
+    ) -> np.ndarray:
+        """Σ amount·vvᵀ over vectors v that end in a 1. ``fill`` writes them as panel columns."""
         padded = -(-size // BLOCK) * BLOCK
-        length = min(max(_PANEL_ENTRIES // padded, _SHORTEST_PANEL), len(rows) + 1)
+        length = min(max(_PANEL_ENTRIES // padded, _SHORTEST_PANEL), len(amounts) + 1)
 
         def work(start: int, stop: int) -> np.ndarray:
             # An odd number of cache lines per row avoids cache conflicts.
@@ -140,11 +165,11 @@ class CompiledDenseDesign(CompiledDesign, DenseDesign):
             panel[size - 1] = 1
             for first in range(start, stop, length):
                 piece = slice(first, min(first + length, stop))
-                products.gather_panel(self.array, rows[piece], features, panel)
+                fill(piece, panel)
                 products.panel_gram(panel[:padded], amounts[piece], panel[padded:], part)
             return part
 
-        parts = over_rows(len(rows), len(rows) * size * (GRAM_ENTRY_COST * size + 1), work)
+        parts = over_rows(len(amounts), len(amounts) * size * (GRAM_ENTRY_COST * size + 1), work)
         out = np.empty((size, size))
         products.mirror(_total(parts), self.intercept, out)
         return out
@@ -153,15 +178,18 @@ class CompiledDenseDesign(CompiledDesign, DenseDesign):
     def sample_gram(self) -> Tensor:
         if self.entries > COPY_ENTRIES:
             return super().sample_gram
-        columns = CompiledDenseDesign(self.values.T, False)
-        whole = columns.moments(np.arange(self.features), np.ones(self.features))
+
+        def fill(piece: slice, panel: np.ndarray) -> None:
+            panel[: self.samples, : piece.stop - piece.start] = self.array[:, piece]
+
+        whole = self._panel_moments(self.samples + 1, np.ones(self.features), fill)
         return torch.from_numpy(whole[:-1, :-1])
 
     def gram(self, weights: Tensor, columns: Tensor) -> Tensor:
         amounts, chosen = weights.numpy(), columns.numpy()
         rows = amounts.nonzero()[0]
         whole = self.moments(rows, amounts[rows], chosen[chosen < self.features])
-        return torch.from_numpy(whole[: len(chosen), : len(chosen)]).contiguous()
+        return torch.from_numpy(np.ascontiguousarray(whole[: len(chosen), : len(chosen)]))
 
     def columns(self, chosen: Tensor, weights: Tensor) -> tuple[Any, Tensor, Tensor]:
         if self.samples * len(chosen) > COPY_ENTRIES:

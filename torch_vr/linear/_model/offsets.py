@@ -8,6 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torch_vr._core.tensors import to_numpy
 from torch_vr.linear._model.design import COPY_ENTRIES, Design, SparseDesign
 
 _PROBED_ROWS, _FIRST_ROWS = 12, 1000  # most columns are ruled out on these
@@ -21,19 +22,23 @@ def remove_offsets(design: Design) -> tuple[Design, Tensor | None]:
     if not design.intercept:
         return design, None
     stride = -(-design.samples // _PROBED_ROWS)
+    columns: Tensor | None = None  # all of them
     if isinstance(design, SparseDesign):
         columns = _without_gaps(design, stride)
         if not len(columns):
             return design, None
         probe = design.block(torch.arange(0, design.samples, stride), columns)
     else:
-        columns, probe = design.all_columns()[:-1], design.values[::stride]
-    (low, high), small = probe.aminmax(dim=0), design.values.numel() <= COPY_ENTRIES
-    margin = (high - low) * (_SMALL_RATIO if small else _LARGE_RATIO)
-    far = probe[0].abs() > (margin if small else margin.where(high > low, 1.0))
-    if not far.any():
+        probe = design.values[::stride]
+    sizes, ranges = _sizes_and_ranges(probe)
+    if design.entries <= COPY_ENTRIES:
+        is_far = sizes / _SMALL_RATIO > ranges
+    else:
+        is_far = np.where(ranges > 0, sizes / _LARGE_RATIO > ranges, sizes > 1)
+    if not is_far.any():
         return design, None
-    columns, centres = columns[far], probe[0, far].to(design.dtype)
+    far = torch.from_numpy(is_far.nonzero()[0]).to(design.device)
+    columns, centres = far if columns is None else columns[far], probe[0, far].to(design.dtype)
     exact = torch.ones_like(columns, dtype=torch.bool)
     first = slice(0, min(design.samples, _FIRST_ROWS))
     for slab in (first, *design.slabs(len(columns))):
@@ -49,9 +54,15 @@ def remove_offsets(design: Design) -> tuple[Design, Tensor | None]:
 def target_offsets(targets: Tensor) -> Tensor | None:
     """The offset to subtract from each column of targets, or None if none needs it."""
     probe = targets[:: -(-len(targets) // _PROBED_ROWS)]
-    low, high = probe.aminmax(dim=0)
-    far = probe[0].abs() > _LARGE_RATIO * (high - low)
-    return probe[0] * far if far.any() else None
+    sizes, ranges = _sizes_and_ranges(probe)
+    far = sizes / _LARGE_RATIO > ranges
+    return probe[0] * torch.from_numpy(far).to(probe.device) if far.any() else None
+
+
+def _sizes_and_ranges(probe: Tensor) -> tuple[np.ndarray, np.ndarray]:
+    """For each column of a few rows, the magnitude of its first entry, and its range."""
+    rows = to_numpy(probe)
+    return np.abs(rows[0]), np.subtract(rows.max(0), rows.min(0), dtype=np.float64)
 
 
 def _without_gaps(design: SparseDesign, stride: int) -> Tensor:

@@ -98,7 +98,7 @@ class Problem:
 
     @cached_property
     def null_objective(self) -> float:
-        return float(self.weights @ self.loss.value(self.null_scores))
+        return float(self.loss.mean_value(self.null_scores, self.weights))
 
     @cached_property
     def feature_means(self) -> Tensor:
@@ -205,7 +205,7 @@ class Problem:
         return dataclasses.replace(point, gradient=gradient)
 
     def objective(self, coef: Tensor, scores: Tensor) -> float:
-        return float(self.weights @ self.loss.value(scores) + self.penalty.value(coef[:-1]))
+        return float(self.penalty.value(coef[:-1]) + self.loss.mean_value(scores, self.weights))
 
     def judge(self, coef: Tensor, scores: Tensor, dual: Tensor, pull: Tensor) -> Point:
         """As `certify`, for a dual point that already meets the intercept's constraint."""
@@ -233,9 +233,14 @@ class Problem:
         conjugate, scale = self.penalty.conjugate(pull)
         bounds = []
         if scale:
-            bounds.append((-float(self.weights @ self.loss.conjugate(scale * dual)), scale))
+            bounds.append(
+                (
+                    -self.loss.mean_conjugate(dual if scale == 1 else scale * dual, self.weights),
+                    scale,
+                )
+            )
         if self.penalty.l2:
-            bounds.append((-float(self.weights @ self.loss.conjugate(dual)) - conjugate, 1.0))
+            bounds.append((-self.loss.mean_conjugate(dual, self.weights) - conjugate, 1.0))
         return max(bounds, default=(-math.inf, 0.0))
 
     def _spares_free_features(self, dual: Tensor, pull: Tensor) -> bool:

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
@@ -44,12 +45,23 @@ _MOST_TRIAL_PASSES = (150, 3000)  # the second also applies to wide, sparse data
 
 
 @dataclass(frozen=True)
+class RandomSource:
+    """A fit's random number generator, created on first use: most small fits never need it."""
+
+    seed: int
+
+    @cached_property
+    def rng(self) -> np.random.Generator:
+        return np.random.default_rng(self.seed)
+
+
+@dataclass(frozen=True)
 class FitSettings:
     method: str
     tol: float
     max_iter: int
     gamma: float
-    rng: np.random.Generator
+    random: RandomSource
     watched: bool = False  # every iteration is to be reported
     fits: int = 1  # the number of fits that will share this data, as along a path
 
@@ -199,7 +211,7 @@ def model_solver(method: str, problem: Problem, settings: FitSettings) -> ModelS
     from torch_vr.linear._solvers.newton.coordinate import CoordinateStep
 
     gamma = settings.gamma if method == "rcd" else None
-    return CoordinateStep(settings.rng, gamma=gamma, may_factor=method == "newton")
+    return CoordinateStep(settings.random.rng, gamma=gamma, may_factor=method == "newton")
 
 
 def _build(
@@ -209,15 +221,15 @@ def _build(
     solver: FitSolver
     estimator = "svrg" if method == "svrg" else "saga"
     if method != "newton" and not problem.design.has_kernels:
-        solver = MiniBatch(estimator, settings.rng, trial)
+        solver = MiniBatch(estimator, settings.random.rng, trial)
     elif method == "sdca" and problem.loss.sample_dual_step is not None:
         from torch_vr.linear._solvers.stochastic.dual_ascent import DualAscent
 
-        return DualAscent(settings.rng, settings.tol, trial)
+        return DualAscent(settings.random.rng, settings.tol, trial)
     elif method in ("saga", "svrg", "sdca"):
         from torch_vr.linear._solvers.stochastic.single_sample import SingleSample
 
-        solver = SingleSample(estimator, settings.rng)
+        solver = SingleSample(estimator, settings.random.rng)
     else:
 
         def newton() -> FitSolver:

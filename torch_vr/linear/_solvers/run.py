@@ -108,9 +108,9 @@ class Run:
         problem, settings = self._problem, self._fit_settings
         penalty, design = problem.penalty, problem.design
         by_models = settings.method in ("auto", "newton", "cd", "rcd")
-        if penalty.free is not None or has_stored_solver(problem, settings):
-            return None
         if not (penalty.l1 and by_models and design.features >= design.samples):
+            return None
+        if penalty.free is not None or has_stored_solver(problem, settings):
             return None
         if design.sparse and design.samples > _HOMOTOPY_MOST_SPARSE_SAMPLES:
             return None

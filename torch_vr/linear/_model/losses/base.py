@@ -72,6 +72,14 @@ class Loss:
         """Each sample's ℓ*(u), for u in the domain."""
         raise NotImplementedError
 
+    def mean_value(self, z: Tensor, weights: Tensor) -> Tensor | float:
+        """The weighted sum of `value` over the samples."""
+        return weights @ self.value(z)
+
+    def mean_conjugate(self, u: Tensor, weights: Tensor) -> float:
+        """The weighted sum of `conjugate` over the samples."""
+        return float(weights @ self.conjugate(u))
+
     def curvature(self, z: Tensor, u: Tensor, damping: float) -> tuple[Tensor, Tensor | None]:
         """(a, b) such that a sample's Hessian is diag(a) − bbᵀ, given the derivative u.
 

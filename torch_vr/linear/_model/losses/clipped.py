@@ -5,10 +5,13 @@ import math
 from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
 import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
+from torch_vr._core.dispatch import has_kernels
+from torch_vr._core.tensors import to_contiguous_numpy
 from torch_vr.linear._model.losses.base import DualState, KernelLoss, Loss
 
 _BISECTIONS = 64
@@ -57,6 +60,29 @@ class Clipped(Loss):
     def conjugate(self, u: Tensor) -> Tensor:
         return self.targets.add(u, alpha=self.smoothing / 2).mul_(u).sum(1)
 
+    def mean_value(self, z: Tensor, weights: Tensor) -> Tensor | float:
+        if self.unbounded and has_kernels(z.device):
+            return float(self.residual_sums(z, weights)[1].sum()) / (2 * self.smoothing)
+        return super().mean_value(z, weights)
+
+    def mean_conjugate(self, u: Tensor, weights: Tensor) -> float:
+        if not has_kernels(u.device):
+            return super().mean_conjugate(u, weights)
+        from torch_vr.linear._kernels.sums import clipped_conjugate
+
+        arrays = map(to_contiguous_numpy, (u, self.targets, weights))
+        return clipped_conjugate(*arrays, self.smoothing)
+
+    def residual_sums(self, z: Tensor, weights: Tensor) -> tuple[NDArray, NDArray]:
+        """On the CPU: each output's weighted sums of z − target, and of its square."""
+        from torch_vr.linear._kernels.sums import residual_sums
+
+        scores = z.numpy()
+        scores = np.ascontiguousarray(scores if scores.strides[0] else scores[:1])
+        sums, squares = np.zeros(self.outputs), np.zeros(self.outputs)
+        residual_sums(scores, *map(to_contiguous_numpy, (self.targets, weights)), sums, squares)
+        return sums, squares
+
     def curvature(self, z: Tensor, u: Tensor, damping: float) -> tuple[Tensor, None]:
         if self.unbounded:
             return torch.full_like(z, self.smoothness), None
@@ -84,6 +110,12 @@ class Clipped(Loss):
             return None
         targets = torch.where(far, z + limit.copysign(residuals), self.targets)
         return dataclasses.replace(self, targets=targets)
+
+    def mean_target(self, weights: Tensor) -> Tensor:
+        if not has_kernels(weights.device):
+            return super().mean_target(weights)
+        base = self.targets.numpy()[weights.numpy().argmax()]
+        return torch.from_numpy(base - self.residual_sums(torch.from_numpy(base[None]), weights)[0])
 
     def null_bias(self, weights: Tensor) -> Tensor:
         if self.unbounded:

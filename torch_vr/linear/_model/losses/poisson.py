@@ -15,6 +15,7 @@ class Poisson(Loss):
     """exp(z) − y·z + y·log(y) − y: half the deviance, which is 0 where exp(z) = y."""
 
     vanishes_at_infinity = True
+    kinked = False  # known without the pass over the targets that `smoothness` takes
 
     def __init__(self, targets: Tensor) -> None:
         if targets.min() < 0:

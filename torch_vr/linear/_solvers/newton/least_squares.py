@@ -1,13 +1,16 @@
 """Least squares, where every step and every output share one Hessian."""
 
 import dataclasses
+import math
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from torch_vr._numerics.cholesky import solve_factored
 from torch_vr._numerics.conjugate import ConjugateGradients
 from torch_vr.linear._model.hessian import cholesky
+from torch_vr.linear._model.losses.clipped import Clipped
 from torch_vr.linear._model.problem import Point, Problem
 from torch_vr.linear._solvers.base import FitSolver, passes_left
 
@@ -33,7 +36,8 @@ class FeatureSpace(FitSolver):
             self._gradient = start.gradient
         else:
             scores = problem.null_scores if start is None else start.scores
-            self._gradient = problem.gradient(problem.loss.derivative(scores))
+            u = problem.loss.derivative(scores)
+            self._gradient = problem.design.adjoint(u.mul_(problem.weights[:, None]))
 
     def advance(self, tol: float, limit: int) -> tuple[Point, int]:
         point = self._step(tol)
@@ -42,30 +46,36 @@ class FeatureSpace(FitSolver):
         return (point if self._problem.penalty.has_dual else self._step(tol)), 1
 
     def _step(self, tol: float) -> Point:
-        problem, coef, gradient = self._problem, self._coef, self._gradient
-        moments, loss = problem.second_moments, problem.loss
-        means = moments[-1, :-1]
-        slopes = torch.addr(gradient[:-1], means, gradient[-1], alpha=-1)
-        arrays = problem.centred_moments.numpy(), slopes.T.numpy(), coef[:-1].T.numpy()
-        move = torch.from_numpy(self._model.steps(*arrays, _ACCURACY)).T
-        step = torch.cat([move, -(gradient[-1] + means @ move)[None]])
-        self._coef = coef = coef + step
+        # The small arrays are NumPy's, whose calls cost less. Matrix products stay with torch.
+        problem, loss = self._problem, self._problem.loss
+        assert isinstance(loss, Clipped)
+        start, gradient = self._coef.numpy(), self._gradient.numpy()
+        moments = problem.second_moments.numpy()
+        means = moments[-1, :-1, None]
+        slopes, step = gradient[:-1] - means * gradient[-1], np.empty(start.shape)
+        centred = problem.centred_moments.numpy()
+        step[:-1] = self._model.steps(centred, slopes.T, start[:-1].T, _ACCURACY).T
+        step[-1] = -gradient[-1] - (means * step[:-1]).sum(0)
+        end = start + step
+        self._coef = coef = torch.from_numpy(end)
         scores = problem.design.forward(coef)
         u = loss.derivative(scores)
+        sums, squares = loss.residual_sums(scores, problem.weights)
         # Updating the gradient from XᵀX saves a pass over X, unless its rounding error would affect
         # the gap.
-        sizes = moments.diagonal().sqrt() @ (coef.abs() + step.abs())
-        squares = problem.weights @ u.square()
-        visible = _SUM_ERROR * sizes.square() > 1e-3 * tol * squares
+        sizes = (np.sqrt(moments.diagonal())[:, None] * (np.abs(end) + np.abs(step))).sum(0)
+        visible = math.sqrt(_SUM_ERROR) * sizes > np.sqrt(1e-3 * tol * squares)
         if visible.any() or not problem.penalty.has_dual:
-            self._gradient = gradient = problem.gradient(u)
+            self._gradient = problem.gradient(u)
         else:
-            self._gradient = gradient = torch.addmm(gradient, moments, step)
+            self._gradient = self._gradient.addmm(problem.second_moments, torch.from_numpy(step))
         if problem.penalty.free is not None:
             return problem.certify(coef, scores, u)
-        dual = loss.balance(u, problem.weights) if problem.design.intercept else u
-        pull = torch.addr(gradient[:-1], means, gradient[-1], beta=-1)
-        return dataclasses.replace(problem.judge(coef, scores, dual, pull), gradient=gradient)
+        if problem.design.intercept:
+            u -= torch.from_numpy(sums)
+        gradient = self._gradient.numpy()
+        pull = torch.from_numpy(means * gradient[-1] - gradient[:-1])
+        return dataclasses.replace(problem.judge(coef, scores, u, pull), gradient=self._gradient)
 
 
 def looks_well_conditioned(problem: Problem) -> bool:
