@@ -33,7 +33,8 @@ EigenMethod = Literal["lanczos", "block", "plain"]
 
 _HALF_DTYPES = (torch.float16, torch.bfloat16)
 _TF32_TOL = 1e-3  # a function's convolutions may keep TF32 for a tol of at least this
-_SHIFT_TOL = 1e-2  # to which the spectral radius is found, where it serves as a shift
+_SHIFT_TOL = 1e-2  # the accuracy of the spectral radius, when it is used as a shift
+_SMALL_EIGENVALUE = 1e-4  # relative to ‖A‖: below this, the warning suggests shift-invert
 
 
 class HasHessian(Protocol):
@@ -70,17 +71,17 @@ def power_method(
         which: Those of largest "magnitude", the "largest" or the "smallest", with their signs:
             "LM", "LA" and "SA" in SciPy's ``eigsh``.
         v0: A warm start: a vector (..., n), or up to k columns (..., n, j), such as an earlier
-            result's eigenvectors. A little noise is added, so a wrong guess does not mislead.
+            result's eigenvectors. A little noise is added, so a wrong guess still works.
         tol: The bound on ‖Av − λv‖/‖A‖ for every pair. By default 1e-10 in double precision
             and 1e-5 in single.
-        max_iter: The most products with a block of vectors, the certificate's included.
+        max_iter: The maximum number of products with a block of vectors, including the final check.
         method: "lanczos"; "block", the power method on a few more than k vectors; or "plain",
             on one vector.
         size: For a function, the length n of its argument, or its shape (..., n) for a batch.
         dtype: For a function, its argument's dtype. By default torch's default.
         device: For a function, its argument's device. By default torch's default. A function's
-            own attributes ``size``, ``dtype`` and ``device`` stand in for these three.
-        generator: The source of the start vectors.
+            own attributes ``size``, ``dtype`` and ``device`` are used if these three are not given.
+        generator: The random number generator for the start vectors.
 
     Raises:
         ValueError: If ``A`` is not symmetric, not square or not finite.
@@ -119,13 +120,13 @@ def hessian_eigenvalues(
     defaults that suit that cost. Eigenvectors are flat, in the order of the parameters.
 
     Args:
-        problem: The finite sum, at its model's present parameters.
+        problem: The finite sum, at its model's current parameters.
         k: The number of eigenpairs.
         which: As in `power_method`. The "smallest" show any negative curvature.
         v0: As in `power_method`, such as the eigenvectors from an earlier step of training.
         tol: The bound on ‖Hv − λv‖/‖H‖. An isolated eigenvalue's error is about its square.
-        max_iter: The most products with a block of k vectors.
-        generator: The source of the start vectors.
+        max_iter: The maximum number of products with a block of k vectors.
+        generator: The random number generator for the start vectors.
 
     Examples:
         >>> x, y = torch.tensor([[1.0, 0.0], [0.0, 3.0]]), torch.zeros(2, 1)
@@ -161,8 +162,8 @@ def spectral_norm(
             single, and the results are rounded back.
         tol: The bound on max(‖Av − σu‖, ‖Aᴴu − σv‖)/σ. By default 1e-10 in double precision,
             1e-5 in single, and twice the dtype's eps in half.
-        max_iter: The most pairs of products with A and Aᴴ.
-        generator: The source of the start vector.
+        max_iter: The maximum number of pairs of products with A and Aᴴ.
+        generator: The random number generator for the start vector.
 
     Examples:
         >>> A = torch.tensor([[3.0, 0.0, 4.0], [0.0, 1.0, 0.0]])
@@ -217,7 +218,7 @@ def _top_triple(A: Tensor, search: "_Search") -> SpectralNormResult:
         image = gram.half_times(matrices, pairs.vectors)
     near, far = pairs.vectors.reshape(*batch, gram.size), orthonormal(image)
     far = far.reshape(*batch, max(A.shape[-2:]))
-    # The inner choice gives the zero matrix the subgradient 0, not the root's infinite slope.
+    # The inner `where` gives the zero matrix a gradient of 0, not the square root's infinite one.
     positive = pairs.values > 0
     value = torch.where(positive, pairs.values, 1).sqrt() * positive * gram.scale
     left, right = (far, near) if gram.tall else (near, far)
@@ -262,7 +263,7 @@ class _Search:
             pairs = attach_gradients(operator, pairs, tol)
         converged = (read_finite(pairs.residuals) <= tol).all(1).reshape(batch)
         if not converged.all():
-            message = self._shortfall(pairs.worst(), tol, used)
+            message = self._shortfall(pairs, tol, used)
             warnings.warn(message, ConvergenceWarning, stacklevel=stacklevel)
         records = (converged, np.full(batch, used, np.int64))
         flags, counts = (torch.from_numpy(record).to(operator.device) for record in records)
@@ -286,7 +287,7 @@ class _Search:
         return pairs, spent + used
 
     def _shift(self, operator: SymmetricOperator) -> tuple[Tensor | None, int]:
-        """What makes the wanted end the largest in magnitude, and the products spent on it."""
+        """A shift that makes the wanted eigenvalues largest in magnitude, and the products used."""
         if not self.selection.sign or self.max_iter == 1:
             return None, 0
         start, either = operator.start(1, self.generator), Selection("magnitude")
@@ -294,21 +295,30 @@ class _Search:
         self.selection.radius = either.radius
         return self.selection.sign * (1 + _SHIFT_TOL) * pairs.radius, spent
 
-    def _shortfall(self, residual: float, tol: float, used: int) -> str:
+    def _shortfall(self, pairs: Eigenpairs, tol: float, used: int) -> str:
+        small = (pairs.values.abs() < _SMALL_EIGENVALUE * pairs.radius) & (pairs.residuals > tol)
         if used < self.max_iter - 1:
             advice = "It has stopped falling, as rounding allows no less: raise tol or use float64"
+        elif self.selection.sign and small.any():
+            side = "above" if self.selection.sign > 0 else "below"
+            advice = (
+                "The wanted eigenvalues are tiny compared with ‖A‖, so a larger max_iter helps "
+                "only slowly, and a larger tol can leave them far off. Use shift-invert: for a σ "
+                f"just {side} them (0 if A is definite), pass the function v ↦ (A − σI)⁻¹v with "
+                'which="magnitude". Each eigenvalue μ of that gives the eigenvalue σ + 1/μ of A'
+            )
         elif self.method == "lanczos":
             advice = "Raise max_iter or tol"
         else:
             advice = 'Raise max_iter or tol, or use method="lanczos"'
         return (
             f"the power method did not converge: after {used} products the residual is "
-            f"{residual:.2g}, above tol={tol:.2g}. {advice}"
+            f"{pairs.worst():.2g}, above tol={tol:.2g}. {advice}"
         )
 
 
 def _fix_phase(vectors: Tensor) -> Tensor:
-    """Make each vector's first large entry positive, so that the start does not show."""
+    """Make each vector's first large entry positive, so that its sign is reproducible."""
     # Not simply the largest: symmetry often makes two entries tie, and then rounding would choose.
     sizes = vectors.detach().abs()
     first = (sizes > 0.9 * sizes.amax(-1, keepdim=True)).max(-1, keepdim=True).indices

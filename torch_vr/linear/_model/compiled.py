@@ -29,7 +29,7 @@ _ENTRIES_PER_NANOSECOND = 0.437  # converts a design's costs to the entries that
 
 
 def over_rows(samples: int, cost: float, work: Callable[[int, int], Any]) -> list[Any]:
-    """``work(start, stop)`` on equal ranges, in as many of torch's threads as ``cost`` repays."""
+    """Run ``work(start, stop)`` on equal ranges of rows, in as many threads as ``cost`` merits."""
     return in_threads(work, samples, int(cost * _ENTRIES_PER_NANOSECOND))
 
 
@@ -51,17 +51,17 @@ def _total(parts: list[np.ndarray]) -> np.ndarray:
 
 
 class CompiledDesign(Design):
-    """The products on arrays, for the solvers that cannot afford the cost of tensor calls."""
+    """A design with NumPy versions of its products, which avoid the overhead of tensor calls."""
 
     has_kernels = True
     array: Any
 
     def times(self, coef: np.ndarray) -> np.ndarray:
-        """`forward`."""
+        """`forward` on arrays."""
         raise NotImplementedError
 
     def transposed_times(self, r: np.ndarray) -> np.ndarray:
-        """`adjoint`."""
+        """`adjoint` on arrays."""
         raise NotImplementedError
 
     def moments(self, rows: np.ndarray, amounts: np.ndarray) -> np.ndarray:
@@ -69,7 +69,7 @@ class CompiledDesign(Design):
         raise NotImplementedError
 
     def columns(self, chosen: Tensor, weights: Tensor) -> tuple[Any, Tensor, Tensor]:
-        """Data for a coordinate sweep, where the chosen columns are in it, and their centres."""
+        """The data for coordinate descent, the chosen columns' positions in it, and their means."""
         raise NotImplementedError
 
     def forward(self, coef: Tensor) -> Tensor:
@@ -100,7 +100,7 @@ class CompiledDenseDesign(CompiledDesign, DenseDesign):
     def times(self, coef: np.ndarray) -> np.ndarray:
         k = coef.shape[1]
         if k > _MOST_KERNEL_OUTPUTS:
-            return Design.forward(self, torch.from_numpy(coef)).numpy()
+            return self._matrix_forward(torch.from_numpy(coef))
         packed, out = output_major(coef[:-1]), np.empty((self.samples, k))
 
         def work(start: int, stop: int) -> None:
@@ -112,7 +112,7 @@ class CompiledDenseDesign(CompiledDesign, DenseDesign):
     def transposed_times(self, r: np.ndarray) -> np.ndarray:
         k = r.shape[1]
         if k > _MOST_KERNEL_OUTPUTS:
-            return Design.adjoint(self, torch.from_numpy(r)).numpy()
+            return self._matrix_adjoint(torch.from_numpy(r))
         out = np.zeros((self.features + 1, k))
 
         def work(start: int, stop: int) -> np.ndarray:
@@ -125,25 +125,51 @@ class CompiledDenseDesign(CompiledDesign, DenseDesign):
         out[-1] = self._bias_gradient(r)
         return out
 
+    def _matrix_forward(self, coef: Tensor) -> np.ndarray:
+        if self.values.dtype != coef.dtype:
+            return Design.forward(self, coef).numpy()
+        out = np.empty((self.samples, coef.shape[1]))  # NumPy maps large pages, which fault less
+        bias = float(self.intercept)
+        torch.addmm(coef[-1], self.values, coef[:-1], beta=bias, out=torch.from_numpy(out))
+        return out
+
+    def _matrix_adjoint(self, r: Tensor) -> np.ndarray:
+        if self.values.dtype != r.dtype or self.samples < self.features:  # wide: rᵀX is faster
+            return Design.adjoint(self, r).numpy()
+        out = np.empty((self.features + 1, r.shape[1]))
+        torch.mm(self.values.T, r, out=torch.from_numpy(out[:-1]))
+        out[-1] = self._bias_gradient(r.numpy())
+        return out
+
     def moments(
         self, rows: np.ndarray, amounts: np.ndarray, columns: np.ndarray | None = None
     ) -> np.ndarray:
         features = _unsigned(np.arange(self.features) if columns is None else columns)
-        size = len(features) + 1
+
+        def fill(piece: slice, panel: np.ndarray) -> None:
+            products.gather_panel(self.array, rows[piece], features, panel)
+
+        return self._panel_moments(len(features) + 1, amounts, fill)
+
+    def _panel_moments(
+        self, size: int, amounts: np.ndarray, fill: Callable[[slice, np.ndarray], None]
+    ) -> np.ndarray:
+        """Σ amount·vvᵀ over vectors v that end in a 1. ``fill`` writes them as panel columns."""
         padded = -(-size // BLOCK) * BLOCK
-        length = min(max(_PANEL_ENTRIES // padded, _SHORTEST_PANEL), len(rows) + 1)
+        length = min(max(_PANEL_ENTRIES // padded, _SHORTEST_PANEL), len(amounts) + 1)
 
         def work(start: int, stop: int) -> np.ndarray:
-            room = (length // 16 + 1) * 16 + 8  # an odd number of cache lines spreads over the sets
+            # An odd number of cache lines per row avoids cache conflicts.
+            room = (length // 16 + 1) * 16 + 8
             panel, part = np.zeros((padded + BLOCK, room)), np.zeros((padded, padded))
             panel[size - 1] = 1
             for first in range(start, stop, length):
                 piece = slice(first, min(first + length, stop))
-                products.gather_panel(self.array, rows[piece], features, panel)
+                fill(piece, panel)
                 products.panel_gram(panel[:padded], amounts[piece], panel[padded:], part)
             return part
 
-        parts = over_rows(len(rows), len(rows) * size * (GRAM_ENTRY_COST * size + 1), work)
+        parts = over_rows(len(amounts), len(amounts) * size * (GRAM_ENTRY_COST * size + 1), work)
         out = np.empty((size, size))
         products.mirror(_total(parts), self.intercept, out)
         return out
@@ -152,15 +178,18 @@ class CompiledDenseDesign(CompiledDesign, DenseDesign):
     def sample_gram(self) -> Tensor:
         if self.entries > COPY_ENTRIES:
             return super().sample_gram
-        columns = CompiledDenseDesign(self.values.T, False)
-        whole = columns.moments(np.arange(self.features), np.ones(self.features))
+
+        def fill(piece: slice, panel: np.ndarray) -> None:
+            panel[: self.samples, : piece.stop - piece.start] = self.array[:, piece]
+
+        whole = self._panel_moments(self.samples + 1, np.ones(self.features), fill)
         return torch.from_numpy(whole[:-1, :-1])
 
     def gram(self, weights: Tensor, columns: Tensor) -> Tensor:
         amounts, chosen = weights.numpy(), columns.numpy()
         rows = amounts.nonzero()[0]
         whole = self.moments(rows, amounts[rows], chosen[chosen < self.features])
-        return torch.from_numpy(whole[: len(chosen), : len(chosen)]).contiguous()
+        return torch.from_numpy(np.ascontiguousarray(whole[: len(chosen), : len(chosen)]))
 
     def columns(self, chosen: Tensor, weights: Tensor) -> tuple[Any, Tensor, Tensor]:
         if self.samples * len(chosen) > COPY_ENTRIES:
@@ -202,7 +231,7 @@ class CompiledSparseDesign(CompiledDesign, SparseDesign):
             products.sparse_adjoint(self.array, r, part, start, stop)
             return part
 
-        # Each further thread fills a whole result of its own, which must be worth adding up.
+        # Each thread fills its own copy of the result, which pays only if the columns are long.
         cost = self.product_cost(r.shape[1]) / 2 if len(self.values) > 8 * self.features else 0
         out = _total(over_rows(self.samples, cost, work))
         out[-1] = self._bias_gradient(r)
@@ -251,10 +280,11 @@ class CompiledSparseDesign(CompiledDesign, SparseDesign):
     def _moments_of_blocks(
         self, rows: np.ndarray, amounts: np.ndarray, columns: np.ndarray
     ) -> np.ndarray:
-        """Long rows are cheaper as dense ones."""
+        """`moments` through dense blocks, which is faster when the rows have many entries."""
         places, total = self._places(torch.from_numpy(columns)), None
         for slab in self.slabs(min(len(columns), 1024), max(len(rows), 1)):
-            block = np.zeros((len(rows[slab]), len(columns) + 1))  # the last takes all the others
+            # The last column collects the unwanted entries.
+            block = np.zeros((len(rows[slab]), len(columns) + 1))
             products.scatter_rows(self.array, rows[slab], places, block)
             dense = CompiledDenseDesign(torch.from_numpy(block), self.intercept)
             part = dense.moments(np.arange(len(block)), amounts[slab], np.arange(len(columns)))

@@ -1,24 +1,27 @@
 """Least squares, where every step and every output share one Hessian."""
 
 import dataclasses
+import math
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from torch_vr._numerics.cholesky import solve_factored
 from torch_vr._numerics.conjugate import ConjugateGradients
 from torch_vr.linear._model.hessian import cholesky
+from torch_vr.linear._model.losses.clipped import Clipped
 from torch_vr.linear._model.problem import Point, Problem
 from torch_vr.linear._solvers.base import FitSolver, passes_left
 
 _ACCURACY = 1e-20  # of a squared step
 _PROBED_ROWS = 128
-_SURE_PRODUCTS = 4  # before the rate of conjugate gradients is judged
-_SUM_ERROR = 1e-14  # relative, of an entry of the moments
+_SURE_PRODUCTS = 4  # products before the convergence rate of conjugate gradients is trusted
+_SUM_ERROR = 1e-14  # the relative rounding error of an entry of the second moments
 
 
 class FeatureSpace(FitSolver):
-    """Solves from the features' second moments, in kernels. Further steps only refine."""
+    """Solves the normal equations, in kernels. Any further steps are iterative refinement."""
 
     name = "newton"
     patience = 3
@@ -33,41 +36,50 @@ class FeatureSpace(FitSolver):
             self._gradient = start.gradient
         else:
             scores = problem.null_scores if start is None else start.scores
-            self._gradient = problem.gradient(problem.loss.derivative(scores))
+            u = problem.loss.derivative(scores)
+            self._gradient = problem.design.adjoint(u.mul_(problem.weights[:, None]))
 
     def advance(self, tol: float, limit: int) -> tuple[Point, int]:
         point = self._step(tol)
-        # Without a penalty the weights themselves are wanted, and the moments cost digits.
+        # Without a penalty the weights must be accurate too, so refine once: the normal equations
+        # lose digits.
         return (point if self._problem.penalty.has_dual else self._step(tol)), 1
 
     def _step(self, tol: float) -> Point:
-        problem, coef, gradient = self._problem, self._coef, self._gradient
-        moments, loss = problem.second_moments, problem.loss
-        means = moments[-1, :-1]
-        slopes = torch.addr(gradient[:-1], means, gradient[-1], alpha=-1)
-        arrays = problem.centred_moments.numpy(), slopes.T.numpy(), coef[:-1].T.numpy()
-        move = torch.from_numpy(self._model.steps(*arrays, _ACCURACY)).T
-        step = torch.cat([move, -(gradient[-1] + means @ move)[None]])
-        self._coef = coef = coef + step
+        # The small arrays are NumPy's, whose calls cost less. Matrix products stay with torch.
+        problem, loss = self._problem, self._problem.loss
+        assert isinstance(loss, Clipped)
+        start, gradient = self._coef.numpy(), self._gradient.numpy()
+        moments = problem.second_moments.numpy()
+        means = moments[-1, :-1, None]
+        slopes, step = gradient[:-1] - means * gradient[-1], np.empty(start.shape)
+        centred = problem.centred_moments.numpy()
+        step[:-1] = self._model.steps(centred, slopes.T, start[:-1].T, _ACCURACY).T
+        step[-1] = -gradient[-1] - (means * step[:-1]).sum(0)
+        end = start + step
+        self._coef = coef = torch.from_numpy(end)
         scores = problem.design.forward(coef)
         u = loss.derivative(scores)
-        # The moments give the gradient without a pass, unless their rounding would show in the gap.
-        sizes = moments.diagonal().sqrt() @ (coef.abs() + step.abs())
-        squares = problem.weights @ u.square()
-        visible = _SUM_ERROR * sizes.square() > 1e-3 * tol * squares
+        sums, squares = loss.residual_sums(scores, problem.weights)
+        # Updating the gradient from XᵀX saves a pass over X, unless its rounding error would affect
+        # the gap.
+        sizes = (np.sqrt(moments.diagonal())[:, None] * (np.abs(end) + np.abs(step))).sum(0)
+        visible = math.sqrt(_SUM_ERROR) * sizes > np.sqrt(1e-3 * tol * squares)
         if visible.any() or not problem.penalty.has_dual:
-            self._gradient = gradient = problem.gradient(u)
+            self._gradient = problem.gradient(u)
         else:
-            self._gradient = gradient = torch.addmm(gradient, moments, step)
+            self._gradient = self._gradient.addmm(problem.second_moments, torch.from_numpy(step))
         if problem.penalty.free is not None:
             return problem.certify(coef, scores, u)
-        dual = loss.balance(u, problem.weights) if problem.design.intercept else u
-        pull = torch.addr(gradient[:-1], means, gradient[-1], beta=-1)
-        return dataclasses.replace(problem.judge(coef, scores, dual, pull), gradient=gradient)
+        if problem.design.intercept:
+            u -= torch.from_numpy(sums)
+        gradient = self._gradient.numpy()
+        pull = torch.from_numpy(means * gradient[-1] - gradient[:-1])
+        return dataclasses.replace(problem.judge(coef, scores, u, pull), gradient=self._gradient)
 
 
 def looks_well_conditioned(problem: Problem) -> bool:
-    """Whether a few samples show the features nearly uncorrelated, or the ridge dominant."""
+    """Estimate from a few samples whether the features are uncorrelated or the ridge dominates."""
     design = problem.design
     rows = torch.arange(0, design.samples, -(-design.samples // _PROBED_ROWS))
     block = design.block(rows, design.all_columns()[:-1])
@@ -83,7 +95,7 @@ def looks_well_conditioned(problem: Problem) -> bool:
 class PlainGradients(FitSolver):
     """Conjugate gradients on the centred ridge problem, for at most ``trial`` products.
 
-    Nearly uncorrelated features need so few that their moments would not repay the making.
+    With nearly uncorrelated features, that is cheaper than forming XᵀX.
     """
 
     name = "newton"

@@ -1,4 +1,4 @@
-"""The loss term's Hessian as a matrix that follows the iterate, in kernels."""
+"""The loss term's Hessian as a stored matrix, updated incrementally in kernels."""
 
 import itertools
 
@@ -15,7 +15,7 @@ _SLACK_PER_PRODUCT, _LEAST_SLACK, _MOST_SLACK = 0.06, 0.05, 0.5
 
 
 class StoredHessian:
-    """Only the samples whose curvature has moved are added anew, and near the end those are few.
+    """Updates only the samples whose curvature has changed, which near the optimum are few.
 
     Coupled outputs have a matrix for each pair, which acts on the difference of the two.
     """
@@ -32,7 +32,7 @@ class StoredHessian:
         self._rows, self._amounts = np.empty(design.samples, np.int64), np.empty(design.samples)
 
     def at(self, loss: KernelLoss, derivatives: np.ndarray) -> np.ndarray:
-        """A new matrix, in which the outputs of a feature are adjacent."""
+        """A new copy of the Hessian at these derivatives. A feature's outputs are adjacent."""
         for pair, held, gram in zip(self._pairs, self._held, self._grams, strict=True):
             stale, curved = newton.stale_samples(
                 loss, self._weights, derivatives, pair, self._slack, held, self._rows, self._amounts
@@ -45,8 +45,7 @@ class StoredHessian:
         if self._outputs == 1:
             return self._grams[0].copy()
         size, outputs = self._grams.shape[1], self._outputs
-        blocks = np.zeros((outputs, outputs, size, size))
-        first, second = zip(*self._pairs, strict=True)
-        blocks[first, second] = blocks[second, first] = -self._grams
-        blocks[range(outputs), range(outputs)] = -blocks.sum(0)
-        return blocks.transpose(2, 0, 3, 1).reshape(size * outputs, -1)
+        matrix = np.zeros((size, outputs, size, outputs))
+        for pair, gram in zip(self._pairs, self._grams, strict=True):
+            newton.add_pair(gram, *pair, matrix)
+        return matrix.reshape(size * outputs, -1)
