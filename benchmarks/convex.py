@@ -79,7 +79,9 @@ def table(form, budgets, ours, starts):
 
     def tuned_gaps(name, seed):
         for epochs in budgets:
-            yield baseline(form, name, epochs, seed, *best_setting(form, name, epochs, starts[name]))
+            yield baseline(
+                form, name, epochs, seed, *best_setting(form, name, epochs, starts[name])
+            )
 
     rows = [row(name, gaps) for name, gaps in ours.items()]
     rows += [row(f"{name}, tuned", functools.partial(tuned_gaps, name)) for name in starts]

@@ -73,7 +73,9 @@ class Run:
             cosine = torch.optim.lr_scheduler.LambdaLR(
                 optimizer, lambda _: (1 + math.cos(math.pi * self.progress())) / 2
             )
-            self._take = functools.partial(training.stepper(optimizer, self.problem), scheduler=cosine)
+            self._take = functools.partial(
+                training.stepper(optimizer, self.problem), scheduler=cosine
+            )
         self.seconds = time.perf_counter() - began
 
     def progress(self):
@@ -116,7 +118,7 @@ def best_setting(network, name, **budget):
 
 
 def race(network, names, curves=None, **budget):
-    """Return a row for each method. The methods take turns, so the machine's drift hits all alike."""
+    """Return a row for each method. They take turns, so the machine's drift hits all alike."""
     settings = {name: best_setting(network, name, **budget) for name in names}
     figures = {name: [] for name in names}
     for seed in SEEDS:

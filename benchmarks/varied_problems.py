@@ -235,10 +235,6 @@ def _():
     return Problem(lambda: stack([4, 32, 2], tanh), loss, (x, y), 15, 0, floor)
 
 
-# The defaults were settled before any of the following was run.
-SET_ASIDE = len(PROBLEMS)
-
-
 @problem("MLP with dropout and LayerNorm")
 def _():
     between = nn.LayerNorm, lambda _: nn.GELU(), lambda _: nn.Dropout(0.2)
@@ -283,3 +279,78 @@ def _():
         return stack([2, 48, 48, 1], lambda _: Net(lambda x: (4 * x).sin()))
 
     return Problem(make, squared_error, (grid, images(1)[0].T), 40, 0)
+
+
+@problem("Physics-informed network")
+def _():
+    def loss(model, data):
+        x = data[0].clone().requires_grad_()
+        with torch.enable_grad():
+            (slope,) = torch.autograd.grad(model(x).sum(), x, create_graph=True)
+            (bend,) = torch.autograd.grad(slope.sum(), x, create_graph=True)
+        ends = model(torch.tensor([[-1.0], [1.0]]))
+        return (bend + 10 * (3 * x).sin()).square().mean() + ends.square().mean()
+
+    return Problem(lambda: stack([1, 20, 20, 1], tanh), loss, (2 * torch.rand(512, 1) - 1,), 40, 0)
+
+
+@problem("Tanh network, targets near 300")
+def _():
+    x = torch.randn(1024, 6)
+    y = 300 + 20 * (x[:, :1].sin() + x[:, 1:2] * x[:, 2:3]) + 5 * torch.randn(1024, 1)
+    return Problem(lambda: stack([6, 32, 32, 1], tanh), squared_error, (x, y), 30, 0)
+
+
+# The defaults were settled before any of the following was run.
+SET_ASIDE = len(PROBLEMS)
+
+
+@problem("One-dimensional CNN on waveforms")
+def _():
+    y = torch.arange(2048) % 6
+    x = ((y[:, None] + 2) * torch.linspace(0, 6, 48) + 6 * torch.rand(2048, 1)).sin()
+
+    def make():
+        layers = nn.Conv1d(1, 8, 7, 2), nn.SiLU(), nn.Conv1d(8, 12, 5, 2), nn.SiLU()
+        return nn.Sequential(*layers, nn.AdaptiveMaxPool1d(1), nn.Flatten(), nn.Linear(12, 6))
+
+    return Problem(make, cross_entropy, ((x + 1.2 * torch.randn_like(x))[:, None], y), 10)
+
+
+@problem("Denoiser with fresh noise")
+def _():
+    def loss(model, data):
+        noise, level = torch.randn_like(data[0]), torch.rand(len(data[0]), 1)
+        return F.mse_loss(model(torch.cat([data[0] + level * noise, level], 1)), noise)
+
+    return Problem(
+        lambda: stack([50, 96, 96, 49], lambda _: nn.SiLU()), loss, images(4096, 7), 8, 0
+    )
+
+
+@problem("GRU reading images by rows")
+def _():
+    def make():
+        parts = {"gru": nn.GRU(7, 32, batch_first=True), "head": nn.Linear(32, 10)}
+        return Net(lambda x, gru, head: head(gru(x.view(-1, 7, 7))[0][:, -1]), **parts)
+
+    return Problem(make, cross_entropy, images(2048, 7), 10)
+
+
+@problem("Gated network with categories, quantile loss")
+def _():
+    x, kinds = torch.randn(4096, 5), torch.randint(30, (4096, 1))
+    y = (torch.randn(30)[kinds] * x[:, :1] + x[:, 1:2].abs()).exp().clamp(max=50)
+
+    def forward(x, words, body):
+        return body(torch.cat([x[:, 1:], words(x[:, 0].long())], 1))
+
+    def make():
+        body = nn.Sequential(nn.Linear(9, 64), nn.GLU(), nn.RMSNorm(32), stack([32, 32, 1], relu))
+        return Net(forward, words=nn.Embedding(30, 4), body=body)
+
+    def loss(model, data):
+        error = data[1] - model(data[0])
+        return torch.maximum(0.9 * error, -0.1 * error).mean()
+
+    return Problem(make, loss, (torch.cat([kinds, x], 1), y * (1 + torch.rand(4096, 1))), 8)

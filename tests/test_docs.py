@@ -64,5 +64,7 @@ def test_every_link_leads_somewhere_on_github():
 
 
 def test_the_gallery_has_every_example():
-    shown = re.findall(r"\(\.\./examples/(\w+\.py)\)", (ROOT / "docs/gallery.md").read_text("utf-8"))
+    shown = re.findall(
+        r"\(\.\./examples/(\w+\.py)\)", (ROOT / "docs/gallery.md").read_text("utf-8")
+    )
     assert sorted(shown) == sorted(path.name for path in ROOT.glob("examples/*.py"))

@@ -62,12 +62,15 @@ class Run:
         self.optimizer = method(self.model.parameters(), *problem, lr, **options)
         self.average = torch_vr.OutputRule(self.optimizer, "tail")
 
+    def loss(self, batch):
+        return getattr(self.optimizer, "loss", self.problem.loss)(batch)
+
     def go(self, steps):
         """Return the weights, and their average, after that many more steps."""
         while steps:
             for batch in self.loader:
                 self.optimizer.zero_grad()
-                getattr(self.optimizer, "loss", self.problem.loss)(batch).backward()
+                self.loss(batch).backward()
                 self.optimizer.step()
                 if not (steps := steps - 1):
                     break
@@ -103,6 +106,26 @@ RUNS = {
     "SAGA-fixed": lambda: Run(torch_vr.SAGA, fixed_inputs=True, table_start="full"),
     "SAGA-head": lambda: Run(torch_vr.SAGA, table_params="head", table_start="zero"),
     "SAGA-importance": lambda: Run(torch_vr.SAGA, load={"importance": torch.arange(6.0, 18)}),
+}
+
+
+class SwappedRun(Run):
+    def __init__(self, **options):
+        super().__init__(torch_vr.SGD)
+        self.optimizer, self.loader = torch_vr.swap_in(self.model, self.loader, **options)
+        self.average = torch_vr.OutputRule(self.optimizer, "tail")
+
+    def loss(self, batch):
+        return self.optimizer.correct(losses(self.model, batch.data).mean())
+
+
+UNTUNED = {"lr": "auto", "precondition": True, "coefficient": "auto"}
+# What "auto" chooses may improve, so these need only open whole, and train on.
+ADAPTIVE_RUNS = {
+    "SAGA": lambda: Run(torch_vr.SAGA, **UNTUNED),
+    "SVRG": lambda: Run(torch_vr.SVRG, **UNTUNED),
+    "swap_in": SwappedRun,
+    "swap_in-AdamW": lambda: SwappedRun(lr=0.01, base=torch.optim.AdamW),
 }
 
 
@@ -168,6 +191,11 @@ def plain(value):
 POINT = torch.tensor([[3.0, -1.0, 0.25], [0.1, 0.2, -4.0]], dtype=torch.float64)
 
 
+def store_adaptive(version):
+    with open(FOLDER / f"adaptive_{version}.pt", "xb") as file:
+        torch.save({name: checkpoint(make()) for name, make in ADAPTIVE_RUNS.items()}, file)
+
+
 def store(version):
     with open(FOLDER / f"layers_{version}.pt", "xb") as file:
         saved = {name: checkpoint(make()) for name, make in RUNS.items()}
@@ -183,3 +211,4 @@ def store(version):
 
 if __name__ == "__main__":
     store(int(sys.argv[1]))
+    store_adaptive(int(sys.argv[1]))

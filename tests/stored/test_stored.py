@@ -11,7 +11,7 @@ import torch
 from tests.models import assert_identical
 from tests.optim.registry import ENTRIES
 from tests.optim.test_conformance import Run
-from tests.stored.samples import FOLDER, POINT, RUNS, STEPS_A_PASS, plain, vote
+from tests.stored.samples import ADAPTIVE_RUNS, FOLDER, POINT, RUNS, STEPS_A_PASS, plain, vote
 from tests.support import run_python
 from tests.test_public_api import public
 from torch_vr.optim._checkpoint import FORMAT_VERSION
@@ -34,6 +34,17 @@ def test_a_run_goes_on_as_it_did(version, name):
     for part_name, part in run.parts().items():
         part.load_state_dict(saved[part_name])
     torch.testing.assert_close(run.go(2 * STEPS_A_PASS), saved["later"], rtol=1e-6, atol=1e-9)
+
+
+@pytest.mark.parametrize(("version", "name"), each("adaptive"))
+def test_an_adaptive_run_opens_whole_and_trains_on(version, name):
+    saved, run = stored("adaptive", version)[name], ADAPTIVE_RUNS[name]()
+    for part_name, part in run.parts().items():
+        part.load_state_dict(saved[part_name])
+    assert_identical(run.optimizer.state_dict(), saved["optimizer"])
+    before = run.problem.full_loss()
+    run.go(4 * STEPS_A_PASS)
+    assert run.problem.full_loss() < before
 
 
 def test_every_optimizer_has_a_stored_run():

@@ -74,7 +74,9 @@ def build_parser() -> argparse.ArgumentParser:
         f"(default: {' '.join(default_choices(None))})",
     )
     add(
-        "--passes", type=float, help=f"gradients a run; default: 40, or 30 under {_SMALL:,} samples"
+        "--passes",
+        type=float,
+        help=f"each run's budget, in epochs of SGD; default: 40, or 30 under {_SMALL:,} samples",
     )
     add("--batch-size", type=int, metavar="B", help=f"default: 64, or 16 under {_SMALL:,} samples")
     add(

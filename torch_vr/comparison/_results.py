@@ -1,8 +1,10 @@
 """What a comparison returns, and its table."""
 
 import dataclasses
+import os
 import shlex
 import shutil
+import subprocess
 import sys
 from pathlib import Path
 from typing import cast
@@ -69,7 +71,8 @@ class Comparison:
         text += [f"{label} failed: {run.error}" for label, run in self.runs.items() if run.error]
         if self.optimum is not None:
             text.append(f"Optimum: {self.optimum:.12g}")
-        text.append(f"See the curves: {shlex.join([_tensorboard(), '--logdir', str(self.logdir)])}")
+        quoted = subprocess.list2cmdline if os.name == "nt" else shlex.join
+        text.append(f"See the curves: {quoted([_tensorboard(), '--logdir', str(self.logdir)])}")
         return "\n".join(text)
 
 

@@ -55,11 +55,17 @@ def is_finite(value: Scalar) -> Any:
     return abs(value) < math.inf
 
 
+def stacked(values: Sequence[Tensor]) -> Tensor:
+    """Return tensors with no axes as one vector, on the first one's device."""
+    device, dtype = values[0].device, state_dtype(values[0])
+    return torch.stack([upload(value, device, dtype) for value in values])
+
+
 def total(values: Sequence[Tensor]) -> Scalar:
     """Add up tensors with no axes."""
     if all(value.is_cpu for value in values):
         return sum(cast(float, value.tolist()) for value in values)
-    return torch.stack([upload(v, values[0].device, state_dtype(values[0])) for v in values]).sum()
+    return stacked(values).sum()
 
 
 def dot(left: Sequence[Tensor], right: Sequence[Tensor]) -> Scalar:
@@ -68,15 +74,15 @@ def dot(left: Sequence[Tensor], right: Sequence[Tensor]) -> Scalar:
     return total([a.reshape(-1).vdot(b.reshape(-1).to(a.dtype)).real for a, b in pairs])
 
 
+def norms(tensors: Sequence[Tensor]) -> list[Tensor]:
+    """Return each tensor's norm, in at least float32."""
+    dense = [t.coalesce().values() if t.is_sparse else t for t in tensors]
+    return list(foreach.norm([t.to(state_dtype(t)) for t in dense])) if dense else []
+
+
 def squared_norm(tensors: Sequence[Tensor]) -> Scalar:
     """Return Σ‖t‖²."""
-    wide = [t.coalesce().values() if t.is_sparse else t for t in tensors]
-    norms = foreach.norm([t.to(state_dtype(t)) for t in wide]) if wide else []
-    return (
-        total([norm.square() for norm in norms])
-        if norms and not norms[0].is_cpu
-        else sum(norm.tolist() ** 2 for norm in norms)
-    )
+    return scalar(stacked(norms(tensors)).square().sum()) if tensors else 0.0
 
 
 def times(tensors: Sequence[Tensor], factor: Scalar) -> list[Tensor]:

@@ -297,3 +297,16 @@ def test_a_finite_sum_hands_back_the_live_passes_other_outputs(method):
         value.backward()
         optimizer.step()
     torch.testing.assert_close(problem.full_loss(), squared_error(problem.model, DATA))
+
+
+@pytest.mark.parametrize(("peak", "warns"), [(1e-2, True), (1.0, False)])
+def test_a_schedule_that_is_left_over_from_adam_warns(peak, warns, recwarn):
+    model, optimizer, loader = swapped()
+    torch.optim.lr_scheduler.OneCycleLR(optimizer, peak, 100, div_factor=1e3, cycle_momentum=False)
+    go(model, optimizer, loader, passes=6)
+    assert sum("should be near 1" in str(warning.message) for warning in recwarn) == warns
+
+
+def test_adams_usual_lr_warns():
+    with pytest.warns(UserWarning, match="leave lr out"):
+        swapped(lr=1e-3)

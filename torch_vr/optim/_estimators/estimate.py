@@ -13,8 +13,8 @@ from torch_vr._core.gradients import leaves
 from torch_vr._core.precision import full_precision
 from torch_vr._core.torch_internals import after_backward, write_count
 from torch_vr.optim._estimators.guards import rescaled, scaled
-from torch_vr.optim._estimators.summary import Summary, summarise
-from torch_vr.optim._scalars import Scalar, scalar, squared_norm
+from torch_vr.optim._estimators.summary import Summary, gradient_norms, summarise
+from torch_vr.optim._scalars import Scalar, scalar
 from torch_vr.problem import Training
 
 Grads = list[Tensor | None]
@@ -37,7 +37,7 @@ class Pending:
 
     def __init__(self, evaluator: Training) -> None:
         self.evaluator, self.summarising = evaluator, False
-        self._size: Scalar = 0.0
+        self._norms: dict[Tensor, Tensor] = {}
         self.params: list[Tensor] = []
         self.estimates: list[Any] = []
         self.gradient_evaluations = 0
@@ -69,12 +69,12 @@ class Pending:
     def _note_gradients(self) -> None:
         self._writes = [p.grad is not None and write_count(p.grad) for p in self.params]
         if self.summarising:
-            self._size = squared_norm([p.grad for p in self.params if p.grad is not None])
+            self._norms = gradient_norms(self.params)
 
     def summarise(self, number: int) -> None:
         """Set `summary` for the step of that number."""
         ranks = self.evaluator.ranks
-        self.summary = summarise(number, self.estimates, self.params, self._size, ranks)
+        self.summary = summarise(number, self.estimates, self.params, self._norms, ranks)
 
     def _remove_hook(self) -> None:
         if self._hook is not None:

@@ -1,12 +1,13 @@
 """What the adaptive parts of an update need to know about a step's batches."""
 
+import math
 from dataclasses import dataclass
 from typing import Any
 
 from torch import Tensor
 
 from torch_vr._core.gradients import accumulate, zeros_for
-from torch_vr.optim._scalars import TINY, Scalar, averaged, either, squared_norm, times
+from torch_vr.optim._scalars import TINY, Scalar, averaged, either, norms, scalar, stacked, times
 from torch_vr.problem import Ranks
 
 
@@ -24,6 +25,7 @@ class Summary:
             or a ``GradScaler`` did after backward.
         control_size: ‖c‖² of the control variate in the step's metric, if it was measured.
         coefficient: The factor on that control variate.
+        longest_step: The metric's limit on an adaptive step.
     """
 
     number: int
@@ -34,6 +36,7 @@ class Summary:
     gain: Scalar
     control_size: Scalar | None = None
     coefficient: Scalar = 0.0
+    longest_step: Scalar = math.inf
 
     def control(self) -> dict[Tensor, Tensor]:
         """Return this rank's control variate, in the units of ``loss`` and with coefficient 1."""
@@ -47,19 +50,33 @@ class Summary:
         return totals
 
 
+def gradient_norms(params: list[Tensor]) -> dict[Tensor, Tensor]:
+    """Return the norm of each ``.grad`` that exists."""
+    grads = {param: param.grad for param in params if param.grad is not None}
+    return dict(zip(grads, norms(list(grads.values())), strict=True))
+
+
+def _rescaling(before: dict[Tensor, Tensor], after: dict[Tensor, Tensor]) -> Scalar:
+    """Return the factor that was put on all gradients. A mask shrinks only some of them."""
+    if not (both := [param for param in after if param in before]):
+        return 1.0
+    old, new = (stacked([found[param] for param in both]) for found in (before, after))
+    largest = scalar((new / old).nan_to_num_(0, 0, 0).max())
+    return either(largest > 0, largest, 1.0)
+
+
 def summarise(
     number: int,
     estimates: list[Any],
     params: list[Tensor],
-    size_after_backward: Scalar,
+    norms_after_backward: dict[Tensor, Tensor],
     ranks: Ranks,
 ) -> Summary:
-    """Sum up the estimates of a step, given ‖``.grad``‖² as their last backward left it."""
+    """Sum up the estimates of a step, given the `gradient_norms` after their last backward."""
     scale = sum(estimate.scale for estimate in estimates)
     scale = either(scale == 0, TINY, scale)
     loss = sum(estimate.loss * estimate.scale for estimate in estimates) / scale
-    size = squared_norm([param.grad for param in params if param.grad is not None])
-    kept = either(size_after_backward > 0, size / (size_after_backward + TINY), 1.0) ** 0.5
+    kept = _rescaling(norms_after_backward, gradient_norms(params))
     samples = sum(estimate.samples for estimate in estimates)
     loss, gain = averaged(ranks, [loss, scale * kept], params[0])
     return Summary(number, estimates, loss, samples * ranks.world, scale, gain)

@@ -188,7 +188,7 @@ class VarianceReduced(BaseOptimizer):
             generator: Draws them.
 
         Returns:
-            E‖g − ∇f‖² as the floats ``estimate`` and ``plain``, and their ``ratio``.
+            E‖g − E g‖² as the floats ``estimate`` and ``plain``, and their ``ratio``.
         """
         check_count("batches", batches, at_least=2)
         self._track()

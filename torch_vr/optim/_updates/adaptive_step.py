@@ -1,6 +1,7 @@
 """A step length that adapts during the run, and the averaging that goes with it."""
 
 import math
+import warnings
 from collections.abc import Callable
 from typing import Any
 
@@ -37,11 +38,14 @@ _COSINE, _CAP_RATE, _CAP_SLACK = -0.2, 0.3, 3.0
 _STABLE = 1.0  # the step is at most this times level/‖plain gradient‖²
 _MOST_FEEDBACK, _SHORT_PASS, _BOLD_PASSES = 3.0, 50, 20
 _HOTTEST = 0.125  # of the loss's level
-_NOISE_PER_PROGRESS, _COOLING, _COOLING_FROM = 0.4, 1.5, 20
+# The loss that noise may cost, per unit of progress. Only a network gains from exploring.
+_NOISE_IN_A_NETWORK, _NOISE_IN_ONE_LAYER = 0.4, 0.25
+_COOLING, _COOLING_FROM = 1.5, 20
 _LEAST_LEAD, _LEAD_NOISE = 3.3, 2.0
 _MOST_PULL = 0.05  # the lead times the average's weight; beyond it the parameters swing
 _AVERAGE_POWER, _SLOWEST_AVERAGE = 4, 0.002
 _PENALTY_EVERY = 10
+_RATE_CHECK_STEP, _ADAMS_RATES = 30, 0.02
 
 _PREVIOUS, _LEAD = "previous_direction", "lead"
 
@@ -89,6 +93,8 @@ class AdaptiveStep(Part):
         if not (own := [move for move in moves if move.group.get("adaptive_lr")]):
             return
         running, states = self._running, []
+        if running["started"] == _RATE_CHECK_STEP:
+            _warn_of_absolute_rates([move.group for move in own])
         for move in own:
             for param, state in zip(
                 move.params, follow_device(move.params, optimizer.state), strict=True
@@ -147,10 +153,9 @@ class AdaptiveStep(Part):
         running["slow"] = running["slow"] + 3 / (step + 3) * (objective - running["slow"])
         noise = hottest = _HOTTEST * level.value
         if step > _COOLING_FROM:
-            wanted, reach = (
-                _NOISE_PER_PROGRESS * (running["slow"] - running["fast"]),
-                1 + _COOLING / step,
-            )
+            layers = sum(param.ndim > 1 for move in moves for param in move.params)
+            share = _NOISE_IN_A_NETWORK if layers > 1 else _NOISE_IN_ONE_LAYER
+            wanted, reach = share * (running["slow"] - running["fast"]), 1 + _COOLING / step
             noise = between(wanted, running["noise"] / reach, running["noise"] * reach)
             noise = between(noise, 1e-3 * hottest, 4 * hottest)
         running["noise"] = noise
@@ -184,7 +189,7 @@ class AdaptiveStep(Part):
         running["cap"] = either(
             size <= 2 * TINY, running["cap"], either(fresh, first, running["cap"])
         )
-        running["step"] = running["cap"] / (1 + running["cap"] * limit)
+        running["step"] = lower(running["cap"] / (1 + running["cap"] * limit), summary.longest_step)
         mean = running["mean_step"]
         running["mean_step"] = either(
             fresh, running["step"], mean + 0.05 * (running["step"] - mean)
@@ -227,6 +232,18 @@ class AdaptiveStep(Part):
         found = from_saved(saved.shared.pop("adaptive_step"), self._estimator.params[0])
         check_fits(found, dict.fromkeys(self._running))
         return lambda: self._running.update(found)
+
+
+def _warn_of_absolute_rates(groups: list[Group]) -> None:
+    """Notice a schedule that is left over from Adam. Schedulers note their peak in the group."""
+    keys = "lr", "initial_lr", "max_lr"
+    if 0 < (peak := max(float(g.get(key, 0)) for g in groups for key in keys)) <= _ADAMS_RATES:
+        warnings.warn(
+            f'with lr="auto", the lr in param_groups multiplies an adaptive step, and should be '
+            f"near 1. It has been set to {peak:.3g}, so training will be very slow: unless this is "
+            "a warm-up, remove the schedule or let it peak at 1",
+            stacklevel=2,
+        )
 
 
 def _follow(running: dict[str, Scalar], name: str, value: Scalar, rate: float) -> None:

@@ -12,8 +12,9 @@ from torch_vr.problem import Ranks
 _OVERSAMPLING, _POWER_STEPS = 8, 2
 _WIDEST_RANGE = 1e4  # of the eigenvalues beside a diagonal; beyond it float32 would cancel
 _DATA_DAMPING, _HIDDEN_DAMPING = 1e-4, 3e-3  # of an input's own variance
+_DRIFT_DAMPING = 1e-3  # of a hidden input's squared mean: one that is constant now may not stay so
 _DENSE = 0.9  # an input that is non-zero this often has shown its true size
-_OUTPUT_RANK, _OUTPUT_POWER, _OUTPUT_DAMPING, _OUTPUT_FLOOR = 16, 0.5, 0.03, 0.1
+_OUTPUT_POWER, _ENTRY_POWER, _OUTPUT_DAMPING, _OUTPUT_FLOOR = 0.75, 0.5, 0.03, 0.1
 
 
 class Factor(NamedTuple):
@@ -113,6 +114,8 @@ def input_factor(
     # What the sample has not shown may still come, about as often as once in a sample of its size.
     unseen = (2 * (1 - active * varies) + 4 * (count < min(256, 2 * rows.shape[1]))) / count
     ridge = ((_DATA_DAMPING if is_first else _HIDDEN_DAMPING) + unseen) * typical + damping
+    if centre is not None and not is_first:
+        ridge = ridge + _DRIFT_DAMPING * centre.square()
     rows = rows / len(rows) ** 0.5
     if centre is not None and bias_damping:
         rows = torch.cat([rows, centre[None] * (bias_damping / (1 + bias_damping)) ** 0.5])
@@ -123,7 +126,7 @@ def input_factor(
     ), centre
 
 
-def output_factor(rows: Tensor, squares: Tensor, ranks: Ranks) -> Factor:
+def output_factor(rows: Tensor, squares: Tensor, rank: int, ranks: Ranks) -> Factor:
     """Return a root of the inverse covariance of the output gradients, of no overall size.
 
     ``squares`` is the diagonal of that covariance, divided by its mean.
@@ -131,8 +134,8 @@ def output_factor(rows: Tensor, squares: Tensor, ranks: Ranks) -> Factor:
     rows = rows / mean_over_ranks(ranks, rows.square().sum(0).mean()).sqrt().clamp_min(1e-30)
     sizes = (squares + _OUTPUT_FLOOR) / (1 + _OUTPUT_FLOOR)
     ridge = torch.full_like(sizes, _OUTPUT_DAMPING)
-    values, vectors = _eigenpairs(rows * sizes.rsqrt(), ridge, _OUTPUT_RANK, ranks)
-    values = values.clamp_min(values[:_OUTPUT_RANK][-1])
+    values, vectors = _eigenpairs(rows * sizes.rsqrt(), ridge, rank, ranks)
+    values = values.clamp_min(values[:rank][-1])
     factor = _power(values, vectors, _OUTPUT_POWER, sizes.pow(-_OUTPUT_POWER / 2))
     kept = mean_over_ranks(ranks, (factor.times_from_right(rows) * rows).sum())
     return factor.scaled((len(sizes) / kept).clamp(max=100))
@@ -140,4 +143,4 @@ def output_factor(rows: Tensor, squares: Tensor, ranks: Ranks) -> Factor:
 
 def output_scales(squares: Tensor) -> Tensor:
     """Return the like for single entries, whose covariance is not known."""
-    return ((squares + _OUTPUT_FLOOR) / (1 + _OUTPUT_FLOOR)).pow(-_OUTPUT_POWER)
+    return ((squares + _OUTPUT_FLOOR) / (1 + _OUTPUT_FLOOR)).pow(-_ENTRY_POWER)

@@ -11,7 +11,7 @@ from torch_vr.optim._updates.metric.factors import (
     mean_over_ranks,
     output_factor,
 )
-from torch_vr.optim._updates.metric.samples import LayerSample, as_matrix, input_rank
+from torch_vr.optim._updates.metric.samples import LayerSample, as_matrix, input_rank, output_rank
 from torch_vr.problem import Ranks
 
 
@@ -63,7 +63,8 @@ def matrix_metric(
     inputs, centre = input_factor(rows, sample.is_first, input_rank(weight), *damping, ranks)
     outputs = None
     if squares is not None and len(squares) > 1:
-        outputs = output_factor(torch.cat(sample.grads).nan_to_num_(0, 0, 0), squares, ranks)
+        grads = torch.cat(sample.grads).nan_to_num_(0, 0, 0)
+        outputs = output_factor(grads, squares, output_rank(weight), ranks)
     bias_factor = factor / (1 + (damping[1] or 0))
     return MatrixMetric(inputs.scaled(factor), outputs, sample.inputs_first, centre, bias_factor)
 

@@ -3,6 +3,7 @@
 import math
 import statistics
 from collections.abc import Callable, Mapping
+from functools import reduce
 from typing import Any
 
 import torch
@@ -16,20 +17,21 @@ from torch_vr._core.state import check_fits
 from torch_vr._core.torch_internals import foreach
 from torch_vr.optim._checkpoint import Checkpoint, Group, take_out
 from torch_vr.optim._estimators.base import Estimator
-from torch_vr.optim._scalars import TINY, Scalar, lower, scalar, times
+from torch_vr.optim._scalars import TINY, Scalar, higher, lower, scalar, times
 from torch_vr.optim._updates.chain import Move, Part
 from torch_vr.optim._updates.loss_level import LossLevel
 from torch_vr.optim._updates.metric.factors import Factor, mean_over_ranks, output_scales
 from torch_vr.optim._updates.metric.layers import MatrixMetric, embedding_scales, matrix_metric
-from torch_vr.optim._updates.metric.samples import BatchSample, LayerSample, as_matrix, wanted_rows
+from torch_vr.optim._updates.metric.samples import BatchSample, LayerSample, wanted_rows
 
 _FIRST_REFRESHES = 0, 2, 7, 20
 _SHORTEST_PERIOD, _LONGEST_PERIOD, _PERIOD_SHARE = 50, 500, 0.1  # of the steps so far
 # A layer's step falls with this power of its gradient's variance, within this factor of the median.
 _LAYER_POWER, _LAYER_RANGE = 0.75, 30.0
 _DECAY_DAMPING = 2.0
-# While activations still change too fast for the metric, no step changes a layer by more than this.
-_EARLY_STEPS, _EARLY_CHANGE = 70, 0.05
+# The largest relative change of a layer in the first step and in later ones, unless it is the only
+# layer. The metric was measured at older weights, and says nothing about a longer move.
+_FIRST_CHANGE, _MOST_CHANGE, _STEP_SLACK = 0.5, 0.05, 2.0
 
 
 class Metric(Part):
@@ -56,6 +58,7 @@ class Metric(Part):
         self._scales: dict[Tensor, Tensor] = {}
         self._layer_samples: dict[Tensor, LayerSample] = {}
         self._squares: dict[Tensor, Tensor] = {}
+        self._masked: dict[Tensor, Tensor] = {}  # entries whose gradient has always been zero
         self._placed: list[Any] = []
 
     def check(self, group: Group) -> None:
@@ -93,8 +96,8 @@ class Metric(Part):
                     {p: group for group in optimizer.param_groups for p in group["params"]}
                 )
             directions = self.applied_to(gradients)
-        if self._steps < _EARLY_STEPS and len(self._matrices) > 1:
-            self._restrain(moves, directions)
+        self._keep_masked(gradients, directions)
+        self._estimator.pending.summary.longest_step = self._restrain(moves, directions)
         for move in moves:
             move.directions = [directions[param] for param in move.params]
         self._steps += 1
@@ -114,27 +117,50 @@ class Metric(Part):
         # A parameter that no sample has shown yet takes the shortest step until the next refresh.
         return found | {p: v / _LAYER_RANGE for p, v in vectors.items() if p not in found}
 
-    def _restrain(self, moves: list[Move], directions: dict[Tensor, Tensor]) -> None:
-        for move in moves:
-            length = self.step_length() * move.lr if move.group.get("adaptive_lr") else 0
-            for weight in (p for p in move.params if p in self._matrices) if self._steps else ():
-                metric, bias = self._matrices[weight]
-                size = (
-                    scalar(weight.norm()) + 0.1 * len(as_matrix(weight, metric.inputs_first)) ** 0.5
-                )
-                factor = lower(
-                    _EARLY_CHANGE * size / (length * scalar(directions[weight].norm()) + TINY), 1.0
-                )
-                together = [weight, *([bias] if bias in directions else [])]
-                directions.update(
-                    zip(together, times([directions[p] for p in together], factor), strict=True)
-                )
+    def _keep_masked(
+        self, gradients: dict[Tensor, Tensor], directions: dict[Tensor, Tensor]
+    ) -> None:
+        """Hold still the entries that have never had a gradient, such as those of a pruning mask.
+
+        A layer's metric mixes its entries, and would move these too.
+        """
+        if not self._steps:
+            mixed = {p for weight, (_, bias) in self._matrices.items() for p in (weight, bias)}
+            self._masked = {p: gradient == 0 for p, gradient in gradients.items() if p in mixed}
+        if self.is_fresh:
+            self._masked = {param: mask for param, mask in self._masked.items() if mask.any()}
+        for param in self._masked.keys() & gradients.keys():
+            mask = self._masked[param] = self._masked[param] & (gradients[param] == 0)
+            directions[param].masked_fill_(mask, 0)
+
+    def _restrain(self, moves: list[Move], directions: dict[Tensor, Tensor]) -> Scalar:
+        """Shorten the direction of any layer that the adaptive step would change too much.
+
+        That step is chosen later, so its recent length is assumed. Returns how long it may be.
+        """
+        rates = {p: m.lr for m in moves if m.group.get("adaptive_lr") for p in m.params}
+        if len(self._matrices) < 2 or not (weights := [w for w in self._matrices if w in rates]):
+            return math.inf
+        sizes, lengths = foreach.norm(weights), foreach.norm([directions[w] for w in weights])
+        change = max(_MOST_CHANGE, _FIRST_CHANGE / (self._steps + 1))
+        step, limits = self.step_length(), []
+        for weight, size, length in zip(weights, sizes, lengths, strict=True):
+            metric, bias = self._matrices[weight]
+            least = 0.1 * weight.shape[metric.inputs_first] ** 0.5 if weight.ndim > 1 else 0.1
+            limits.append(change * (scalar(size) + least) / (rates[weight] * scalar(length) + TINY))
+            factor = lower(limits[-1] / (step + TINY), 1.0)
+            if isinstance(factor, Tensor) or factor < 1:
+                both = [weight, *([bias] if bias in directions else [])]
+                shorter = times([directions[param] for param in both], factor)
+                directions.update(zip(both, shorter, strict=True))
+        return _STEP_SLACK * higher(step, reduce(lower, limits))
 
     def _follow_parameters(self) -> None:
         """Start again if parameters were added, frozen, moved or cast."""
         placed = [(param.device, param.dtype, param.shape) for param in self._estimator.params]
         if self._placed and placed != self._placed:
             self._matrices, self._scales, self._layer_samples, self._squares = {}, {}, {}, {}
+            self._masked = {}
             self._due = self._steps + 1
         self._placed = placed
 
@@ -254,11 +280,12 @@ class Metric(Part):
             (number(w), number(bias), tuple(m.inputs), m.outputs and tuple(m.outputs), *m[2:])
             for w, (m, bias) in self._matrices.items()
         )
-        scales, squares = (
-            tuple((number(p), t) for p, t in d.items()) for d in (self._scales, self._squares)
+        by_entry = (
+            tuple((number(p), t) for p, t in d.items())
+            for d in (self._scales, self._squares, self._masked)
         )
         counts = self._steps, self._due, self._window, self.hidden
-        contents.shared["metric"] = counts, matrices, scales, squares
+        contents.shared["metric"] = counts, matrices, *by_entry
         contents.shared[self._samples_key()] = tuple(
             (number(w), vars(s) | {"bias": number(s.bias)}) for w, s in self._layer_samples.items()
         )
@@ -266,7 +293,7 @@ class Metric(Part):
     def adopt(self, saved: Checkpoint) -> Callable[[], None]:
         check_fits(saved.shared, {"metric": ()})
         found, params = take_out(saved.shared, "metric"), list(saved.states)
-        counts, matrices, scales, squares = found["metric"]
+        counts, matrices, scales, squares, masked = found["metric"]
         training = set(self._estimator.params)
 
         def placed(entries: Any) -> list[Any]:
@@ -290,6 +317,7 @@ class Metric(Part):
             },
             "_scales": dict(placed(scales)),
             "_squares": dict(placed(squares)),
+            "_masked": {param: mask.bool() for param, mask in placed(masked)},
             "_layer_samples": {
                 w: LayerSample(**fields | {"bias": bias_of(fields["bias"])})
                 for w, fields in placed(found.get(self._samples_key(), ()))

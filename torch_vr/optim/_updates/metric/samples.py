@@ -32,6 +32,11 @@ def input_rank(weight: Tensor) -> int:
     return max(_LEAST_RANK, min(_MOST_RANK, int(_RANK_WORK / max(weight.numel(), 1))))
 
 
+def output_rank(weight: Tensor) -> int:
+    """Return the same for the covariance of the layer's output gradients."""
+    return max(_LEAST_RANK // 2, min(_LEAST_RANK, input_rank(weight) // 4))
+
+
 def wanted_rows(weight: Tensor, inputs_first: bool) -> int:
     """Return how many inputs a layer's covariance is taken over."""
     outputs, inputs = as_matrix(weight, inputs_first).shape
@@ -104,7 +109,8 @@ class BatchSample:
             output_shape(c.node).numel() for c in calls if c.weight is calls[0].weight
         )
         self._generator, self.listening = host_generator(seed), False
-        for call in calls:
+        # A weight's first call sets which way round it is.
+        for call in sorted(calls, key=lambda call: (call.bias is None, call.inputs_first)):
             self._read(call, share / counts[call.weight], call.weight in matrices)
 
     def _read(self, call: LayerCall, share: float, is_matrix: bool) -> None:
@@ -114,10 +120,15 @@ class BatchSample:
             weight,
             LayerSample(not is_matrix, call.inputs_first, not inputs.requires_grad, call.bias),
         )
-        if layer.inputs_first != call.inputs_first or not inputs.numel():
+        if not inputs.numel():
             return
         inputs, dtype = inputs.detach(), state_dtype(weight)
         rows = max(1, round(share * wanted_rows(weight, call.inputs_first))) if is_matrix else 0
+        if layer.inputs_first != call.inputs_first:
+            if call.whole and weight.ndim == 2:
+                hook = functools.partial(self._on_transposed, weight, inputs, rows)
+                call.node.register_prehook(hook)
+            return
         if call.kind == "convolution":
             layer.inputs.append(self._patches(call, inputs, rows).to(dtype))
         elif is_matrix:
@@ -177,6 +188,20 @@ class BatchSample:
         elif rows:
             layer.grads.append(self._some(grad, rows))
         layer.squares = layer.squares + squares
+
+    def _on_transposed(
+        self, weight: Tensor, inputs: Tensor, rows: int, grads: tuple[Tensor | None, ...]
+    ) -> None:
+        """Take a call that uses the weight's transpose, so inputs and gradients swap roles.
+
+        A loss on the model's derivatives makes such calls, and so does a tied decoder.
+        """
+        if not self.listening or grads[0] is None or not self.layers[weight].inputs:
+            return
+        layer, swapped = self.layers[weight], grads[0].detach().to(state_dtype(weight))
+        usual, own = (t.square().mean().sqrt() + 1e-30 for t in (layer.inputs[0], swapped))
+        layer.inputs.append(self._some(swapped, rows) / own * usual)
+        self._on_grads(weight, "linear", True, rows, (inputs.to_dense() * (own / usual),))
 
     def release(self) -> None:
         """Drop the tensors, since the graph keeps this object for as long as the loss is kept."""
