@@ -7,8 +7,9 @@ BIN := $(VENV)/bin
 demo: $(VENV)/.compare
 	$(BIN)/torch-vr compare $(ARGS)
 
-test: lint docs
-	$(BIN)/pytest -q --numprocesses auto --maxprocesses 4 --dist loadfile $(ARGS)
+test: $(VENV)/.dev
+	$(MAKE) --no-print-directory --jobs 2 lint docs
+	$(BIN)/pytest -q --numprocesses auto --maxprocesses 4 --dist loadfile --no-loadscope-reorder $(ARGS)
 
 lint: $(VENV)/.dev
 	$(BIN)/ruff check .
@@ -25,5 +26,5 @@ bench: $(VENV)/.bench
 # One stamp for each extra.
 $(VENV)/.compare $(VENV)/.dev $(VENV)/.bench: pyproject.toml
 	test -x $(BIN)/pip || $(PYTHON) -m venv $(VENV)
-	$(BIN)/pip install --quiet --editable ".[$(subst .,,$(@F))]"
+	$(BIN)/pip install --quiet --no-compile --editable ".[$(subst .,,$(@F))]"
 	touch $@

@@ -1,5 +1,6 @@
 """Settings shared by the tests and the docstrings' examples."""
 
+import gc
 import os
 
 import pytest
@@ -25,6 +26,15 @@ if "PYTEST_XDIST_WORKER" in os.environ:
     # Each worker has a core to itself; the variable reaches the processes that tests start.
     os.environ["OMP_NUM_THREADS"] = "1"
     torch.set_num_threads(1)
+
+
+def pytest_collection_modifyitems(items):
+    """Start the files that are one long run first, so that no worker waits for them at the end."""
+    items.sort(key=lambda item: item.path.name not in ("test_distributed.py", "test_on_sim.py"))
+
+
+def pytest_collection_finish():
+    gc.freeze()  # or every full collection would walk through all the imported frameworks
 
 
 @pytest.fixture(autouse=True)

@@ -42,16 +42,20 @@ def speed():
 
     A = uniform(1000, 1000)
     _, nashpy_seconds = once(nashpy.Game(A.numpy()).linear_program)
-    value, highs_seconds = once(lambda: highs_value(A))
+    value, highs_seconds = sorted(
+        (once(lambda: highs_value(A)) for _ in range(3)), key=lambda run: run[1]
+    )[1]
     rows = []
     for tol in (1e-4, 1e-6, 1e-10):
         seconds = median_seconds({tol: lambda tol=tol: games.solve(A, tol=tol)}, repeats=3)[tol]
         result = games.solve(A, tol=tol)
-        ratios = (f"{peer / seconds:.0f}×" for peer in (nashpy_seconds, highs_seconds))
+        ratios = (f"{peer / seconds:.3g}×" for peer in (highs_seconds, nashpy_seconds))
         error = abs(float(result.value) - value)
         rows.append([tol, int(result.iterations), error, seconds, *ratios])
-    peers = f"against nashpy ({nashpy_seconds:.1f} s)", f"against HiGHS ({highs_seconds:.1f} s)"
-    write_table("games-speed", ["tol", "steps", "value less HiGHS's", "solve, s", *peers], rows)
+    peers = f"speed-up on HiGHS ({highs_seconds:.1f} s)", f"on nashpy ({nashpy_seconds:.1f} s)"
+    write_table(
+        "games-speed", ["tol", "steps", "difference from HiGHS's value", "solve, s", *peers], rows
+    )
 
 
 def blotto(first, second, fields):
@@ -78,7 +82,7 @@ def kinds():
         error = abs(float(calls["ours"]().value) - calls["HiGHS"]())
         seconds = median_seconds(calls, repeats=3, warm_up=False)
         rows.append([name, f"{A.shape[0]} × {A.shape[1]}", error, *seconds.values()])
-    header = ["game", "size", "value less HiGHS's", "solve, s", "HiGHS, s"]
+    header = ["game", "size", "difference from HiGHS's value", "solve, s", "HiGHS, s"]
     write_table("games-kinds", header, rows)
 
 

@@ -60,7 +60,7 @@ def contenders(peers):
 
 
 def compare(name, problem, settings):
-    """A row of the table. Where no peer finished, the time at which they were stopped stands in."""
+    """A row of the table. It has no ratio if no peer finished in the search."""
     optimum, peers = np.array(settings["optimum"]), settings["peers"]
     results = problem.solve()
     error = problem.error(model_of(results), optimum)
@@ -75,8 +75,7 @@ def compare(name, problem, settings):
     times = median_seconds({"torch_vr": problem.solve} | calls, repeats, warm_up=False)
     ours = times.pop("torch_vr")
     best = min(times, key=times.get, default="none finished")
-    theirs, sign = (times[best], "") if times else (settings["cap"], "> ")
-    cells = [f"{sign}{_figure(1e3 * theirs)}", f"{sign}{_figure(theirs / ours)}"]
+    cells = [_figure(1e3 * times[best]), _figure(times[best] / ours)] if times else ["–", "–"]
     return [name, results[-1].method, _figure(1e3 * ours), best.removesuffix(BY_TOLERANCE), *cells]
 
 
@@ -99,12 +98,11 @@ def summary():
         cells[f"all {form}"] = [row for row in cells["all"] if row[0].endswith(form)]
     rows = []
     for name, found in cells.items():
-        raced = [float(row[-1]) for row in found if not row[-1].startswith(">")]
-        every = statistics.geometric_mean(float(row[-1].strip("> ")) for row in found)
+        raced = [float(row[-1]) for row in found if row[-1] != "–"]
         mean, behind = statistics.geometric_mean(raced), sum(ratio < 1 for ratio in raced)
-        rows.append([name, len(found), len(raced), mean, min(raced), behind, every])
+        rows.append([name, len(found), len(raced), mean, min(raced), behind])
     header = ["Section", "Problems", "A peer finished", "Speed-up there", "Least", "Behind on"]
-    write_table("linear-summary", [*header, "Speed-up with the rest"], rows)
+    write_table("linear-summary", header, rows)
 
 
 def as_section(name):

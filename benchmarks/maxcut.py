@@ -190,7 +190,7 @@ def scale():
     for case in ((100_000, None), (500_000, None), (1_000_000, None), (1_000_000, 15)):
         code = f"from benchmarks.maxcut import measure_size; measure_size{case}"
         rows.append(json.loads(subprocess.check_output([sys.executable, "-c", code], cwd=ROOT)))
-    header = "vertices|edges|time limit|solve, s|µs an edge|process's peak, GB|cut over bound"
+    header = "vertices|edges|time limit|solve, s|µs per edge|process's peak, GB|cut over bound"
     write_table("maxcut-scale", header.split("|"), rows)
 
 

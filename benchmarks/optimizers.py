@@ -14,7 +14,7 @@ VARIANTS = {
     "SAGA": (torch_vr.SAGA, {}),
     "SAGA, `fixed_inputs`": (torch_vr.SAGA, {"fixed_inputs": True}),
     "SAGA, bfloat16 rows": (torch_vr.SAGA, {"table_dtype": torch.bfloat16}),
-    "SVRG, snapshots aside": (torch_vr.SVRG, {"refresh_every": 10**9}),
+    "SVRG, without its snapshots": (torch_vr.SVRG, {"refresh_every": 10**9}),
     "SAGA, preconditioner alone": (torch_vr.SAGA, {"precondition": True, "coefficient": 0}),
     "SAGA, preconditioned": (torch_vr.SAGA, {"precondition": True, "coefficient": "auto"}),
     "`swap_in`": (None, {}),
@@ -26,6 +26,9 @@ def iteration_rows(data, variants, repeats, batch_size=64):
     steppers = {
         "`torch.optim.SGD`": stepper(torch.optim.SGD(problem.model.parameters(), 0.05), problem)
     }
+    problem = make_problem(mlp, data, 0, batch_size)
+    adam = torch.optim.Adam(problem.model.parameters(), fused=True)
+    steppers["`torch.optim.Adam`, fused"] = stepper(adam, problem)
     sizes = {}
     for name, (method, options) in variants.items():
         problem = make_problem(mlp, data, 0, batch_size)
@@ -47,7 +50,7 @@ def iteration_rows(data, variants, repeats, batch_size=64):
     ]
 
 
-COLUMNS = ["Method", "µs an iteration", "Ratio to SGD", "Table, MB"]
+COLUMNS = ["Method", "µs per iteration", "Ratio to SGD", "Table, MB"]
 
 
 def iteration():
@@ -64,7 +67,9 @@ def resident_megabytes():
 
 def scale():
     data = [torch.cat([tensor] * 10) for tensor in fashion_mnist()]
-    variants = {n: VARIANTS[n] for n in ("SAGA", "SAGA, `fixed_inputs`", "SVRG, snapshots aside")}
+    variants = {
+        n: VARIANTS[n] for n in ("SAGA", "SAGA, `fixed_inputs`", "SVRG, without its snapshots")
+    }
     write_table("optimizers-scale", COLUMNS, iteration_rows(data, variants, 9))
 
 
@@ -85,6 +90,7 @@ def memory():
 
 
 def main():
+    torch.set_flush_denormal(True)  # Adam's averages for dead units would slow it down
     run_sections(iteration, scale, memory)
 
 

@@ -74,7 +74,7 @@ def test_weights_whose_gradient_is_masked_stay_and_the_others_reach_their_optimu
     y, model = torch.randn(64, 2, dtype=torch.float64), nn.Linear(4, 2).double()
     free = torch.tensor([[True, False, True, True], [False] * 4])
     start = model.weight.detach().clone()
-    fit(model, (x, y), 150, before_step=lambda: model.weight.grad.mul_(free))
+    fit(model, (x, y), 250, before_step=lambda: model.weight.grad.mul_(free))
     assert model.weight[~free].equal(start[~free])
     columns, rest = F.pad(x[:, free[0]], (0, 1), value=1.0), y[:, :1] - x[:, 1:2] * start[0, 1]
     exact = torch.linalg.lstsq(columns, rest).solution[:3, 0]

@@ -44,6 +44,7 @@ _COOLING, _COOLING_FROM = 1.5, 20
 _LEAST_LEAD, _LEAD_NOISE = 3.3, 2.0
 _MOST_PULL = 0.05  # the lead times the average's weight; beyond it the parameters swing
 _AVERAGE_POWER, _SLOWEST_AVERAGE = 4, 0.002
+_TYPICAL_BATCH = 16
 _PENALTY_EVERY = 10
 _RATE_CHECK_STEP, _ADAMS_RATES = 30, 0.02
 
@@ -169,10 +170,13 @@ class AdaptiveStep(Part):
         gain = self._level.gain
         level = self._level.value * gain + TINY
         noise = lower(running["noise"] * gain, _HOTTEST * level) + TINY
-        _follow(running, "plain", size / level, max(0.05, 1 / (step + 1)))
-        _follow(running, "mean_size", size / noise, max(0.05, 1 / (step + 1)))
+        # Among tiny batches the few with a large gradient are the ones that count.
+        slowness = max(1.0, _TYPICAL_BATCH / summary.samples)
+        follow = max(0.05 / slowness, 1 / (step + 1)), 10 * slowness
+        _follow(running, "plain", size / level, *follow)
+        _follow(running, "mean_size", size / noise, *follow)
         if summary.control_size is not None:
-            _follow(running, "control", summary.control_size / level, 0.15)
+            _follow(running, "control", summary.control_size / level, 0.15, 10)
         plain = running["plain"] + self._feedback() * summary.coefficient**2 * running["control"]
         limit = higher(size / (4 * noise), plain / _STABLE)
         if running["contested"]:
@@ -246,7 +250,7 @@ def _warn_of_absolute_rates(groups: list[Group]) -> None:
         )
 
 
-def _follow(running: dict[str, Scalar], name: str, value: Scalar, rate: float) -> None:
-    """Update a running mean, which one spike cannot take over."""
+def _follow(running: dict[str, Scalar], name: str, value: Scalar, rate: float, most: float) -> None:
+    """Update a running mean. A spike counts as at most ``most`` times that mean."""
     mean = running[name]
-    running[name] = either(mean > 0, mean + rate * (lower(value, 10 * mean) - mean), value)
+    running[name] = either(mean > 0, mean + rate * (lower(value, most * mean) - mean), value)

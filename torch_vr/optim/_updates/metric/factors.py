@@ -14,7 +14,9 @@ _WIDEST_RANGE = 1e4  # of the eigenvalues beside a diagonal; beyond it float32 w
 _DATA_DAMPING, _HIDDEN_DAMPING = 1e-4, 3e-3  # of an input's own variance
 _DRIFT_DAMPING = 1e-3  # of a hidden input's squared mean: one that is constant now may not stay so
 _DENSE = 0.9  # an input that is non-zero this often has shown its true size
-_OUTPUT_POWER, _ENTRY_POWER, _OUTPUT_DAMPING, _OUTPUT_FLOOR = 0.75, 0.5, 0.03, 0.1
+# A hidden layer's gradients show the curvature of what follows it, and so get the higher power.
+# The last layer's show mostly the residuals.
+_HIDDEN_POWER, _OUTPUT_POWER, _OUTPUT_DAMPING, _OUTPUT_FLOOR = 0.75, 0.5, 0.03, 0.1
 
 
 class Factor(NamedTuple):
@@ -126,7 +128,7 @@ def input_factor(
     ), centre
 
 
-def output_factor(rows: Tensor, squares: Tensor, rank: int, ranks: Ranks) -> Factor:
+def output_factor(rows: Tensor, squares: Tensor, is_last: bool, rank: int, ranks: Ranks) -> Factor:
     """Return a root of the inverse covariance of the output gradients, of no overall size.
 
     ``squares`` is the diagonal of that covariance, divided by its mean.
@@ -136,11 +138,12 @@ def output_factor(rows: Tensor, squares: Tensor, rank: int, ranks: Ranks) -> Fac
     ridge = torch.full_like(sizes, _OUTPUT_DAMPING)
     values, vectors = _eigenpairs(rows * sizes.rsqrt(), ridge, rank, ranks)
     values = values.clamp_min(values[:rank][-1])
-    factor = _power(values, vectors, _OUTPUT_POWER, sizes.pow(-_OUTPUT_POWER / 2))
+    power = _OUTPUT_POWER if is_last else _HIDDEN_POWER
+    factor = _power(values, vectors, power, sizes.pow(-power / 2))
     kept = mean_over_ranks(ranks, (factor.times_from_right(rows) * rows).sum())
     return factor.scaled((len(sizes) / kept).clamp(max=100))
 
 
 def output_scales(squares: Tensor) -> Tensor:
     """Return the like for single entries, whose covariance is not known."""
-    return ((squares + _OUTPUT_FLOOR) / (1 + _OUTPUT_FLOOR)).pow(-_ENTRY_POWER)
+    return ((squares + _OUTPUT_FLOOR) / (1 + _OUTPUT_FLOOR)).pow(-_OUTPUT_POWER)

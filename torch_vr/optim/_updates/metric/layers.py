@@ -64,7 +64,7 @@ def matrix_metric(
     outputs = None
     if squares is not None and len(squares) > 1:
         grads = torch.cat(sample.grads).nan_to_num_(0, 0, 0)
-        outputs = output_factor(grads, squares, output_rank(weight), ranks)
+        outputs = output_factor(grads, squares, sample.is_last, output_rank(weight), ranks)
     bias_factor = factor / (1 + (damping[1] or 0))
     return MatrixMetric(inputs.scaled(factor), outputs, sample.inputs_first, centre, bias_factor)
 

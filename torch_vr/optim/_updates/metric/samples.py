@@ -4,7 +4,7 @@ import collections
 import functools
 from collections.abc import Container
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, cast
 
 import torch
 import torch.nn.functional as F
@@ -54,6 +54,7 @@ class LayerSample:
         squares: For each output, its squared gradients summed over a step's positions.
         steps: How many steps ``squares`` and an embedding's counts are the sum of.
         is_first: Whether the inputs are data, and not another layer's output.
+        is_last: Whether it is the layer nearest to the loss.
     """
 
     is_embedding: bool
@@ -64,6 +65,7 @@ class LayerSample:
     grads: list[Tensor] = field(default_factory=list)
     squares: Any = 0
     steps: int = 1
+    is_last: bool = False
 
     def add(self, later: "LayerSample", rows: int) -> None:
         """Take in another step's sample, keeping the latest ``rows`` rows."""
@@ -112,6 +114,8 @@ class BatchSample:
         # A weight's first call sets which way round it is.
         for call in sorted(calls, key=lambda call: (call.bias is None, call.inputs_first)):
             self._read(call, share / counts[call.weight], call.weight in matrices)
+        for call in calls[:1]:
+            self.layers[cast(Tensor, call.weight)].is_last = True
 
     def _read(self, call: LayerCall, share: float, is_matrix: bool) -> None:
         weight, inputs = call.weight, call.inputs()
