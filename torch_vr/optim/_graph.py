@@ -1,7 +1,8 @@
 """Finding the layers of a model in the autograd graph of its loss.
 
-This needs no hook on the model and sees what really ran: functional calls, attention's projections,
-a submodule called directly. It cannot see into compiled code or a fused RNN.
+This needs no hooks on the model, and finds what really ran: functional calls, the projections
+inside attention, or a submodule that was called directly. It cannot see inside compiled code or a
+fused RNN.
 """
 
 import math
@@ -40,11 +41,12 @@ class LayerCall:
     """One call of a layer.
 
     Attributes:
-        kind: As in `_NODES`, or "scale" or "shift" for a parameter that is broadcast.
-        node: The call's node.
-        weight, bias: Its parameters, of those that were asked for.
+        kind: A kind from `_NODES`, or "scale" or "shift" for a parameter that is multiplied or
+            added elementwise.
+        node: The call's autograd node.
+        weight, bias: Its parameters; None if absent, or not among those being searched for.
         inputs_first: Whether a linear layer's weight has the shape (inputs, outputs).
-        whole: Whether the call uses all of the weight.
+        whole: Whether the call uses the whole weight, and not a slice of it.
         consumer: A node that takes the call's output.
     """
 
@@ -63,7 +65,7 @@ class LayerCall:
         return cast(Tensor, self.bias if self.weight is None else self.weight)
 
     def unfolded(self, rows: int) -> tuple[int, ...]:
-        """Return the axes that were folded into the ``rows`` of a linear layer's input."""
+        """Return the shape that was flattened into the ``rows`` of a linear layer's input."""
         source = self.node.next_functions[-2][0]
         after = output_shape(self.consumer) if type(self.consumer).__name__ in _VIEWS else ()
         before = saved_by(source, "self_sym_sizes") if type(source).__name__ in _VIEWS else ()
@@ -71,16 +73,16 @@ class LayerCall:
         return next((shape for shape in shapes if math.prod(shape) == rows), (rows,))
 
     def saved(self, name: str) -> Any:
-        """Return something that the node keeps for backward."""
+        """Return the value that the node saved for backward under this name."""
         return saved_by(self.node, name)
 
     def inputs(self) -> Tensor:
-        """Return the layer's input. Under activation checkpointing that computes it again."""
+        """Return the layer's input. Under activation checkpointing, this recomputes it."""
         return self.saved(self.input_name)
 
 
 def _parameter(node: Any, params: Container[Tensor]) -> tuple[Tensor | None, bool, bool]:
-    """Follow an edge to a parameter. Also tell if it was transposed, and if it is used whole."""
+    """Return the parameter that an edge leads to, whether transposed, and whether unsliced."""
     transposed, whole = False, True
     while node is not None:
         if (name := type(node).__name__) == "AccumulateGrad":
@@ -144,7 +146,7 @@ def find_calls(loss: Tensor, params: Container[Tensor]) -> tuple[list[LayerCall]
 
 
 def data_in_graph(loss: Tensor) -> list[Tensor]:
-    """Return the first layers' inputs and the targets that the loss's graph has kept."""
+    """Return the first layers' inputs and the targets, as saved in the loss's graph."""
     found = []
     for node in nodes_of(loss):
         for name in ("target", *_NODES.get(type(node).__name__, ())[1:2]):
@@ -156,7 +158,7 @@ def data_in_graph(loss: Tensor) -> list[Tensor]:
 
 
 def parameters_in_graph(loss: Tensor) -> set[Tensor]:
-    """Return the parameters that the loss's gradient reaches or, if frozen, passes through."""
+    """Return the parameters in the loss's graph, including frozen weights saved for backward."""
     found = []
     for node in nodes_of(loss):
         found.append(getattr(node, "variable", None))
@@ -190,5 +192,7 @@ def is_summed(loss: Tensor, samples: int) -> bool:
     return summed
 
 
+# The value that a loss's node saves for reduction="sum".
 _SUM_REDUCTION = 2
-_NUMBERS = torch.int64, torch.float64  # of Python's numbers, as autograd keeps them
+# The dtypes in which autograd saves Python ints and floats.
+_NUMBERS = torch.int64, torch.float64

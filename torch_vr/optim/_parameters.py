@@ -1,4 +1,4 @@
-"""Writing other values into the parameters, for good or for the length of a ``with`` block."""
+"""Overwriting the parameters' values, permanently or within a ``with`` block."""
 
 import contextlib
 from collections.abc import Iterator
@@ -12,13 +12,13 @@ def assign(params: list[Tensor], values: list[Tensor]) -> None:
     with torch.no_grad():
         for param, value in zip(params, values, strict=True):
             param.copy_(value)
-    # Inside an autocast block, the casts of the old values would be used again.
+    # Otherwise, inside an autocast block, cached casts of the old values would be reused.
     torch.clear_autocast_cache()
 
 
 @contextlib.contextmanager
 def overwritten(params: list[Tensor], values: list[Tensor]) -> Iterator[None]:
-    """Give ``params`` these values, and restore theirs however the block ends.
+    """Set ``params`` to these values, and restore them on exit, even after an exception.
 
     Unlike `values_replaced`, this is an ordinary write, which autograd and mirror descent notice.
     """

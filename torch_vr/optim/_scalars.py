@@ -1,4 +1,8 @@
-"""Arithmetic on running statistics: floats on the CPU, and tensors where reading would wait."""
+"""Arithmetic on scalar statistics, without synchronising with the device.
+
+A `Scalar` is a Python float on the CPU, where that is faster. On other devices it stays a tensor,
+because reading its value would synchronise. These functions accept both.
+"""
 
 import math
 from collections.abc import Mapping, Sequence
@@ -17,7 +21,7 @@ TINY = 1e-36
 
 
 def scalar(value: Tensor) -> Scalar:
-    """Return a tensor of one entry as a `Scalar`."""
+    """Convert a one-element tensor to a `Scalar`."""
     value = value.detach()
     return (
         cast(float, value.reshape(()).tolist())
@@ -41,7 +45,7 @@ def higher(a: Scalar, b: Scalar) -> Scalar:
 
 
 def between(value: Scalar, low: Scalar, high: Scalar) -> Scalar:
-    """Return the nearest number within the bounds."""
+    """Clamp the value between ``low`` and ``high``."""
     return lower(higher(value, low), high)
 
 
@@ -51,18 +55,18 @@ def either(condition: Any, a: Scalar, b: Scalar) -> Scalar:
 
 
 def is_finite(value: Scalar) -> Any:
-    """Return a condition for `either`."""
+    """Return whether the value is finite, as a bool or tensor that `either` accepts."""
     return abs(value) < math.inf
 
 
 def stacked(values: Sequence[Tensor]) -> Tensor:
-    """Return tensors with no axes as one vector, on the first one's device."""
+    """Stack 0-dimensional tensors into a vector, on the first one's device."""
     device, dtype = values[0].device, state_dtype(values[0])
     return torch.stack([upload(value, device, dtype) for value in values])
 
 
 def total(values: Sequence[Tensor]) -> Scalar:
-    """Add up tensors with no axes."""
+    """Return the sum of 0-dimensional tensors."""
     if all(value.is_cpu for value in values):
         return sum(cast(float, value.tolist()) for value in values)
     return stacked(values).sum()
@@ -101,7 +105,7 @@ def add_times_(targets: list[Tensor], tensors: list[Tensor], factor: Scalar) -> 
 
 
 def averaged(ranks: Ranks, values: list[Scalar], like: Tensor) -> list[Scalar]:
-    """Return each value's mean over the ranks, which all get the very same numbers."""
+    """Return each value's mean over the ranks. Every rank gets identical numbers."""
     if ranks.world == 1:
         return values
     dtype = torch.float64 if like.is_cpu else state_dtype(like).to_real()
@@ -111,7 +115,7 @@ def averaged(ranks: Ranks, values: list[Scalar], like: Tensor) -> list[Scalar]:
 
 
 def saved_form(values: Mapping[str, Scalar]) -> tuple[Any, ...]:
-    """Return statistics for a checkpoint, with a mark on those that were tensors."""
+    """Convert statistics to (name, float, whether it was a tensor) triples for a checkpoint."""
     return tuple(
         (name, 0.0 if getattr(v, "is_meta", False) else float(v), isinstance(v, Tensor))
         for name, v in values.items()
@@ -119,7 +123,7 @@ def saved_form(values: Mapping[str, Scalar]) -> tuple[Any, ...]:
 
 
 def from_saved(saved: Sequence[Any], like: Tensor) -> dict[str, Scalar]:
-    """Invert `saved_form`, for parameters like ``like``."""
+    """Invert `saved_form`. Tensors get the device and the state precision of ``like``."""
     dtype = state_dtype(like).to_real()
     return {
         name: scalar(upload(torch.tensor(value, dtype=dtype, device="cpu"), like.device))

@@ -1,4 +1,8 @@
-"""The factor α on an estimator's control variate."""
+"""The coefficient α in the estimate g + αc.
+
+Here g is the batch gradient, and c the *control variate*: a correction with mean zero that cancels
+noise in g.
+"""
 
 from collections.abc import Callable
 
@@ -9,11 +13,11 @@ Setting = float | str | Callable[[int], float]
 
 
 class Coefficient:
-    """A number, a function of the step count, or "auto" for one that the update fits.
+    """α, given as a number, a function of the step count, or "auto" to have it fitted.
 
     Attributes:
         value: α for the coming step.
-        is_observed: Whether the update wants to see the coming step's control variate.
+        is_observed: Whether the next step must keep its control variate for `CoefficientFit`.
     """
 
     def __init__(self, setting: Setting = 1.0) -> None:
@@ -39,5 +43,5 @@ class Coefficient:
 
     @property
     def is_always_zero(self) -> bool:
-        """Whether no step will need one."""
+        """Whether no step will ever need a control variate."""
         return self.is_zero and self._schedule is None

@@ -1,4 +1,4 @@
-"""One batch's gradient estimate, and how its correction rides on the loss."""
+"""One batch's gradient estimate, and how backward adds its correction to ``.grad``."""
 
 import contextlib
 import functools
@@ -25,10 +25,11 @@ class Pending:
 
     Attributes:
         params: The optimizer's trainable parameters.
-        gradient_evaluations: The per-sample gradients that training has taken.
+        gradient_evaluations: How many per-sample gradients training has computed.
         summarising: Whether the update wants a `Summary` of each step.
-        summary: That of the step which is being taken.
-        is_contaminated: Whether a forbidden plain backward has added to ``.grad``.
+        summary: The `Summary` of the current step.
+        is_contaminated: Whether the backward of an uncorrected loss has added to ``.grad``; see
+            `forbid_plain_backward`.
     """
 
     summary: Summary
@@ -62,7 +63,7 @@ class Pending:
         estimate.finish()
         if self.summarising or not self.params[-1].is_cpu:
             after_backward(self._note_gradients)  # once DDP, too, is done with them
-        # Notice any later backward, so that its plain gradient is not taken for an estimate.
+        # Detect any later backward, so that its plain gradient is not mistaken for an estimate.
         if self._hook is None:
             self._hook = self.params[-1].register_hook(self._drop_abandoned)
 
@@ -72,7 +73,7 @@ class Pending:
             self._norms = gradient_norms(self.params)
 
     def summarise(self, number: int) -> None:
-        """Set `summary` for the step of that number."""
+        """Compute `summary`, given how many steps came before this one."""
         ranks = self.evaluator.ranks
         self.summary = summarise(number, self.estimates, self.params, self._norms, ranks)
 
@@ -87,7 +88,8 @@ class Pending:
         grads = [param.grad for param in self.params]
         if self.evaluator.grads_set_aside or not self.estimates:
             return
-        # A device is read only if something wrote to the gradients, which accumulation does not.
+        # Checking for zeros synchronises with a device. Do it only if the gradients were written to
+        # since the last backward, which does not happen in plain gradient accumulation.
         pairs = zip(grads, self._writes, strict=False)
         if any(g is not None and not g.is_cpu and write_count(g) == count for g, count in pairs):
             return
@@ -99,7 +101,10 @@ class Pending:
         return all(g is None or not (g.is_meta or g.to_dense().any().tolist()) for g in grads)
 
     def forbid_plain_backward(self) -> None:
-        """From now on notice any backward into the last parameter that is not an estimate's."""
+        """From now on, set ``is_contaminated`` after any backward that is not an estimate's.
+
+        Only the last parameter is watched.
+        """
         self.close()
         note = weakref.WeakMethod(self._note_backward)
         hook = self.params[-1].register_post_accumulate_grad_hook(
@@ -130,21 +135,23 @@ class Pending:
 
 
 class Estimate:
-    """``weight`` × a batch's plain gradient + ``coefficient`` × a control variate.
+    """One batch's gradient estimate: ``weight`` × plain gradient + ``coefficient`` × c.
 
-    Its estimator begins it, the caller runs the forward pass within `watching`, and `attach` puts
-    the correction on the loss.
+    c is the *control variate*, a correction with mean zero that cancels noise in the plain
+    gradient. The estimator creates this object, the caller runs the forward pass inside `watching`,
+    and `attach` wraps the loss so that its backward adds the correction.
 
     Attributes:
-        params: The parameters that `control` speaks of.
+        params: The parameters that `control` returns tensors for, in order.
         coefficient: The factor on the control variate.
         samples: How many samples the batch has.
-        loss, scale: The loss's value, and the factor with which its backward began.
-        kept_control: The control variate, if the update has asked for it by ``keeps_control``.
-        layer_sample: What the metric took from this batch, if it wanted anything.
-        cost: The per-sample gradients that the estimate takes.
-        keeps_gradient: Whether `keep` wants the batch's plain gradient, apart from whatever else
-            the caller adds to the loss. The estimate then runs the model's backward itself.
+        loss, scale: The loss's value, and the factor that it was multiplied by before backward.
+        kept_control: The control variate, kept for the update if ``keeps_control`` is set.
+        layer_sample: The layer inputs and output gradients that the preconditioner collects from
+            this batch, or None.
+        cost: How many per-sample gradients the estimate computes.
+        keeps_gradient: Whether `keep` needs the batch's plain gradient, without any terms that the
+            caller adds to the loss later. The estimate then runs the model's backward itself.
     """
 
     keeps_gradient = keeps_control = is_corrected = released = False
@@ -193,7 +200,7 @@ class Estimate:
         self.loss = scalar(loss)
         if not self.keeps_gradient:
             return _Attach.apply(loss, self, len(anchors), *self.params, *anchors)
-        # The model's parameters are named too, since a reentrant checkpoint hides its own.
+        # List the model's parameters too, since reentrant checkpointing hides some from the graph.
         reached = list(dict.fromkeys(self.params + self.evaluator.trainable() + leaves(loss)))
         self._graph = loss, reached
         return _Attach.apply(loss.detach(), self, 0, *reached)

@@ -1,4 +1,4 @@
-"""What the adaptive parts of an update need to know about a step's batches."""
+"""Statistics of a step's batches, for the adaptive step size and the preconditioner."""
 
 import math
 from dataclasses import dataclass
@@ -13,19 +13,21 @@ from torch_vr.problem import Ranks
 
 @dataclass
 class Summary:
-    """A step, over its micro-batches and ranks.
+    """The statistics of one step, combined over its micro-batches and ranks.
 
     Attributes:
         number: How many steps came before it.
-        estimates: This rank's.
+        estimates: The estimates of this rank's micro-batches.
         loss: The mean loss.
-        samples: How many samples it is the mean of.
-        scale: The sum of the factors with which backward began on this rank's losses.
-        gain: ``.grad`` over the gradient of ``loss``: the loss's factors, times whatever clipping
-            or a ``GradScaler`` did after backward.
-        control_size: ‖c‖² of the control variate in the step's metric, if it was measured.
-        coefficient: The factor on that control variate.
-        longest_step: The metric's limit on an adaptive step.
+        samples: How many samples that mean covers.
+        scale: The sum, over this rank's losses, of the factor that each was multiplied by before
+            backward, as in gradient accumulation or loss scaling.
+        gain: The ratio of ``.grad`` to the gradient of ``loss``: ``scale``, times any factor that
+            clipping or a ``GradScaler`` applied after backward.
+        control_size: The control variate's squared norm ⟨c, M⁻¹c⟩ under the preconditioner M, if it
+            was measured in this step.
+        coefficient: The factor α on that control variate.
+        longest_step: The preconditioner's upper limit on the adaptive step size.
     """
 
     number: int
@@ -57,7 +59,10 @@ def gradient_norms(params: list[Tensor]) -> dict[Tensor, Tensor]:
 
 
 def _rescaling(before: dict[Tensor, Tensor], after: dict[Tensor, Tensor]) -> Scalar:
-    """Return the factor that was put on all gradients. A mask shrinks only some of them."""
+    """Return the factor by which all gradients were rescaled after backward.
+
+    It is the largest ratio of norms, because a mask shrinks only some gradients and must not count.
+    """
     if not (both := [param for param in after if param in before]):
         return 1.0
     old, new = (stacked([found[param] for param in both]) for found in (before, after))
@@ -72,7 +77,7 @@ def summarise(
     norms_after_backward: dict[Tensor, Tensor],
     ranks: Ranks,
 ) -> Summary:
-    """Sum up the estimates of a step, given the `gradient_norms` after their last backward."""
+    """Combine a step's estimates, given the `gradient_norms` just after their last backward."""
     scale = sum(estimate.scale for estimate in estimates)
     scale = either(scale == 0, TINY, scale)
     loss = sum(estimate.loss * estimate.scale for estimate in estimates) / scale

@@ -1,4 +1,4 @@
-"""An optimizer put together from an estimator and a chain of update parts."""
+"""The base of the variance-reduced optimizers: a gradient estimator plus an update chain."""
 
 import contextlib
 import warnings
@@ -58,14 +58,16 @@ def checked_evaluator(problem: FiniteSum) -> Evaluator:
 
 
 class VarianceReduced(BaseOptimizer):
-    """What the variance-reduced optimizers share. A subclass only chooses the arguments.
+    """The base class of the variance-reduced optimizers. A subclass only chooses its parts.
 
-    Lightning calls these methods on a wrapper that reads through to this object but keeps
-    attribute assignments to itself, so after construction they change containers only in place.
+    Lightning calls these methods on a wrapper, which reads attributes from this object but stores
+    assignments on itself. After construction, the methods must therefore modify containers in place
+    and never assign an attribute.
 
     Args:
         settings: The groups' default ``lr``, ``weight_decay`` and ``prox``.
-        auto_fraction: c of the automatic step size c/L.
+        auto_fraction: The constant c in the automatic step size c/L, where L is the measured
+            curvature of the loss.
     """
 
     _how_to_attach = "optimizer.loss(batch).backward()"
@@ -108,24 +110,29 @@ class VarianceReduced(BaseOptimizer):
 
     @property
     def gradient_evaluations(self) -> int:
-        """The per-sample gradients that training has taken on this rank, full passes included."""
+        """The number of per-sample gradients computed on this rank, including full passes."""
         return self._estimator.pending.gradient_evaluations
 
     @property
     def coefficient(self) -> float:
-        """The factor α on the correction in the coming step. Reading it waits for the device."""
+        """The strength α of the variance-reducing correction in the next step.
+
+        0 gives the plain batch gradient, and 1 the textbook method. Reading it may synchronise with
+        the device.
+        """
         return float(self._estimator.coefficient.value)
 
     @never_compiled
     def loss(self, batch: Any, *, model: nn.Module | None = None) -> Any:
-        """Return the batch's plain loss, with the variance-reduced estimate as its gradient.
+        """Compute a batch's loss, such that ``backward()`` gives the variance-reduced gradient.
 
-        Without gradient tracking it is only the plain loss. Nothing is stored until `step`.
-        If ``loss_fn`` returns a tuple, so does this, with the other outputs of the live pass.
+        The value is that of the ordinary loss. Under ``torch.no_grad()`` only that is computed. The
+        batch's gradients are not stored until `step`. If ``loss_fn`` returns a tuple, so does this,
+        with the other outputs from the forward pass at the current parameters.
 
         Args:
-            batch: One of the loader's batches, whole.
-            model: A wrapper of the problem's model to run instead, where a framework made one.
+            batch: A batch exactly as the loader yielded it.
+            model: A wrapper of the problem's model to run in its place, if a framework made one.
         """
         evaluator, extras = evaluator_of(self.problem), list[Any]()
         model = evaluator.model if model is None else model
@@ -147,7 +154,7 @@ class VarianceReduced(BaseOptimizer):
         return (loss, *extras) if extras else loss
 
     def _needs_layers(self) -> bool:
-        """Whether the metric wants to see the coming batch's layers."""
+        """Whether the preconditioner needs the next batch's layer inputs and output gradients."""
         return bool(
             self._metric and self._metric.wants_sample and not self._estimator.pending.estimates
         )
@@ -161,7 +168,7 @@ class VarianceReduced(BaseOptimizer):
         return estimate.attach(loss)
 
     def _check_loop(self, batch: Any) -> None:
-        """Compare one of the loop's first batches with the library's own reading of the data."""
+        """Warn if one of the loop's first batches differs from what the problem's loader gives."""
         estimator, evaluator = self._estimator, evaluator_of(self.problem)
         self._unchecked.pop()
         if not estimator.params[0].is_cpu:
@@ -178,24 +185,27 @@ class VarianceReduced(BaseOptimizer):
             )
 
     def variance(self, batches: int = 16, *, generator: torch.Generator | None = None) -> Variance:
-        """Measure the estimate's variance beside the plain gradient's, on the same random batches.
+        """Measure how much of the batch gradient's variance this optimizer removes.
 
-        Variance reduction pays if ``ratio`` is well below 1 by the later passes. Until the first
-        snapshot or a filled table the two are the same. Measuring changes nothing in the run.
+        The variance-reduced gradient and the plain one, which SGD would use, are computed on the
+        same random batches. Variance reduction is worth its cost if ``ratio`` is well below 1 in
+        the later epochs. The two are equal until the first snapshot is taken or the table is
+        filled. Measuring does not affect training.
 
         Args:
-            batches: How many batches to draw.
-            generator: Draws them.
+            batches: How many batches to draw; at least 2.
+            generator: The random number generator that draws them.
 
         Returns:
-            E‖g − E g‖² as the floats ``estimate`` and ``plain``, and their ``ratio``.
+            The two variances E‖g − E g‖² as the floats ``estimate`` (variance-reduced) and
+                ``plain``, and their ``ratio``.
         """
         check_count("batches", batches, at_least=2)
         self._track()
         return measure_variance(self._estimator, evaluator_of(self.problem), batches, generator)
 
     def zero_grad(self, set_to_none: bool = True) -> None:
-        """Reset the gradients, and forget the batches that they came from."""
+        """Reset the gradients, and discard the batches since the last step without storing them."""
         self._estimator.pending.discard()
         if not set_to_none:
             return super().zero_grad(set_to_none=False)
@@ -204,7 +214,7 @@ class VarianceReduced(BaseOptimizer):
                 param.grad = None
 
     def add_param_group(self, param_group: Group) -> None:
-        """Add a group of parameters; a bad group leaves the optimizer as it was."""
+        """Add a parameter group. If it is invalid, raise an error and change nothing."""
         if "lr" in param_group and self.defaults.get("adaptive_lr"):
             param_group.setdefault("adaptive_lr", False)  # a number is a step size, as elsewhere
         super().add_param_group(param_group)
@@ -238,7 +248,7 @@ class VarianceReduced(BaseOptimizer):
             part.bind(self)
 
     def _choose_rates(self, groups: list[Group]) -> None:
-        """Replace "auto" by a float. The curvature is that of all parameters together."""
+        """Replace ``lr="auto"`` by a number. Curvature is measured over all parameters at once."""
         if not (wanting := [group for group in groups if isinstance(group["lr"], str)]):
             return
         if self._adaptive is not None:
@@ -269,7 +279,7 @@ class VarianceReduced(BaseOptimizer):
         return smoothness + max(float(group["weight_decay"]) for group in self.param_groups)
 
     def _track(self) -> None:
-        """Follow parameters that were added, frozen, unfrozen, moved or cast."""
+        """Update the estimator if parameters were added, frozen, unfrozen, moved or cast."""
         params = [p for group in self.param_groups for p in group["params"] if p.requires_grad]
         current = [(id(param), param.device, param.dtype) for param in params]
         if not params:
@@ -331,7 +341,8 @@ class VarianceReduced(BaseOptimizer):
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         super().__setstate__(state)
-        # Identities change in a copy, and following new parameters would discard the snapshot.
+        # A copy's parameters have new ids. If they were taken for new parameters, the snapshot
+        # would be discarded.
         self._tracked = [(id(p), p.device, p.dtype) for p in self._estimator.params]
 
 
@@ -341,9 +352,10 @@ class WithSnapshot(VarianceReduced):
     _estimator: Snapshot
 
     def refresh(self) -> None:
-        """Take a snapshot at the current parameters now, and start a new round.
+        """Take a new snapshot now: copy the parameters, and compute the full gradient there.
 
-        Call it after you have changed the weights or the data. Under DDP every rank must call it.
+        The interval until the next snapshot starts again. Call this after you have changed the
+        weights or the data. Under DDP, every rank must call it.
         """
         self._track()
         self._estimator.refresh({})
@@ -351,7 +363,7 @@ class WithSnapshot(VarianceReduced):
 
 
 def announce_to_ddp(loss: Tensor, model: nn.Module) -> None:
-    """Make sure that DDP will average the gradients of this loss, and all of them."""
+    """Make DDP average all the gradients of this loss, or warn if DDP is not in use."""
     ddp = find_ddp(model)
     if ddp is None:
         if not inside_ddp_forward():
@@ -362,5 +374,6 @@ def announce_to_ddp(loss: Tensor, model: nn.Module) -> None:
                 stacklevel=2,
             )
     elif ddp.find_unused_parameters and ddp.require_backward_grad_sync and not ddp.static_graph:
-        # DDP searched the model's output, but the correction also reaches branches not taken.
+        # DDP looked for unused parameters from the model's output, but the correction also gives
+        # gradients to branches that this batch did not take.
         ddp.reducer.prepare_for_backward([loss])

@@ -1,4 +1,4 @@
-"""Which of the batches that a loader has handed out a loss belongs to."""
+"""Matching each loss to its batch, among those that the loader has yielded."""
 
 import collections
 import weakref
@@ -11,19 +11,26 @@ from torch import Tensor
 
 from torch_vr._core.nests import tensors_of
 
+# The most batches that may wait for their loss, the entries in a fingerprint, and how many times
+# batches on a device are compared by value, which synchronises.
 _MOST_WAITING, _FINGERPRINT, _LESSONS = 256, 128, 3
-_MOST_LOSSES = 32  # of one batch; beyond that the loop has gone on to other data
+# The most losses of one batch. Any further ones are assumed to come from other data.
+_MOST_LOSSES = 32
 
 
 def _fingerprint(tensor: Tensor) -> Tensor:
-    """Some of the entries, which a change of device, dtype or shape leaves as they are."""
+    """Return evenly spaced entries, to recognise a tensor after a move, cast or reshape."""
     flat = tensor.detach().reshape(-1)
     return flat[:: max(1, len(flat) // _FINGERPRINT) | 1].to("cpu", copy=True).float()
 
 
 @dataclass(eq=False)
 class Delivery:
-    """A batch that was handed out. Once the next one is, only traces of its tensors are kept."""
+    """A batch that the loader has yielded.
+
+    Once the next batch is yielded, only *traces* of its tensors are kept, so that their memory can
+    be freed: a weak reference to the storage, the size and, on the CPU, a fingerprint.
+    """
 
     origin: object
     indices: Tensor | None
@@ -39,7 +46,7 @@ class Delivery:
         self._traces: list[tuple[Any, int, Tensor | None]] | None = None
 
     def let_go(self) -> None:
-        """Swap the tensors for their traces."""
+        """Replace the tensors by their traces."""
         if self._traces is None:
             dense = (t for t in self.tensors if t.layout == torch.strided and not t.is_complex())
             self._traces = [
@@ -67,11 +74,12 @@ class Delivery:
 
 
 class Deliveries:
-    """The batches that are waiting for their loss.
+    """The batches that the loader has yielded, and whose loss has not been seen yet.
 
-    In the usual loop there is one. Several mean that the loop fetches ahead or has left some out.
-    The data in the loss's graph then tells which it is; on a device that is read only a few times,
-    to learn the loop's habit. Without such data it is the oldest batch that the loop still holds.
+    In the usual loop there is one. There are several if the loop prefetches or skips batches. The
+    inputs and targets saved in the loss's graph then identify the batch. Comparing their values on
+    a device synchronises, so it is done only a few times, to learn whether the loop prefetches. If
+    nothing matches, the loss belongs to the oldest batch that the loop still holds.
     """
 
     def __init__(self) -> None:
@@ -84,7 +92,7 @@ class Deliveries:
         return len(self._waiting)
 
     def add(self, origin: object, batch: Any, indices: Tensor | None) -> None:
-        """Note a batch that is being handed out."""
+        """Record a batch that the loader is yielding."""
         if len(self._waiting) == _MOST_WAITING and self._waiting[0].is_alive():
             self._waiting.clear()  # the loss of a forgotten batch would be taken for another's
             self._too_far_ahead, self._current = origin, None
@@ -98,7 +106,7 @@ class Deliveries:
         self._waiting.append(Delivery(origin, indices, tensors_of(batch, in_objects=True)))
 
     def end(self, origin: object) -> None:
-        """Forget what an iterator has left over, unless the loop has yet to come to it."""
+        """Drop a finished iterator's waiting batches, unless the loop may still train on them."""
         left = [d for d in self._waiting if d.origin is origin]
         for delivery in left:
             delivery.let_go()
@@ -108,7 +116,7 @@ class Deliveries:
                 self._waiting.remove(delivery)
 
     def take(self, data_in_graph: Callable[[], list[Tensor]]) -> Delivery | None:
-        """Return the batch of a loss. It is marked ``used`` if an earlier loss had it too."""
+        """Return the batch that a loss belongs to, marked ``used`` if it already had a loss."""
         waiting, current = self._waiting, self._current
         if current is not None:
             current.used = True

@@ -1,4 +1,4 @@
-"""SAGA in a loop that runs the model by itself."""
+"""`swap_in`: SAGA for an existing training loop, which runs the model itself."""
 
 import contextlib
 import os
@@ -60,31 +60,48 @@ def swap_in(
     distributed: bool = True,
     **options: Any,
 ) -> tuple["SwappedIn", _Loader]:
-    """Return a preconditioned `SAGA` for your own training loop, and the loader to iterate.
+    """Replace the optimizer of an existing training loop with one that needs no tuning.
+
+    The optimizer is a preconditioned `SAGA`. It keeps each sample's last gradient in a *table*, and
+    uses those to cancel the noise of the batch gradient. Its *preconditioner* rescales each layer's
+    gradient to make up for badly scaled inputs. The step size adapts during the run.
 
     Only two lines of the loop change: this call replaces the optimizer's constructor, and
-    ``optimizer.correct(loss).backward()`` replaces ``loss.backward()``. The loader yields what it
-    always did. The library fetches no data, never runs the model, and attaches nothing to it: it
-    finds the layers in the autograd graph of each loss. ``optimizer.detach()`` ends that.
+    ``optimizer.correct(loss).backward()`` replaces ``loss.backward()``. Iterate the loader that is
+    returned: it yields the same batches as yours, and tells the optimizer which samples they hold.
 
-    Layers that cannot have a table keep their plain gradient. If the samples have no indices or the
-    table does not fit, training goes on with the preconditioner alone, and one warning says so.
+    The library fetches no data, never runs the model, and attaches nothing to its modules: it finds
+    the layers in the autograd graph of each loss. Call ``optimizer.detach()`` when you are done.
+
+    Layers whose per-sample gradients cannot be stored, such as RNNs, keep their plain gradient. If
+    the samples have no indices, as in an ``IterableDataset``, or the table does not fit in memory,
+    training continues with the preconditioner alone, and one warning says so.
 
     Args:
-        model: The module to train; under DDP, the wrapper.
-        loader: A ``DataLoader``, a `TensorLoader`, or any other batches.
-        lr: ``"auto"`` adapts the step during the run, and puts 1.0 in ``param_groups`` for
-            schedulers to scale. A number is the step size itself.
-        params: Parameters or parameter groups; by default all of the model's.
+        model: The module to train; under DDP, the ``DistributedDataParallel`` wrapper.
+        loader: A ``DataLoader``, a `TensorLoader`, or any other iterable of batches.
+        lr: ``"auto"`` adapts the step size during the run. ``param_groups`` then holds ``lr=1.0``,
+            which multiplies that step size, so that schedulers work. With an adaptive ``base`` such
+            as Adam, ``"auto"`` is that optimizer's default instead. A number is the step size
+            itself, and nothing adapts.
+        params: The parameters or parameter groups to train; by default all of the model's.
         weight_decay: Adds (weight_decay/2)‖x‖² to the objective, or is passed on to ``base``.
-        precondition: As for `SAGA`; by default True, unless there is a ``prox`` or a ``base``.
-        coefficient: As for `SAGA`. With 0 there is no table.
-        prox: A penalty or set from `torch_vr.prox`, or any ``prox(x, step)``.
-        base: An optimizer class that replaces the update, such as ``torch.optim.AdamW``.
+        precondition: Whether to use the preconditioner. By default True, unless there is a ``prox``
+            or a ``base``, with which it cannot be combined.
+        coefficient: The strength of the table's correction to the gradient, where 1 is textbook
+            SAGA. ``"auto"`` fits the value that minimises the variance. With 0, no table is
+            allocated.
+        prox: A penalty or constraint from `torch_vr.prox`, or any ``prox(x, step)``, which is
+            applied after each step.
+        base: An optimizer class, such as ``torch.optim.AdamW``, that takes the step using the
+            variance-reduced gradient.
         log_dir: Where to log the step length, coefficient and variance ratio for TensorBoard.
-        distributed: False if this process trains by itself although a process group exists.
-        **options: The other arguments of `SAGA`, apart from ``table_start="full"``. Nothing is
-            drawn at random, so a ``generator`` has no effect.
+        distributed: Pass False if a process group exists but this process trains on its own.
+        **options: The other arguments of `SAGA`, apart from ``table_start="full"``. A ``generator``
+            is accepted, but has no effect.
+
+    Returns:
+        The optimizer, and the loader to iterate in place of ``loader``.
 
     Examples:
         >>> x = torch.randn(64, 3) * torch.tensor([100.0, 1.0, 0.01])
@@ -156,10 +173,13 @@ class SwappedIn(SAGA):
 
     @never_compiled
     def correct(self, loss: Tensor) -> Tensor:
-        """Return a tensor with the loss's value, and the variance-reduced estimate as its gradient.
+        """Return the loss, changed so that ``backward()`` gives the variance-reduced gradient.
 
-        Call it on each loss of a batch, before any scaling for accumulation or mixed precision.
-        Without gradient tracking it returns the loss as it is.
+        The value is the same. Call this on each loss of a batch, before scaling it for gradient
+        accumulation or mixed precision. Under ``torch.no_grad()`` it returns ``loss`` itself.
+
+        Args:
+            loss: The scalar loss of a batch from the loader that `swap_in` returned.
         """
         if not isinstance(loss, Tensor) or loss.numel() != 1:
             found = (
@@ -185,7 +205,10 @@ class SwappedIn(SAGA):
         return corrected.view(loss.shape) if loss.ndim else corrected
 
     def detach(self) -> None:
-        """Stop following the loader and the parameters, and close the log. The state stays."""
+        """Disconnect from the loader, remove the parameters' hooks, and close the TensorBoard log.
+
+        The state is kept, so ``state_dict()`` still works, but `correct` then raises an error.
+        """
         self._listener.leave()
         self._estimator.pending.close()
         for part in self._chain:
@@ -205,7 +228,7 @@ class SwappedIn(SAGA):
 
 
 class _Listener:
-    """Follows the loader for one optimizer."""
+    """Receives the loader's events for one optimizer, and matches each loss to its batch."""
 
     def __init__(self, table: FoundTable, metric: Any, tracker: Tracker) -> None:
         self._table, self._metric, self._deliveries = table, metric, Deliveries()
@@ -217,7 +240,10 @@ class _Listener:
         tracker.listeners.add(self)
 
     def on_loader(self, loader: Any) -> None:
-        """Describe the loader, unless it draws as the last one did. A framework may rebuild it."""
+        """Record the loader's length and how it samples, unless its samplers are unchanged.
+
+        This may be called more than once, because a framework may rebuild the loader.
+        """
         sampler = getattr(loader, "batch_sampler", None), getattr(loader, "sampler", None)
         if self._sampler and all(a is b for a, b in zip(sampler, self._sampler, strict=True)):
             return
@@ -234,7 +260,7 @@ class _Listener:
         self._table.follow(sampling)
 
     def on_batch(self, origin: object, batch: Any, indices: Tensor | None) -> None:
-        """Note a batch. If its layers are wanted, compiled code runs eagerly until its loss."""
+        """Record a batch. If its layers must be seen, disable ``torch.compile`` until its loss."""
         self._deliveries.fetches_ahead |= self.tracker is not None and self.tracker.fetches_ahead
         self._deliveries.add(origin, batch, indices)
         table, metric = self._table, self._metric
@@ -244,12 +270,12 @@ class _Listener:
                 self._eager.enter_context(uncompiled())
 
     def on_end(self, origin: object) -> None:
-        """An iterator is used up or dropped."""
+        """Clean up after an iterator of the loader that is exhausted or was abandoned."""
         self._deliveries.end(origin)
         self._eager.close()
 
     def estimate(self, loss: Tensor, prepare: Any) -> Estimate:
-        """Begin the estimate for a loss."""
+        """Begin the gradient estimate for a loss, using the table if its samples are known."""
         table = self._table
         delivery = self._deliveries.take(lambda: data_in_graph(loss))
         if not self._deliveries:
@@ -261,7 +287,8 @@ class _Listener:
             and not delivery.used
         ):
             return table.estimate(loss, delivery.indices, prepare)
-        # A second loss on the same batch is another function, which the rows say nothing of.
+        # Use the plain gradient. That includes a second loss on the same batch: it is a different
+        # function, so the stored gradients do not predict its gradient.
         prepare()
         if delivery is None and self.tracker is not None:
             if not (self._is_one_batch or track_prepared_copy(self._dataset, self.tracker)):
@@ -273,7 +300,10 @@ class _Listener:
         return Estimate(table.pending, [], delivery.samples if delivery else 32)
 
     def sees_a_rival(self, loss: Tensor) -> bool:
-        """Whether a parameter of the first loss that is not the optimizer's has changed since."""
+        """Whether the loss runs through a network that another optimizer trains, as in a GAN.
+
+        The sign is a change to a parameter that was in the first loss's graph and is not ours.
+        """
         if self._foreign is None:
             others = parameters_in_graph(loss) - set(self._table.params)
             self._foreign = [(param, write_count(param)) for param in others]
@@ -281,7 +311,7 @@ class _Listener:
         return bool(changed and changed - set(self._table.params))  # a group may have been added
 
     def leave(self) -> None:
-        """Stop following the loader."""
+        """Stop receiving the loader's events."""
         if self.tracker is not None:
             self.tracker.listeners.discard(self)
         self.tracker, self._deliveries = None, Deliveries()

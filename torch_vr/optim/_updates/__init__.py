@@ -1,1 +1,1 @@
-"""The parts that turn a gradient estimate into a move of the parameters."""
+"""The parts of an update, which turn a gradient estimate into a change of the parameters."""

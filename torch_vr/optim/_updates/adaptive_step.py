@@ -1,4 +1,4 @@
-"""A step length that adapts during the run, and the averaging that goes with it."""
+"""A step size that adapts during the run, and the parameter averaging that goes with it."""
 
 import math
 import warnings
@@ -31,41 +31,65 @@ from torch_vr.optim._updates.chain import Move, Part, follow_device
 from torch_vr.optim._updates.loss_level import LossLevel
 from torch_vr.prox import Operator
 
-# All of these were chosen on the varied problems of benchmarks/.
-_FIRST_MOVE = 0.1  # in the metric, which is about a layer's change of output
+# All of these were tuned on the varied problems in benchmarks/. "Level" is the loss's height above
+# its minimum (see `LossLevel`). The other terms are defined in `AdaptiveStep`.
+
+# The longest first move, in the preconditioner's norm: roughly the change in a layer's output.
+_FIRST_MOVE = 0.1
+# The longest move, in the same norm, while another optimizer trains part of the loss (a GAN).
 _CONTESTED_MOVE = 0.01
+# The cosine between successive gradients above which the cap grows, how fast its logarithm changes,
+# and the largest ratio of the cap to the recent step size.
 _COSINE, _CAP_RATE, _CAP_SLACK = -0.2, 0.3, 3.0
-_STABLE = 1.0  # the step is at most this times level/‖plain gradient‖²
+# The step size is at most this times level/‖plain gradient‖².
+_STABLE = 1.0
+# The control variate's largest weight in the stability limit. It applies throughout if an epoch has
+# at most _SHORT_PASS steps. Otherwise the weight starts lower, and rises after _BOLD_PASSES epochs.
 _MOST_FEEDBACK, _SHORT_PASS, _BOLD_PASSES = 3.0, 50, 20
-_HOTTEST = 0.125  # of the loss's level
-# The loss that noise may cost, per unit of progress. Only a network gains from exploring.
+# The largest noise budget, as a fraction of the level.
+_HOTTEST = 0.125
+# The noise budget per unit of recent progress. Only a model of several layers gains from the
+# exploration that more noise brings.
 _NOISE_IN_A_NETWORK, _NOISE_IN_ONE_LAYER = 0.4, 0.25
+# After step _COOLING_FROM the budget follows the progress. In each step it changes by at most a
+# factor of (1 + _COOLING/step).
 _COOLING, _COOLING_FROM = 1.5, 20
+# The smallest ratio of the leading point's step to the parameters', and how fast that ratio grows
+# when the noise is below its budget.
 _LEAST_LEAD, _LEAD_NOISE = 3.3, 2.0
-_MOST_PULL = 0.05  # the lead times the average's weight; beyond it the parameters swing
+# The limit on that ratio times the averaging weight. Beyond it the parameters oscillate.
+_MOST_PULL = 0.05
+# The running average weights step t by about t to this power; and the newest step's least weight.
 _AVERAGE_POWER, _SLOWEST_AVERAGE = 4, 0.002
+# With fewer samples in a step, the running means of gradient norms span more steps.
 _TYPICAL_BATCH = 16
+# Steps between evaluations of the weight decay term of the objective.
 _PENALTY_EVERY = 10
+# At this step, warn if the peak lr is at most this, which suggests a schedule meant for Adam.
 _RATE_CHECK_STEP, _ADAMS_RATES = 30, 0.02
 
 _PREVIOUS, _LEAD = "previous_direction", "lead"
 
 
 class AdaptiveStep(Part):
-    """Sets the step of the groups whose ``lr`` was "auto"; their ``lr`` then multiplies it.
+    """Sets the step size of the groups whose ``lr`` was "auto"; their ``lr`` then multiplies it.
 
-    With q = ⟨g, M⁻¹g⟩, the step γ is the harmonic sum of a cap and the lesser of two limits:
+    Let q = ⟨g, M⁻¹g⟩ be the squared norm of the gradient g under the preconditioner M. The step
+    size γ is given by 1/γ = 1/cap + 1/min(stability limit, noise limit):
 
-    - The cap follows the curvature. It grows while successive gradients agree, and shrinks when
-      they point against each other.
-    - Stability on single batches: level/q, with q of the plain gradient. This is Polyak's step.
-    - Noise: a gradient noise of size q keeps the loss γq/4 above where it could be. That is held to
-      a share of the objective's recent progress, which stands in for a decay schedule. As variance
-      reduction takes q to zero this limit lifts, and the convergence is linear.
+    - The cap tracks the curvature. It grows while successive gradients agree, and shrinks when they
+      point against each other.
+    - The stability limit keeps the step safe on single batches. It is Polyak's step size, level/q,
+      with the level from `LossLevel` and the q of the plain gradient.
+    - The noise limit takes the place of a decay schedule. Gradient noise of size q keeps the loss
+      γq/4 above where it could be. That excess must stay within the *noise budget*, a fraction of
+      the objective's recent progress. As variance reduction takes q to zero, this limit stops
+      binding and convergence is linear.
 
-    The parameters are a blend of a point that takes longer steps and of that point's running
-    average, as in schedule-free SGD (Defazio et al., 2024). Flat directions thereby move faster,
-    with no more noise in the sharp ones. A group with momentum or a prox takes plain steps.
+    The parameters are a blend of a *leading point*, which takes longer steps, and that point's
+    running average, as in schedule-free SGD (Defazio et al., 2024). This speeds up the directions
+    of low curvature without adding noise in those of high curvature. A group with momentum or a
+    prox takes plain steps, with no averaging.
     """
 
     def __init__(self, estimator: Estimator, level: LossLevel, copies: bool) -> None:
@@ -79,9 +103,9 @@ class AdaptiveStep(Part):
         return higher(self._running["mean_step"], self._running["step"])
 
     def expect_a_rival(self) -> None:
-        """Keep to short, plain steps: the loss runs through a network that something else trains.
+        """Take only short steps with no averaging, since another optimizer trains part of the loss.
 
-        In a game such as a GAN's, a step that suits the loss of the moment overshoots.
+        In a game such as a GAN's the loss keeps changing, so a step that suits it now overshoots.
         """
         self._running["contested"] = 1.0
 
@@ -126,7 +150,11 @@ class AdaptiveStep(Part):
                 )
 
     def _vectors(self, moves: list[Move]) -> tuple[list[Tensor], list[Tensor]]:
-        """Under a prox the gradient does not vanish at the optimum, but the move does."""
+        """Return the gradients and the preconditioned directions from which the step is chosen.
+
+        With a prox the gradient is not zero at the optimum, so the proximal step divided by its
+        step size, which is, takes the gradient's place.
+        """
         gradients, directions, step = [], [], self._running["step"]
         for move in moves:
             found = [direction.to_dense() for direction in move.directions]
@@ -139,7 +167,7 @@ class AdaptiveStep(Part):
         return gradients, directions
 
     def _follow_progress(self, moves: list[Move]) -> None:
-        """Set the loss that noise may cost, from two running means of the objective."""
+        """Set the noise budget from the gap between a slow and a fast mean of the objective."""
         running, level, step = self._running, self._level, self._running["started"]
         if not step % _PENALTY_EVERY:
             decayed = [move for move in moves if move.group["weight_decay"]]
@@ -170,7 +198,8 @@ class AdaptiveStep(Part):
         gain = self._level.gain
         level = self._level.value * gain + TINY
         noise = lower(running["noise"] * gain, _HOTTEST * level) + TINY
-        # Among tiny batches the few with a large gradient are the ones that count.
+        # With tiny batches, a few rare ones carry most of the gradient. Average over more steps and
+        # clip spikes less, so that those batches are counted.
         slowness = max(1.0, _TYPICAL_BATCH / summary.samples)
         follow = max(0.05 / slowness, 1 / (step + 1)), 10 * slowness
         _follow(running, "plain", size / level, *follow)
@@ -187,7 +216,7 @@ class AdaptiveStep(Part):
             change = lower(change, change * rate) * _CAP_RATE * (2 if step < _COOLING_FROM else 1)
             slack = _CAP_SLACK * higher(running["mean_step"], running["step"])
             running["cap"] = lower(running["cap"] * math.e**change, slack)
-        # A gradient of zero says nothing, so the cap starts with the first that is not.
+        # A zero gradient gives no scale, so the cap is initialised at the first non-zero one.
         first = lower(_FIRST_MOVE / size**0.5, 1 / (limit + TINY)) + 1e-30
         fresh = (running["size"] <= 2 * TINY) & (running["mean_step"] * first <= 0)
         running["cap"] = either(
@@ -201,10 +230,11 @@ class AdaptiveStep(Part):
         running["size"] = size
 
     def _feedback(self) -> float:
-        """Return how often the control variate counts in the limit of stability.
+        """Return the weight of the control variate's squared norm in the stability limit.
 
-        Stored gradients feed old noise back, which dies out only under a shorter step. With long
-        passes the longer step gains more at first, while the flat directions are far from done.
+        Stored gradients feed old noise back into the run, and it dies out only with a shorter step.
+        If epochs are long, the weight starts low: a longer step gains more at first, while the
+        directions of low curvature are far from converged.
         """
         pending = self._estimator.pending
         per_pass = self._estimator.evaluator.batches_per_pass / len(pending.estimates)
@@ -212,10 +242,10 @@ class AdaptiveStep(Part):
         return min(_MOST_FEEDBACK, max(1.0, late, _MOST_FEEDBACK * _SHORT_PASS / per_pass))
 
     def _average(self, move: Move, leads: list[Tensor], rate: float, usable: Any) -> None:
-        """Pull the parameters towards the leading point, and move that on."""
+        """Pull the parameters towards the leading point, and then advance that point."""
         running = self._running
         weight = max(_SLOWEST_AVERAGE, (_AVERAGE_POWER + 1) / (_AVERAGE_POWER + running["started"]))
-        # The leading point goes further when its noise allows.
+        # The leading point takes longer steps when the noise is below its budget.
         allowed = _LEAD_NOISE / (running["mean_size"] * running["mean_step"] + TINY)
         most = max(_LEAST_LEAD, _MOST_PULL / weight)
         blend = 1 - 1 / between(_LEAST_LEAD * allowed, _LEAST_LEAD, most)
@@ -239,7 +269,7 @@ class AdaptiveStep(Part):
 
 
 def _warn_of_absolute_rates(groups: list[Group]) -> None:
-    """Notice a schedule that is left over from Adam. Schedulers note their peak in the group."""
+    """Warn of a schedule left over from Adam. Schedulers record their peak lr in the group."""
     keys = "lr", "initial_lr", "max_lr"
     if 0 < (peak := max(float(g.get(key, 0)) for g in groups for key in keys)) <= _ADAMS_RATES:
         warnings.warn(

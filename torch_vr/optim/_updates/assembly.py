@@ -1,4 +1,4 @@
-"""The chain for an optimizer's arguments."""
+"""Building the chain of update parts from an optimizer's arguments."""
 
 import os
 from typing import Any
@@ -29,7 +29,7 @@ def make_chain(
     adaptive: bool = False,
     log_dir: str | os.PathLike[str] | None = None,
 ) -> list[Part]:
-    """Return the parts for a ``base=`` argument and the keywords that came with it.
+    """Return the update's parts in order. ``options`` go to ``base``, or else to `Momentum`.
 
     With ``precondition`` or ``adaptive``, an ``lr`` of "auto" adapts during the run.
     """

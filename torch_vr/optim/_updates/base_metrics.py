@@ -1,4 +1,8 @@
-"""The metrics of torch's adaptive optimizers, in which a prox has to be taken."""
+"""The per-entry step sizes of torch's adaptive optimizers, such as Adam.
+
+A prox that follows such an optimizer's step must use the same step sizes, or it leads to the wrong
+optimum.
+"""
 
 from collections.abc import Callable
 
@@ -42,7 +46,7 @@ _STEPS = {
 
 
 def entry_steps(kind: type) -> Callable[[State, Group], Tensor] | None:
-    """Return what gives each entry's move for a steady gradient of 1, if the class is known."""
+    """Return a function that gives each entry's effective step size; None for an unknown class."""
     owner = next(base for base in kind.__mro__ if base in _STEPS or "step" in vars(base))
     return _STEPS.get(owner)
 

@@ -12,11 +12,16 @@ from torch_vr.optim._updates.chain import Move, Part
 from torch_vr.optim._updates.coefficient_fit import CoefficientFit
 from torch_vr.optim._updates.metric import Metric
 
+# Steps between log entries on the CPU, and on a device when there is no preconditioner.
 _HOST_PERIOD, _DEVICE_PERIOD = 10, 100
 
 
 class Board(Part):
-    """Logs every few steps; on a device, only in steps that wait for it anyway, or else rarely."""
+    """Logs to TensorBoard every few steps.
+
+    On a device, logging synchronises. It is therefore done only in steps that refresh the
+    preconditioner, which synchronise anyway, or rarely if there is no preconditioner.
+    """
 
     def __init__(
         self,
@@ -44,7 +49,7 @@ class Board(Part):
             self._writer.add_scalars({f"torch_vr/{k}": float(v) for k, v in values.items()}, step)
 
     def close(self) -> None:
-        """Write everything out, and log no more."""
+        """Flush the log and stop logging."""
         if self._writer is not None:
             self._writer.close()
         self._writer = None

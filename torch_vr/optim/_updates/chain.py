@@ -1,4 +1,4 @@
-"""An update is a chain of parts, which work in turn on the same moves."""
+"""An update is a chain of parts, each of which modifies the same `Move` objects in turn."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -12,13 +12,14 @@ from torch_vr.optim._checkpoint import Group, State, Stateful
 
 @dataclass(slots=True)
 class Move:
-    """The step in the making, for those parameters of one group that have a gradient.
+    """The step being computed for one group's parameters, leaving out those with no gradient.
 
     Attributes:
-        points: What is moved. They start as the parameters themselves.
-        directions: What it is moved against. They start as ``.grad``, which no part may change.
-        lr: The step size, which is also that of the prox. On a device it may be a tensor.
-        gradients: The directions as they were before a metric turned them.
+        points: The tensors to update. Initially the parameters themselves.
+        directions: The step is ``points -= lr * directions``. Initially the ``.grad`` tensors,
+            which no part may modify in place.
+        lr: The step size, which the prox also uses. On a device it may be a tensor.
+        gradients: The directions before preconditioning, if there was any.
     """
 
     group: Group
@@ -30,7 +31,7 @@ class Move:
 
 
 class Part(Stateful):
-    """One link of the chain. A part's per-parameter state may sit in ``optimizer.state``."""
+    """One stage of an update. It may keep per-parameter state in ``optimizer.state``."""
 
     def defaults(self) -> Group:
         """Return the settings that it adds to the parameter groups."""
@@ -44,10 +45,10 @@ class Part(Stateful):
         return {}
 
     def bind(self, optimizer: Optimizer) -> None:
-        """Take note of the optimizer's groups, once they are complete and whenever one is added."""
+        """Called once the optimizer's groups are complete, and again whenever one is added."""
 
     def apply(self, moves: list[Move], optimizer: Optimizer) -> None:
-        """Do its share of a step."""
+        """Carry out this stage of the step, modifying ``moves`` in place."""
         raise NotImplementedError
 
 
@@ -68,7 +69,7 @@ def with_gradients(group: Group) -> list[Tensor]:
 
 
 def follow_device(params: list[Tensor], states: Mapping[Tensor, State]) -> list[State]:
-    """Return the parameters' states, moved along if the model has changed device."""
+    """Return the parameters' states, first moving them if the model has changed device."""
     found = [states[param] for param in params]
     for param, state in zip(params, found, strict=True):
         for key, value in state.items():

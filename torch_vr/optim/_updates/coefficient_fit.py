@@ -1,4 +1,4 @@
-"""Fitting the coefficient of least variance."""
+"""Fitting the coefficient α that minimises the variance of the gradient estimate."""
 
 import warnings
 from collections.abc import Callable
@@ -24,23 +24,30 @@ from torch_vr.optim._scalars import (
 from torch_vr.optim._updates.chain import Move, Part
 from torch_vr.optim._updates.metric import Metric
 
-_EVERY_STEP_UNTIL, _SHARE_OF_STEPS = 20, 0.25  # of the corrected steps, how many are looked at
-_GOLDEN = 0.618033988749895  # spreads those steps so that they follow no period of the data
+# Of the steps that have a correction, measure all of the first few, and then this fraction.
+_EVERY_STEP_UNTIL, _SHARE_OF_STEPS = 20, 0.25
+# The golden ratio spaces the measured steps so that they do not line up with a period in the data.
+_GOLDEN = 0.618033988749895
+# The newest measurement's weight in the running means.
 _RATE = 0.1
-_AS_GOOD_AS_ONE = 0.93  # 1 then adds under 1% of the plain variance, and saves a product
+# Above this, α is rounded to 1, which saves a product and adds under 1% of the plain variance.
+_AS_GOOD_AS_ONE = 0.93
+# Warn if the mean α is below _USELESS after at least this many epochs and this many steps.
 _USELESS, _PATIENCE_PASSES, _PATIENCE_STEPS = 0.1, 3, 200
 
 
 class CoefficientFit(Part):
-    """Measures the control variate c in the step's metric and, for "auto", sets α from it.
+    """Measures the control variate c and, for ``coefficient="auto"``, fits α.
 
-    The estimate g + αc has least variance where it is uncorrelated with c, and α moves to make it
-    so. Only earlier steps enter α, so the estimate stays unbiased.
+    The estimate g + αc has the least variance when it is uncorrelated with c, so α is adjusted
+    towards that. Inner products use the preconditioner, if there is one. α depends only on earlier
+    steps, so the estimate stays unbiased.
     """
 
     def __init__(self, estimator: Estimator, metric: Metric | None) -> None:
         self._estimator, self._coefficient, self._metric = estimator, estimator.coefficient, metric
-        # The best α before it is clipped, ‖c‖², the mean α of late, and the estimate's ‖g‖².
+        # Running means. best: the optimal α before clipping to [0, 1]. size: ‖c‖². recent: the α in
+        # use. left: the estimate's squared norm.
         self._running: dict[str, Scalar] = {"best": 0.0, "size": 0.0, "recent": 1.0, "left": 0.0}
         self._counts = {"corrected": 0, "warned": 0}
         self._coefficient.is_observed = True
@@ -67,7 +74,8 @@ class CoefficientFit(Part):
         vectors = list(control.values())
         size = dot(vectors, [scaled[param] for param in control]) * summary.gain**2
         overlap = dot(vectors, [directions[param].to_dense() for param in control]) * summary.gain
-        # The ranks' control variates are independent, so their mean is that much smaller.
+        # The ranks' control variates are independent, so averaging them divides the squared norm by
+        # the world size.
         size, overlap = averaged(ranks, [size / ranks.world, overlap], self._estimator.params[0])
         left = dot(
             [g.to_dense() for m in moves for g in m.gradients or m.directions],
@@ -88,7 +96,7 @@ class CoefficientFit(Part):
             )
 
     def variance_ratio(self) -> Scalar:
-        """Return the estimate's mean square over the plain gradient's, in recent steps."""
+        """Return the recent ratio of the estimate's mean square to the plain gradient's."""
         running, used = self._running, self._coefficient.value
         removed = used * (2 * running["best"] - used) * running["size"]
         return (running["left"] + TINY) / (

@@ -21,10 +21,12 @@ Base = Callable[..., Optimizer]
 
 
 class Delegate(Part):
-    """The base works on the very same group dictionaries. A prox that it lacks follows its step.
+    """Lets the ``base`` optimizer take the step, and then applies the prox if the base has none.
+
+    The two optimizers share their parameter group dictionaries, so a scheduler affects both.
 
     Attributes:
-        name: That of the base's class.
+        name: The name of the base's class.
     """
 
     def __init__(self, base: Base, options: dict[str, Any]) -> None:
@@ -42,7 +44,7 @@ class Delegate(Part):
         return getattr(self._make, "keywords", {}) | self._options
 
     def own_rate(self) -> float | None:
-        """Return what "auto" means, if the base's step size does not follow the curvature."""
+        """Return the base's default lr for "auto", or None if it must be measured, as for SGD."""
         default = getattr(inspect.signature(self._make).parameters.get("lr"), "default", None)
         chosen = "lr" in getattr(self._make, "keywords", {})
         return default if isinstance(default, float) and (chosen or not self._plain) else None
@@ -151,7 +153,7 @@ def _for_base(group: Group) -> Group:
 
 
 def _load_uncast(base: Optimizer, states: dict[Tensor, State]) -> None:
-    """Let torch place the state, but undo its cast of every tensor to the parameter's dtype."""
+    """Load the state onto the devices that torch chooses, but keep the saved dtypes."""
     numbered = {number: state for number, state in enumerate(states.values()) if state}
     base.load_state_dict({"state": numbered, "param_groups": base.state_dict()["param_groups"]})
     for param, saved in states.items():

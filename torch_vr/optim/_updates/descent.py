@@ -44,7 +44,7 @@ def _with_momentum(
         else:  # as in torch, the first gradient enters undamped
             state.update(momentum_buffer=grad.to_dense().clone(), momentum_started=True)
     if running_buffers:
-        # As a number, the factor would be rounded to the buffers' half precision on the CPU.
+        # On the CPU, a Python float would be rounded to the buffers' half precision.
         narrow = running_buffers[0].itemsize < 4 and running_buffers[0].is_cpu
         factor = torch.tensor(momentum, dtype=torch.float64, device="cpu") if narrow else momentum
         foreach.mul_(running_buffers, factor)
@@ -66,7 +66,7 @@ def _with_decay(grads: list[Tensor], points: list[Tensor], group: Group) -> list
 def sgd_update(
     points: list[Tensor], grads: list[Tensor], states: list[State], group: Group
 ) -> None:
-    """Move ``points`` in place by one step with weight decay and momentum; ``grads`` are kept."""
+    """Take one SGD step on ``points`` in place, with weight decay and momentum but no prox."""
     if group["weight_decay"]:
         grads = _with_decay(grads, points, group)
     if group["momentum"]:
@@ -75,7 +75,7 @@ def sgd_update(
 
 
 def apply_prox(points: list[Tensor], group: Group, step: float) -> None:
-    """Replace each point by its image under the group's prox, if it has one."""
+    """Apply the group's prox, if it has one, to each point in place."""
     if group["prox"] is None:
         return
     images = [group["prox"](point, step) for point in points]
@@ -86,7 +86,7 @@ def apply_prox(points: list[Tensor], group: Group, step: float) -> None:
 
 
 def warn_of_momentum(groups: list[Group]) -> None:
-    """Momentum lengthens the gradient's step, and not the prox's."""
+    """Warn if momentum changes a penalty's strength: it scales the gradient step, not the prox."""
     for group in groups:
         prox, momentum = group["prox"], group.get("momentum", 0)
         if momentum and isinstance(prox, Operator) and not isinstance(prox, Projection):
@@ -137,7 +137,7 @@ class Momentum(Part):
 
 
 class Descent(Part):
-    """The step itself."""
+    """Subtracts ``lr`` times the direction from each point."""
 
     def apply(self, moves: list[Move], optimizer: Optimizer) -> None:
         for move in moves:
@@ -145,7 +145,7 @@ class Descent(Part):
 
 
 class ProxStep(Part):
-    """The group's prox, with the size of the step that was taken."""
+    """Applies the group's prox, with the step size that was just used."""
 
     def apply(self, moves: list[Move], optimizer: Optimizer) -> None:
         for move in moves:
@@ -154,7 +154,11 @@ class ProxStep(Part):
 
 
 class Widen(Part):
-    """Half-precision parameters move in float32, with what rounding took from them added back."""
+    """Updates half-precision parameters in float32.
+
+    The rounding error of the last step (the ``residual``) is added back, so that small updates are
+    not lost.
+    """
 
     def init_state(self, param: Tensor, group: Group) -> State:
         narrow = state_dtype(param) != param.dtype and param.requires_grad
@@ -171,7 +175,7 @@ class Widen(Part):
 
 
 class RoundBack(Part):
-    """Ends what `Widen` began."""
+    """Copies the float32 points of `Widen` back to the parameters, and saves the rounding error."""
 
     def apply(self, moves: list[Move], optimizer: Optimizer) -> None:
         for move in moves:

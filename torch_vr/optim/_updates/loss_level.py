@@ -1,4 +1,4 @@
-"""How large the loss is, in a sense that survives adding a constant to it."""
+"""The scale of the loss, estimated so that adding a constant to the loss does not distort it."""
 
 from collections.abc import Callable
 
@@ -19,25 +19,31 @@ from torch_vr.optim._scalars import (
 )
 from torch_vr.optim._updates.chain import Move, Part
 
+# The newest step's weight in the running mean of the loss, and in those of the spread and gain.
 _MEAN_RATE, _SPREAD_RATE = 0.2, 0.05
+# Steps before the spread is reliable enough to use.
 _STEPS_FOR_A_SPREAD = 3
-_TELLING_BATCH = 32  # a smaller batch's loss can be near 0 by chance
-_PLAINLY_OFFSET = 100  # a loss this far above its bound has a constant in it
-_RESOLUTION = 1e-4  # of the loss; differences below it may be rounding
+# Smaller batches are trusted less, because their loss can be near 0 by chance.
+_TELLING_BATCH = 32
+# A loss this many times its bound is assumed to include an added constant.
+_PLAINLY_OFFSET = 100
+# The lowest level, as a fraction of the loss. Smaller differences may be rounding errors.
+_RESOLUTION = 1e-4
 
 
 class LossLevel(Part):
-    """Estimates how far a sample's loss lies above the least that it could be.
+    """Estimates the *level*: how far a sample's loss is above its lowest possible value.
 
-    For the usual losses that is the loss itself. A loss that is a mean of m terms has a standard
-    deviation over the samples of about 1/√m of that height. So the spread bounds the level if a
-    constant was added, and stands in for it once the loss has been negative.
+    For the usual losses, whose minimum is 0, that is the loss itself. If a loss is a mean of m
+    terms, its standard deviation over the samples (the *spread*) is about level/√m. The spread
+    therefore gives an upper bound on the level, which matters if a constant was added to the loss.
+    Once the loss has been negative, the level is estimated from the spread alone.
 
     Attributes:
-        terms: A bound on m: the model's outputs for one sample.
+        terms: An upper bound on m: the number of the model's outputs per sample.
         value: The level.
-        spread: The standard deviation of one sample's loss.
-        gain: The usual factor from the loss's gradient to ``.grad``.
+        spread: The standard deviation of the per-sample loss.
+        gain: The running mean of `Summary.gain`, the ratio of ``.grad`` to the loss's gradient.
     """
 
     def __init__(self, estimator: Estimator) -> None:

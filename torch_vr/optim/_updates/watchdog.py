@@ -1,4 +1,4 @@
-"""Noticing that a step which was chosen at the start has become too long."""
+"""Recovering from divergence when a step size measured at the start has become too large."""
 
 import math
 import warnings
@@ -14,23 +14,28 @@ from torch_vr.optim._estimators.base import Estimator
 from torch_vr.optim._scalars import Scalar, averaged, higher
 from torch_vr.optim._updates.chain import Move, Part
 
+# The fewest steps in a window, on the CPU and on a device.
 _WINDOW_STEPS, _DEVICE_STEPS = 20, 100
 _WINDOW_SAMPLES = 200  # with fewer, a few large losses would look like a rise
+# How far one loss, and a window's mean, may exceed the best mean, in units of the loss's scale; and
+# the factor by which lr is then divided.
 _SPIKE, _RISE, _CUT = 1e3, 5.0, 3.0
-_FIRST_LOSSES = 4  # one small batch's loss can be far below the mean
+# The first losses that set that scale. One small batch's loss can be far below the mean.
+_FIRST_LOSSES = 4
 
 
 class Watchdog(Part):
-    """Watches the loss of the groups whose ``lr`` was measured once, and shortens it if need be.
+    """Reduces an ``lr`` that "auto" measured once at the start, if the loss diverges.
 
-    The mean loss is checked after every window of a pass. If it has risen far above its best, the
-    parameters go back to an earlier point. On the CPU a spike ends the window at once. On a device
-    a window has at least 100 steps, and reading its loss is the step's only wait.
+    The mean loss is checked after every *window* of steps, which is at least an epoch. If it has
+    risen far above its best value, the parameters are rolled back to an earlier point and ``lr`` is
+    cut. On the CPU, a spike in the loss ends the window at once. On a device, a window has at least
+    100 steps, and reading its mean loss is the only synchronisation.
 
-    It holds nothing that a healthy run depends on, so a checkpoint has none of it.
+    A run that does not diverge never depends on this state, so checkpoints leave it out.
 
     Attributes:
-        groups: The numbers of the groups that it watches.
+        groups: The indices of the parameter groups that it watches.
     """
 
     def __init__(self, estimator: Estimator) -> None:
@@ -88,7 +93,7 @@ class Watchdog(Part):
         if spiked or not mean <= self._best + rise * self._height + 1e-30:
             self._shorten(moves, optimizer, mean)
         else:
-            # The point at the start of a sound window is kept; the one at its end may be spoilt.
+            # Roll back only to the start of a good window: its end may already be diverging.
             self._kept, self._candidate = (
                 self._candidate,
                 {p: p.detach().clone() for p in estimator.params},

@@ -1,4 +1,4 @@
-"""One batch's dealings with a table: the correction from its old rows, and its new rows."""
+"""One batch's use of the table: the correction from its old rows, and writing its new rows."""
 
 from collections.abc import Collection
 from typing import Any, cast
@@ -17,22 +17,23 @@ from torch_vr.optim._estimators.table.slots import Slots
 from torch_vr.optim._estimators.table.storage import Storage
 from torch_vr.optim._estimators.table.stores import Store
 
-# (a, m) of the estimate a·(∇f_B − mean_B(v)) + m·mean(v); m = 0 drops both v.
+# The weights (a, m) in the estimate a·(∇f_B − mean_B(v)) + m·mean(v). With m = 0, both terms in v
+# are dropped.
 Weights = tuple[float, float]
 
 
 class TableEstimate(Estimate):
-    """What per-sample and per-batch rows have in common.
+    """The base class of the estimates with one row per sample and with one row per batch.
 
     Attributes:
         importance: The samples' importance weights.
         shares: How often each of the batch's rows is drawn, relative to the average row.
-        fixed: The inputs of the stores that leave theirs to the batch.
-        new: The batch's own rows, once its backward is over.
-        known: For large layers, the sum of the new rows' gradients as autograd gave it.
-        divisor: The factor that backward put on the new rows, and so on ``known``.
-        may_merge: Whether a first layer's old rows may go through its own backward, and so be
-            missing from `control`.
+        fixed: With ``fixed_inputs``, the layer inputs that come from the batch, not the table.
+        new: The batch's new rows, once its backward has finished.
+        known: For large layers, the sum of the new rows' gradients, reused from autograd.
+        divisor: The factor by which backward scaled the new rows and ``known``.
+        may_merge: Whether a first layer may subtract its old rows inside its own backward (see
+            `LinearRows`), in which case `control` leaves them out.
     """
 
     importance: Tensor | None = None
@@ -55,11 +56,11 @@ class TableEstimate(Estimate):
         self.known: dict[Store, Tensor] = {}
 
     def old_rows(self, left_out: Collection[Store] = ()) -> Rows:
-        """Return the batch's rows as they stand in the table."""
+        """Return the rows that the table currently holds for the batch."""
         return self.storage.read(self.slots, self.storage.layout.without(left_out), self.fixed)
 
     def general_control(self, left_out: Collection[Store] = ()) -> dict[Tensor, Tensor]:
-        """Return mean(v) − mean_B(v) for each parameter, apart from those of some stores."""
+        """Return mean(v) − mean_B(v) for each parameter, except for the stores in ``left_out``."""
         if not self.mean_weight:
             return {}
         self._old = self.old_rows(left_out)
@@ -73,7 +74,7 @@ class TableEstimate(Estimate):
         return dict(zip(sums, foreach.add(means, list(sums.values()), alpha=-share), strict=True))
 
     def set_new(self, columns: Columns, divisor: Any, left_out: Collection[Store] = ()) -> None:
-        """Copy the new rows, of which those from backward are ``divisor`` times too large."""
+        """Pack the new rows, and divide those that came from backward by ``divisor``."""
         layout = self.storage.layout
         layout = layout.holding(
             {s: columns[s][0].shape[1] for s in layout.positions if s in columns}
@@ -85,9 +86,10 @@ class TableEstimate(Estimate):
                 tensor[:, :width].div_(_near(divisor, tensor))
 
     def write(self, table_is_as_read: bool) -> bool:
-        """Replace the batch's rows and move the mean to match. Tell if that may have happened.
+        """Replace the batch's rows and update their mean. Return False if known to be skipped.
 
-        Rows that are not finite are left out; on a device that is decided without reading back.
+        Rows that are not finite are not written. On a device that is decided without synchronising,
+        so the result is True either way.
         """
         if self.new is None or not self.new.tensors:
             return self.new is not None
@@ -100,7 +102,7 @@ class TableEstimate(Estimate):
             old, old_totals = storage.read(slots, new.tensors, self.fixed), None
         if old_totals is None or self.shares is not None:
             old_totals = old.totals(self.shares)
-        # A sample that was drawn twice counts once: in its later places the row "stays".
+        # A sample drawn twice must change the mean only once, so its repeats keep the old row.
         replaced = finite if slots.distinct else upload(slots.are_first(), real[0].device)
         if isinstance(replaced, Tensor):
             replaced = replaced if slots.distinct or finite is True else replaced & finite
@@ -134,7 +136,7 @@ def _near(value: Any, tensor: Tensor) -> Any:
 
 
 def scale_times(scale: Tensor, factor: float) -> Any:
-    """Return the product in at least float32, as a number if that takes no read-back."""
+    """Return the product in at least float32: a float on the CPU, and otherwise a tensor."""
     return (
         cast(float, scale.tolist()) * factor
         if scale.is_cpu
@@ -143,7 +145,7 @@ def scale_times(scale: Tensor, factor: float) -> Any:
 
 
 class BatchEstimate(TableEstimate):
-    """One row for the whole batch. It is weighted by the batch's size, as the objective is."""
+    """An estimate with one row per batch, weighted by the batch's size as in the objective."""
 
     keeps_gradient = True
 

@@ -1,4 +1,4 @@
-"""The table of `swap_in`, which learns the model's layers from the losses that it is shown."""
+"""The table of `swap_in`, which discovers the model's layers in each loss's autograd graph."""
 
 import collections
 import dataclasses
@@ -32,16 +32,19 @@ from torch_vr.optim._estimators.table.table import Table
 from torch_vr.optim._graph import LayerCall, find_calls, is_summed
 from torch_vr.problem import Sampling
 
-# A layer's calls: for each its form, its bias, and whether its inputs are left to the batch.
+# For each call of a layer: its form, its bias, and whether its inputs are read from the batch
+# instead of being stored.
 Layer = list[tuple[CallForm | None, Tensor | None, bool]]
 Sites = dict[tuple[Tensor, int], tuple[Site, Rule, CallForm]]
 
 
 class FoundTable(Table):
-    """It never reads the data or runs the model. Without a table it gives the plain gradient.
+    """A table that never reads the data or runs the model.
+
+    Until its rows are allocated, or if they cannot be, the estimate is the plain gradient.
 
     Attributes:
-        hidden: Whether compiled code has hidden layers from it.
+        hidden: Whether ``torch.compile`` has hidden any layers from it.
     """
 
     hidden = _given_up = False
@@ -55,11 +58,11 @@ class FoundTable(Table):
 
     @property
     def is_wanted(self) -> bool:
-        """Whether it has a table, or may yet get one."""
+        """Whether the rows are allocated, or still may be."""
         return not (self._given_up or self.coefficient.is_always_zero)
 
     def follow(self, sampling: Sampling | None) -> None:
-        """Take the loader's samples as the rows."""
+        """Assign rows to the loader's samples. With None they have no indices, and get no table."""
         self._given_up = sampling is None
         if sampling is None:
             return
@@ -99,7 +102,7 @@ class FoundTable(Table):
             self._lay_out({p: layer for p, layer in self._layers.items() if p in self._tabled})
 
     def _stores(self, layers: Mapping[Tensor, Layer]) -> tuple[list[Store], Sites]:
-        """Give each layer the smaller of its factors and its dense rows."""
+        """Store each layer as factors (inputs and output gradients), or dense if smaller."""
         stores: list[Store] = []
         sites: Sites = {}
         dense: dict[Tensor, DenseStore] = {}
@@ -222,7 +225,7 @@ class FoundTable(Table):
         entry: tuple[Site, Rule, CallForm] | None,
         indices: Tensor,
     ) -> None:
-        """Have backward hand the call's gradients to the estimate, if it is like the known one."""
+        """Hook the call's gradients up to the estimate, if the call matches its recorded form."""
         if entry is None or entry[2].kind != call.kind or not can_have_rows(call):
             return
         (site, rule, form), store = entry, entry[0].store
@@ -242,7 +245,7 @@ class FoundTable(Table):
                 )
 
     def _check_fixed(self, indices: Tensor, inputs: Tensor) -> None:
-        """Compare one sample's input at its first two visits."""
+        """Check ``fixed_inputs=True``: one sample's input must be equal in its first two uses."""
         if not (indices.is_cpu and len(inputs) == len(indices)) or -1 in self._first_inputs:
             return
         if not self._first_inputs:
@@ -301,7 +304,7 @@ class FoundTable(Table):
             count = next(
                 len(t) for entries in rows.values() for k, t in entries.items() if k != "table.mean"
             )
-            # On the meta device the entries are checked, and no second table takes room.
+            # Validate the entries against a table on the meta device, which allocates no memory.
             trial = Storage(stores, count, dataclasses.replace(self.options, table_device="meta"))
             trial.adopt(rows, "")
 

@@ -1,4 +1,4 @@
-"""Sites and stores for the layers that are found in a loss's graph."""
+"""Per-sample gradient rules for the layer calls that are found in a loss's autograd graph."""
 
 import math
 from typing import Any, NamedTuple
@@ -43,11 +43,11 @@ class _Broadcast(Rule):
 
 
 class CallForm(NamedTuple):
-    """A call as plain data, from which its rule can be made again after loading a checkpoint.
+    """A layer call described by plain data, so that its rule can be rebuilt from a checkpoint.
 
     Attributes:
         axis: Which of the leading axes runs over the samples.
-        positions: The entries of the other leading axes.
+        positions: The number of feature vectors per sample, such as a sequence's length.
         inputs, outputs: The shapes of the features.
     """
 
@@ -77,7 +77,7 @@ _FUNCTIONS: dict[str, tuple[Any, tuple[str, ...]]] = {
 
 
 def can_have_rows(call: LayerCall) -> bool:
-    """Whether a rule gives the call's gradients, from an input that needs no recomputing."""
+    """Whether a rule gives the call's per-sample gradients, without recomputing its input."""
     if call.kind == "bag" or not call.whole or saves_through_hook(call.node, call.input_name):
         return False
     scaled = call.kind == "linear" and {call.saved("alpha"), call.saved("beta")} - {None, 1}
@@ -107,7 +107,7 @@ def shapes_of(call: LayerCall) -> tuple[tuple[Any, ...], tuple[int, ...], tuple[
 
 
 def form_of(call: LayerCall, samples: int) -> CallForm | None:
-    """Describe a call, unless its leading axes cannot be split into the samples."""
+    """Describe a call, or return None if its leading axes cannot be split by sample."""
     options, leading, outputs = shapes_of(call)
     exact = [axis for axis, size in enumerate(leading) if size == samples]
     if not math.prod(leading) or not (exact or (leading and not leading[0] % samples)):

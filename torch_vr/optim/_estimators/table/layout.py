@@ -19,14 +19,14 @@ Columns = dict[Store, list[Tensor]]
 
 @dataclass
 class Block:
-    """The columns that share a tensor of shape (rows, width).
+    """The columns that are packed into one tensor of shape (rows, width).
 
-    Gradients come before inputs, and of them those from backward come first.
+    Their order is: gradients from backward, gradients from single-sample passes, then inputs.
 
     Attributes:
-        dtype, device: How and where the table holds it.
-        work_dtype, work_device: How and where a batch's rows are computed with.
-        columns: Each column's store, its number in that store, and the shape of one row.
+        dtype, device: Those of the stored tensor.
+        work_dtype, work_device: Those used for computing with a batch's rows.
+        columns: Each column's store, its index in that store, and the shape of one row.
     """
 
     dtype: torch.dtype
@@ -53,10 +53,10 @@ class Block:
 
 
 class Layout:
-    """Each column's place.
+    """The assignment of the stores' columns to blocks.
 
     Args:
-        positions: For factors that have grown with a longer sequence, its length.
+        positions: The sequence length of each factor store that has grown beyond its first shape.
     """
 
     def __init__(
@@ -74,7 +74,7 @@ class Layout:
             work_dtype = column.integer or state_dtype(owner)
             dtype = (work_dtype.is_floating_point and options.table_dtype) or work_dtype
             kind = dtype, options.table_device or owner.device, work_dtype, owner.device
-            # The kernels work on one layer at a time, so such a layer has a block to itself.
+            # The CPU kernels work on one layer at a time, so a fusable layer gets its own block.
             block = blocks.setdefault(store if store.fusable else kind, Block(*kind))
             grown = (self.positions[store],) if store in self.positions else ()
             block.columns.append((store, number, grown + column.shape[len(grown) :]))
@@ -90,16 +90,16 @@ class Layout:
         return Layout(self.stores, self._options, self.positions | longer) if longer else self
 
     def without(self, stores: Collection[Store]) -> list[int]:
-        """Return the numbers of the blocks, apart from those that these fusable stores have."""
+        """Return the indices of all blocks, except those of the given fusable stores."""
         return [n for n, block in enumerate(self.blocks) if block.columns[0][0] not in stores]
 
 
 @dataclass
 class Rows:
-    """Some rows in packed form: a tensor for each block's number.
+    """Some rows in packed form: one tensor per block, keyed by the block's index.
 
     Attributes:
-        fixed: The inputs of the stores that leave theirs to the batch.
+        fixed: With ``fixed_inputs``, the layer inputs that come from the batch, not the table.
     """
 
     layout: Layout

@@ -1,8 +1,9 @@
-"""The CPU's fast path for a linear layer with one input vector a sample.
+"""The CPU's fast path for a linear layer with one input vector per sample.
 
-Kernels read and write its rows in place, and skip the inputs that have not changed. For a first
-layer that is all of them, and then gᵀx − g_oldᵀx is one product: autograd is handed g − g_old in
-the place of g. Those tests look at values, which only the host can do without waiting.
+Kernels read and write the layer's rows in place, and skip inputs that have not changed. A first
+layer's inputs x usually never change. With output gradients g, gᵀx − g_oldᵀx then needs only one
+product: autograd is given g − g_old in place of g, which the code calls *merging*. These checks
+read values, so on a device they would synchronise.
 """
 
 import functools
@@ -41,7 +42,8 @@ class LinearRows:
     ) -> None:
         self._store, self._storage, self._slots = store, storage, slots.contiguous().numpy()
         self.inputs, self.is_first = inputs.detach().contiguous(), not inputs.requires_grad
-        # Every parameter that the node's backward serves has to get its mean back.
+        # Merging affects every gradient that the node computes, so each must be for a parameter in
+        # this store, whose stored mean is added back.
         edges = sum(parent is not None for parent, _ in node.next_functions)
         self._may_merge = edges == len(store.params)
         node.register_prehook(self._before)
@@ -72,10 +74,10 @@ class LinearRows:
         return self._old_total
 
     def control(self, divisor: float, share: float | None, may_merge: bool) -> list[Tensor]:
-        """Begin a backward, whose gradients will be ``divisor`` times those of single samples.
+        """Begin a backward whose output gradients will be ``divisor`` times the per-sample ones.
 
-        Returns mean(v) − ``share``·Σ_B v for the parameters, or only mean(v) if the rest is going
-        to be merged into the layer's own gradient. With no ``share`` nothing is corrected.
+        Returns mean(v) − ``share``·Σ_B v for each parameter, or only mean(v) if the second term
+        will be merged into the layer's own backward. If ``share`` is None, nothing is corrected.
         """
         self._read()
         self._divisor, self._listening, self._corrected = divisor, True, share is not None
@@ -103,7 +105,7 @@ class LinearRows:
     def _after(self, results: tuple[Tensor | None, ...], _: Any) -> None:
         if self._listening and results[-1] is not None:
             self._listening, total = False, results[-1].detach()
-            # With no correction to add to it, this very memory would become .grad.
+            # Without a correction, autograd would use this same memory as .grad, so copy it.
             self._total = total if self._corrected else total.clone()
 
     def finish(self, comes_first: bool) -> None:

@@ -1,4 +1,4 @@
-"""Refusing a table that cannot fit, before any of it is allocated."""
+"""Checking that a table fits in memory before allocating it."""
 
 import contextlib
 import os
@@ -23,7 +23,7 @@ def _host_bytes() -> int | None:
 
 
 def free_bytes(device: torch.device) -> int | None:
-    """Return how much more the device can hold, if that can be known."""
+    """Return the device's free memory in bytes, or None if it is unknown."""
     if device.type == "cuda":
         cached = torch.cuda.memory_reserved(device) - torch.cuda.memory_allocated(device)
         return torch.cuda.mem_get_info(device)[0] + cached

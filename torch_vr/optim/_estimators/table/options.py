@@ -1,4 +1,4 @@
-"""The arguments that shape a table."""
+"""The options of a gradient table."""
 
 from collections.abc import Iterable
 from dataclasses import dataclass

@@ -34,7 +34,7 @@ class Plan:
 
     Attributes:
         rows: How many rows it has.
-        known: The parameters by which calls are recognised.
+        known: The parameters whose layer calls are watched for.
         left_out: Why each parameter that should have a table has none.
         compiled: Whether ``torch.compile`` would hide a layer that has a table.
     """
@@ -51,7 +51,7 @@ class Plan:
 
 
 def make_plan(evaluator: Evaluator, params: list[Tensor], options: Options, whole: bool) -> Plan:
-    """Lay out a table for ``params``. With ``whole``, rows must hold the entire gradient."""
+    """Plan a table for ``params``. With ``whole``, rows must include any penalty's gradient."""
     source = evaluator.source
     if not source.indexed:
         raise TypeError(
@@ -78,7 +78,7 @@ def make_plan(evaluator: Evaluator, params: list[Tensor], options: Options, whol
     return plan
 
 
-# The dtypes of a layer and of its table that the kernels serve.
+# The (layer dtype, table dtype) pairs that the CPU kernels support.
 _KERNEL_DTYPES = [(torch.float32,) * 2, (torch.float64,) * 2, (torch.float32, torch.bfloat16)]
 UNUSED = "the loss did not use it on the trial batches"
 _UNSPLIT = 'the loss cannot run on single samples; table_rows="batch" would cover it'
@@ -132,7 +132,7 @@ def _by_sample(evaluator: Evaluator, params: list[Tensor], options: Options, who
 
 
 def _factors(probe: Probe, key: Key, roles: dict[str, Tensor], fixed: bool) -> FactorStore | None:
-    """Return the store for a call's factors, if they have one shape up to positions."""
+    """Return a store for a call's inputs and output gradients, if their features keep one shape."""
     seen = [(trace.calls[key], trace.samples) for trace in probe.traces if key in trace.calls]
     call, number = seen[0][0], key[1]
 
@@ -155,7 +155,7 @@ def _factors(probe: Probe, key: Key, roles: dict[str, Tensor], fixed: bool) -> F
 
 
 def _add_sites(plan: Plan, probe: Probe, covered: list[Tensor], fixed: set[Key]) -> None:
-    """Give each layer the smaller of its factors and its dense rows."""
+    """Store each layer as factors (inputs and output gradients) or dense, whichever is smaller."""
     calls = probe.traces[0].calls | probe.traces[1].calls
     dense: dict[Tensor, DenseStore] = {}
     tabled = set(covered)
@@ -180,7 +180,7 @@ def _add_sites(plan: Plan, probe: Probe, covered: list[Tensor], fixed: set[Key])
 
 
 def mark_fusable(stores: list[Store], options: Options) -> None:
-    """Mark the linear layers with one input vector a sample that the kernels can serve."""
+    """Mark the linear layers with one input vector per sample that the CPU kernels support."""
     uses = collections.Counter(param for store in stores for param in store.params)
     for store in stores:
         if (

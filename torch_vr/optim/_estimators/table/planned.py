@@ -20,7 +20,7 @@ from torch_vr.problem import Evaluator, indices_of, without_ddp
 
 
 class PlannedTable(Table):
-    """It may read the data and run the model by itself."""
+    """A table that, unlike `FoundTable`, can load batches and run the model itself."""
 
     evaluator: Evaluator
     storage: Storage
@@ -37,7 +37,10 @@ class PlannedTable(Table):
         self.report(plan.left_out)
 
     def _check_whole(self, plan: Plan) -> None:
-        """SAG shrinks the batch's own gradient, so what has no rows would hardly move."""
+        """Raise unless every parameter in use has rows.
+
+        SAG scales down the batch's own gradient, so a parameter without rows would hardly move.
+        """
         if self.options.table_params is not None or self.evaluator.importance_weights is not None:
             raise ValueError("SAG takes neither table_params nor importance sampling: use SAGA")
         if missing := [param for param, why in plan.left_out.items() if why != UNUSED]:

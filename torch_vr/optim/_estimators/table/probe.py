@@ -25,7 +25,7 @@ def _growing_axis(small: torch.Size, large: torch.Size) -> int | None:
 
 
 def _close(a: Tensor, b: Tensor, floor: Any = 0.0, tolerance: float = 2e-2) -> bool:
-    """Tell rounding, even TF32's, from a mistake, which is of the size of the values."""
+    """Compare loosely: rounding errors, even TF32's, pass, and errors as large as ``b`` do not."""
     if a.is_meta or a.shape != b.shape:
         return a.shape == b.shape
     if not (a.is_floating_point() or a.is_complex()):
@@ -41,7 +41,7 @@ def _same_values(a: Tensor, b: Tensor) -> bool:
 
 
 def _outline(data: Any) -> int:
-    """Count a batch's containers and items; lists of strings make the count follow its size."""
+    """Count a batch's containers and items. With lists of strings, this grows with the batch."""
     items = (
         data.values() if hasattr(data, "keys") else data if isinstance(data, list | tuple) else ()
     )
@@ -52,9 +52,9 @@ class Probe:
     """Finds each call's sample axis, and checks the rules against one sample at a time.
 
     Attributes:
-        traces: Passes over two of the loader's batches.
+        traces: Records of a forward and backward pass on each of two batches from the loader.
         axes: The sample axis of each call that has one.
-        data_axes: That of each tensor in a batch, if batches can be split into samples.
+        data_axes: The sample axis of each tensor in a batch, if batches can be split by sample.
     """
 
     def __init__(self, evaluator: Evaluator, params: list[Tensor]) -> None:
@@ -106,7 +106,8 @@ class Probe:
         two, three = (repeat.calls.get(key) for repeat in self._repeats)
         if two is not None and three is not None:
             axis = _growing_axis(two.leading, three.leading)
-            # Routing by a mask grows with copies of one sample, but not with a real batch.
+            # If a mask routes samples to the layer, its input grows with copies of one sample but
+            # is not a multiple of a real batch's size.
             sizes = [(t.calls[key].leading, t.samples) for t in self.traces if key in t.calls]
             fits = axis is not None and all(s[axis] and not s[axis] % n for s, n in sizes)
             return axis if fits else None
@@ -118,10 +119,10 @@ class Probe:
         return {param for t in self.traces + self._repeats for param in (*t.inside, *t.outside)}
 
     def covered(self, allow_penalties: bool) -> set[Tensor]:
-        """Return the parameters whose per-sample gradients the rules give.
+        """Return the parameters whose per-sample gradients the rules can compute.
 
-        A use outside the rules is harmless if it is the same for every batch, as a penalty is:
-        that part of the gradient has no variance to remove.
+        A parameter may also be used outside the calls with a rule, if that part of its gradient is
+        the same for every batch, as a penalty's is: it has no variance to remove.
         """
         first, second = self.traces
         calls = first.calls | second.calls
@@ -143,7 +144,7 @@ class Probe:
         return covered - self._refuted(calls) - self._reordered() if covered else covered
 
     def _refuted(self, calls: dict[Key, Call]) -> set[Tensor]:
-        """Return the parameters whose rows differ from those of one sample at a time."""
+        """Return the parameters whose rules disagree with running each sample separately."""
         with self._evaluator.isolation.samples_independent():
             together = Trace(self._evaluator, self._params, self._few, self._few_count)
             splits = self.data_axes is not None and not self._alone
@@ -160,8 +161,8 @@ class Probe:
                 if not _close(rows[param], torch.stack(alone), floor):
                     wrong.add(param)
         elif not self._alone:
-            # Noise or a loss that couples its samples leaves nothing to compare with. An axis with
-            # one entry a sample is trusted; one that mixes samples with positions is not.
+            # If the loss is random or couples its samples, there is no reference to compare with.
+            # Trust an axis with one entry per sample, but not one that mixes samples and positions.
             for trace in self.traces:
                 for key, call in trace.calls.items():
                     if key in self.axes and call.leading[self.axes[key]] != trace.samples:
@@ -194,13 +195,13 @@ class Probe:
             if old.inputs.shape == new.inputs.shape and not old.leading.numel() % count:
                 arranged = old.rule.input_dims, self.axes[key], count
                 was, now = (by_sample(call.inputs, *arranged) for call in (old, new))
-                # Under noise only an input that did not move at all gives the sort away.
+                # If the loss is random, only an input that did not change at all proves a sort.
                 if not _close(now, was[order]) and (steady or _close(now, was)):
                     wrong.update(old.params.values())
         return wrong
 
     def collate_reorders(self) -> bool:
-        """Tell whether the order of a batch's samples ignores that of its indices."""
+        """Tell whether ``collate_fn`` reorders a batch's samples but not their indices."""
         source = self._evaluator.source
         if not source.fetches or self._alone:
             return False
@@ -248,7 +249,7 @@ class Probe:
         }
 
     def fallback(self, params: list[Tensor]) -> SampleGradients | None:
-        """Return the fastest way that works to get these parameters' rows sample by sample."""
+        """Return the fastest way that works to get these parameters' gradients sample by sample."""
         if self.data_axes is None or not params:
             return None
 
@@ -269,7 +270,7 @@ class Probe:
 
 @contextlib.contextmanager
 def zeros_disturbed(params: list[Tensor]) -> Iterator[None]:
-    """Give all-zero parameters small values: zero gradients would pass every comparison."""
+    """Temporarily randomise all-zero parameters, since zero gradients would pass every check."""
     generator = host_generator(0)
     zeros = [param for param in params if not param.is_meta and not param.any()]
     noise = [(0.05 * torch.rand(p.shape, generator=generator, device="cpu")).to(p) for p in zeros]

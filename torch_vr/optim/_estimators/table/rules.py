@@ -23,13 +23,13 @@ Arguments = dict[str, Any]
 
 
 class Rule:
-    """One call's options.
+    """Computes the per-sample gradients of one call of an operation, with that call's options.
 
     Attributes:
         names: The operation's arguments, in order.
         factors: Whether it has `weight_total`, so that a table may store inputs and grads.
         input_dims, output_dims: How many trailing axes are features.
-        options: What two calls must share for `weight_total` to mean the same.
+        options: The settings that must be equal for two calls to share stored inputs and grads.
     """
 
     names: ClassVar[tuple[str, ...]]
@@ -164,7 +164,7 @@ class _Embedding(Rule):
 
 
 class _Normalisation(Rule):
-    """output = normalised(input)·weight + bias, where the rows are always the smaller form."""
+    """output = normalised(input)·weight + bias. Dense rows are always smaller than factors here."""
 
     factors = False
 
@@ -242,7 +242,7 @@ def hookable(output: Tensor) -> Tensor:
 
 
 class Watch(TorchFunctionMode):
-    """Hands each call that has a rule to ``on_call``, which makes it and returns the output."""
+    """Intercepts each call that has a rule. ``on_call`` runs it and returns the output."""
 
     def __init__(self, on_call: Callable[[Any, type[Rule], Arguments], Tensor]) -> None:
         self._on_call = on_call

@@ -1,4 +1,4 @@
-"""A batch whose samples each have a row: catching their gradients layer by layer."""
+"""Estimates with one table row per sample, whose gradients are collected layer by layer."""
 
 import contextlib
 import functools
@@ -22,7 +22,7 @@ from torch_vr.optim._estimators.table.stores import FactorStore, Site, Store
 from torch_vr.optim._estimators.table.trace import call_key
 from torch_vr.problem import Evaluator, uncompiled
 
-# From this weight size on, taking autograd's gradient through a hook beats computing it again.
+# For weights at least this large, reusing autograd's gradient via a hook beats recomputing it.
 _WORTH_REUSING = 2**13
 
 
@@ -33,10 +33,10 @@ def _widened(tensor: Tensor, param: Tensor) -> Tensor:
 
 
 class SampleEstimate(TableEstimate):
-    """Is told of the layers' inputs, and gets their output gradients through hooks in backward.
+    """Builds new rows from the layers' inputs and, via backward hooks, their output gradients.
 
     Attributes:
-        columns: The new rows that have been collected so far, as backward scales them.
+        columns: The new rows collected so far, still multiplied by the loss's scale.
         fast: The layers that take the CPU's fast path.
         seen: The stores that got gradients, once backward is over.
     """
@@ -53,7 +53,7 @@ class SampleEstimate(TableEstimate):
         self._alone: Columns = {}
 
     def note_call(self, site: Site, rule: Rule, inputs: Tensor) -> Callable[..., None] | None:
-        """Return the hook for a call's output gradient, or None if the table has no room for it."""
+        """Record a call's input, and return its output gradient's hook; None if it does not fit."""
         leading, store = inputs.shape[: inputs.ndim - rule.input_dims], site.store
         if not leading.numel() or (
             self.samples > 1 and (len(leading) <= site.axis or leading[site.axis] % self.samples)
@@ -94,7 +94,10 @@ class SampleEstimate(TableEstimate):
         self.fast[store] = LinearRows(store, self.storage, self.slots.rows, inputs, node)
 
     def count_as_sum(self, usual_samples: int) -> None:
-        """The loss is a sum, so this batch counts by its size. Rows are those of a usual batch."""
+        """Weight the correction by this batch's size, for a loss that is a sum and not a mean.
+
+        The stored rows are scaled as for a batch of ``usual_samples``.
+        """
         self._row_share = self.samples / usual_samples
         self.coefficient = self.coefficient * self._row_share
 
@@ -105,14 +108,17 @@ class SampleEstimate(TableEstimate):
         return exact and weight.numel() >= _WORTH_REUSING
 
     def _listening(self) -> bool:
-        """A loss may differentiate itself, and a graph may outlive its step."""
+        """Whether this estimate's own backward has begun, and its step is not over.
+
+        The hooks also fire if the loss calls ``autograd.grad``, or its graph outlives the step.
+        """
         return not self.released and self._scale is not None
 
     def note_total(self, store: Store, total: Tensor | None) -> None:
-        """Take the gradient of the weight in one call. It is the rows' if nothing was rounded."""
+        """Reuse autograd's weight gradient for one call as the rows' sum, if the dtypes match."""
         usable = self._listening() and total is not None and not total.is_sparse
         if usable and store in self.columns and self.columns[store][0].dtype == total.dtype:  # type: ignore[union-attr]
-            # With no correction to add to it, this very memory would become .grad.
+            # Without a correction, autograd would use this same memory as .grad, so copy it.
             self.known[store] = total.detach() if self.mean_weight else total.detach().clone()  # type: ignore[union-attr]
 
     def _on_grads(self, site: Site, grads: Tensor | None) -> None:
@@ -135,7 +141,7 @@ class SampleEstimate(TableEstimate):
             self.columns[store] = [self.columns[store][0] + rows if store in self.columns else rows]
 
     def read_fixed_inputs(self, stores: Sequence[FactorStore]) -> None:
-        """Take the inputs that the table does not hold from the batch."""
+        """Copy from the batch the layer inputs that ``fixed_inputs`` keeps out of the table."""
         for store in stores:
             if (inputs := self._inputs.get(store)) is None:  # a layer that this batch went round
                 shape, device = (self.samples, *store.input_shape), store.params[0].device
@@ -223,7 +229,7 @@ class WatchedEstimate(SampleEstimate):
         return self.noting_inputs(model)
 
     def noting_inputs(self, model: nn.Module) -> contextlib.AbstractContextManager[Any]:
-        """Note each layer's input. A compiled graph would hide the layers."""
+        """Return a context that records layer inputs, uncompiled if compiling would hide them."""
         if self._plan.compiled or model is not self.evaluator.model:
             return self._noting_eagerly()
         return Watch(self._on_call)

@@ -41,14 +41,14 @@ class _Bound(nn.Module):
 
 
 class SampleGradients:
-    """Rows for the parameters that no rule covers.
+    """Computes per-sample gradients for the parameters that no rule covers.
 
-    Dropout and batch statistics are off: one sample has no statistics, and any stored rows give
-    an unbiased estimate.
+    Dropout and batch statistics are turned off, since a single sample has no batch statistics. That
+    is safe, because the estimate is unbiased whatever the stored rows are.
 
     Args:
         copies: How often a sample is repeated in its batch; some losses squeeze a batch of one.
-        vectorised: Whether to use ``vmap`` and not a loop.
+        vectorised: Whether to use ``vmap`` instead of a loop.
     """
 
     def __init__(self, params: list[Tensor], axes: Axes, copies: int, vectorised: bool) -> None:

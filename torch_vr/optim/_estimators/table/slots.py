@@ -8,40 +8,46 @@ from torch import Tensor
 from torch_vr._core.devices import upload
 from torch_vr.problem import Sampling
 
-_MOST_PAIRS = 2**22  # up to so many, comparing all pairs takes fewer launches than sorting
+# Up to this many pairs, finding duplicates by comparing all pairs launches fewer kernels than
+# sorting.
+_MOST_PAIRS = 2**22
 
 
 class Slots:
-    """A batch's rows.
+    """The indices of a batch's rows in the table.
 
     Attributes:
-        distinct: Whether no row is named twice. For indices on a device that is never known.
+        distinct: Whether the rows are known to be all different. Sample indices on a device are not
+            checked, since that would synchronise.
     """
 
     def __init__(self, rows: Tensor, distinct: bool) -> None:
         self.rows, self.distinct, self._moved = rows, distinct, rows
 
     def on(self, device: torch.device) -> Tensor:
-        """Return the rows' numbers on a device."""
+        """Return the row indices on a device."""
         if self._moved.device != device:
             self._moved = upload(self.rows, device)
         return self._moved
 
     @functools.cached_property
     def first_places(self) -> Tensor:
-        """For each place in the batch, the first that names the same row."""
+        """For each position in the batch, the first position that has the same row."""
         if not self.rows.is_cpu and len(self.rows) ** 2 <= _MOST_PAIRS:
             return (self.rows[:, None] == self.rows).max(1).indices
         ordered, order = self.rows.sort(stable=True)
         return order[torch.searchsorted(ordered, self.rows)]
 
     def are_first(self) -> Tensor:
-        """Tell for each place in the batch whether no earlier one names its row."""
+        """Tell for each position in the batch whether it is the first with its row."""
         return self.first_places == torch.arange(len(self.rows), device=self.rows.device)
 
 
 class SlotMap:
-    """Host indices get a clear error. Others are checked by the device's own bounds check."""
+    """Maps sample indices to `Slots`.
+
+    Bad indices on the CPU raise a clear error. On a device, only its own bounds check catches them.
+    """
 
     def __init__(self, sampling: Sampling, by_batch: bool) -> None:
         self._limit = int(max(sampling.owned.max(), sampling.members.max())) + 1

@@ -22,9 +22,10 @@ _CHUNK_BYTES = 2**24
 
 
 class _StaysOnHost(PlainSubclass):
-    """A column of a host table, in a ``state_dict``. It is saved and copied as a plain tensor.
+    """A CPU table's column in a ``state_dict``, which ``to`` never moves off the CPU.
 
     Accelerate moves every tensor of the ``state_dict`` to the device, where this one may not fit.
+    It is saved and copied as a plain tensor.
     """
 
     def to(self, *args: Any, **kwargs: Any) -> Tensor:
@@ -46,8 +47,8 @@ class Storage:
 
     Attributes:
         params: The parameters that have rows.
-        fixed: The stores that leave their inputs to the batch.
-        dtypes: That in which each store holds its gradients.
+        fixed: The stores whose inputs come from the batch (``fixed_inputs``), not the table.
+        dtypes: The dtype in which each store holds its gradients.
         table: All rows.
     """
 
@@ -103,7 +104,7 @@ class Storage:
         return Rows(self.layout, tensors, fixed)
 
     def rounded(self, rows: Rows) -> Rows:
-        """Return the rows as `read` will give them back, which is what the mean must count."""
+        """Round the rows to the table's dtype, so that the mean matches what is really stored."""
         self.make_room(rows.layout.positions)
         rows, blocks = rows.in_layout(self.layout), self.layout.blocks
         tensors = {
@@ -113,7 +114,7 @@ class Storage:
         return Rows(self.layout, tensors, rows.fixed)
 
     def write(self, slots: Slots, rows: Rows) -> None:
-        """Store rows that came from `rounded`. A slot that is named twice gets its first row."""
+        """Store rows from `rounded`. Of a row that is in the batch twice, the first is stored."""
         for number, new in rows.tensors.items():
             table = self.table.tensors[number]
             if not slots.distinct:
@@ -136,7 +137,7 @@ class Storage:
         return entries
 
     def adopt(self, states: dict[Tensor, State], suffix: str) -> Callable[[], bool]:
-        """Check saved entries. The returned function loads them, and tells if no dtype changed."""
+        """Validate saved entries. The returned function loads them, and tells if dtypes matched."""
         saved = {p: {k: v for k, v in s.items() if k.endswith(suffix)} for p, s in states.items()}
         templates, positions = self.export(suffix), dict[Store, int]()
         for store in self.layout.positions:  # they may have grown
@@ -187,6 +188,6 @@ def _zeros(count: int, block: Block) -> Tensor:
 
 
 def _identity(store: Store) -> tuple[Any, ...]:
-    """What two plans' stores must share to hold the same thing."""
+    """Return a key that is equal for stores of two plans that hold the same data."""
     skip = store.columns[0].key != "rows"  # the positions of factors
     return store.params[0], *((column.key, column.shape[skip:]) for column in store.columns)

@@ -10,7 +10,7 @@ from torch_vr.optim._estimators.table.rules import Rule
 
 
 class Column(NamedTuple):
-    """One tensor of a store: its key, the shape of a row, and its dtype if that is an integer's."""
+    """One tensor of a store: its key, the shape of a row, and its dtype if it holds integers."""
 
     key: str
     shape: tuple[int, ...]
@@ -18,13 +18,14 @@ class Column(NamedTuple):
 
 
 class Store:
-    """Rows for some parameters. A checkpoint has them under the first parameter.
+    """Describes how some parameters' per-sample gradients are stored, as one or more columns.
 
-    The gradients are linear in the first column, so scaling that scales them.
+    A checkpoint saves the columns under the first parameter. The gradients are linear in the first
+    column, so scaling that column scales them.
 
     Attributes:
-        alone: Whether the rows come from passes over single samples, and not from backward.
-        fusable: Whether the CPU's fast path for linear layers can serve it.
+        alone: Whether the rows come from running each sample separately, and not from backward.
+        fusable: Whether it can use the CPU's fast path for linear layers.
     """
 
     params: list[Tensor]
@@ -32,12 +33,12 @@ class Store:
     alone = fusable = False
 
     def totals(self, columns: list[Tensor], summed: Tensor, with_first: bool) -> list[Tensor]:
-        """Return each parameter's sum of the rows' gradients, given that of the first column."""
+        """Return each parameter's gradient summed over the rows, given the first column's sum."""
         raise NotImplementedError
 
 
 class DenseStore(Store):
-    """The gradients themselves."""
+    """Stores each sample's gradient in full."""
 
     def __init__(self, param: Tensor, alone: bool = False) -> None:
         self.params, self.columns = [param], [Column("rows", tuple(param.shape))]
@@ -48,7 +49,10 @@ class DenseStore(Store):
 
 
 class FactorStore(Store):
-    """One call's output gradients and inputs; the batch supplies the inputs if they are fixed."""
+    """Stores the *factors* of one layer call's gradient: its output gradients and its inputs.
+
+    If ``fixed``, the inputs are read from the batch instead.
+    """
 
     def __init__(
         self, rule: Rule, params: list[Tensor], columns: list[Column], fixed: bool
@@ -72,7 +76,7 @@ def params_of(stores: list[Store]) -> list[Tensor]:
 
 @dataclass
 class Site:
-    """What to do with one call of a layer.
+    """Where the per-sample gradients of one layer call are stored.
 
     Attributes:
         axis: The input's axis that runs over the samples.

@@ -23,14 +23,15 @@ from torch_vr.optim._estimators.table.storage import Storage
 from torch_vr.optim._estimators.table.stores import Store
 from torch_vr.problem import Training
 
-# Rounding errors add up in a running mean, so it is recomputed after this many passes.
+# Rounding errors add up in a running mean, so it is recomputed after this many epochs.
 _PASSES_PER_MEAN = 8
 
 
 class Table(Estimator):
-    """The upkeep of a table. A subclass decides on its stores, and begins the estimates.
+    """Maintains a table and its mean. A subclass chooses the stores and begins the estimates.
 
-    Its estimate is SAGA's or, if ``biased``, SAG's: the table's mean once the batch is in it.
+    The estimate is SAGA's or, if ``biased``, SAG's: the table's mean after the batch's rows have
+    been replaced.
     """
 
     name = "gradient table"
@@ -42,8 +43,8 @@ class Table(Estimator):
         self.options, self.biased = options, biased
         self.by_batch = options.table_rows == "batch"
         self.storage: Storage | None = None
-        # torch.distributed.checkpoint takes tensors with the same key on two ranks for copies, and
-        # saves only one, so the keys name the rank.
+        # torch.distributed.checkpoint assumes that tensors with the same key on two ranks are
+        # copies, and saves only one, so the keys include the rank.
         self.suffix = f"@rank{evaluator.ranks.rank}of{evaluator.ranks.world}"
         # Rows written so far, and that count when the mean was last recomputed (-1: it is due).
         self.written = self._averaged = 0
@@ -51,7 +52,7 @@ class Table(Estimator):
         self._reported: set[Tensor] = set()
 
     def allocate(self, stores: list[Store], count: int) -> None:
-        """Make room for ``count`` rows of these stores, keeping the columns that still fit."""
+        """Allocate ``count`` rows for these stores, keeping the existing columns that still fit."""
         self.storage = Storage(stores, count, self.options, self.storage)
         sampling = self.evaluator.sampling
         self.slot_map = SlotMap(sampling, self.by_batch)
@@ -110,7 +111,7 @@ class Table(Estimator):
             self._recompute_mean(self.storage)
 
     def all_totals(self, storage: Storage) -> Iterator[Columns]:
-        """Yield the totals of all rows, part by part."""
+        """Yield the sums of the rows' gradients, one chunk of the table at a time."""
         for slots in storage.chunks():
             with full_precision(self.params[0].device):
                 totals = storage.read(slots, storage.table.tensors, {}).totals(self.shares(slots))

@@ -12,7 +12,7 @@ from torch_vr._core.precision import state_dtype
 from torch_vr.optim._estimators.table.rules import Arguments, Rule, Watch, by_sample, hookable
 from torch_vr.problem import Evaluator
 
-# A call is known by its weight (or else its bias) and by how many calls used that before it.
+# A call is identified by its weight (or else its bias), and the number of earlier calls using it.
 Key = tuple[Tensor, int]
 
 
@@ -43,7 +43,7 @@ class Call:
 
 
 class Trace:
-    """One forward and backward pass in which the calls with a rule use stand-in parameters.
+    """One forward and backward pass, in which calls with a rule use detached parameter aliases.
 
     Attributes:
         inside: Each parameter's gradient through those calls.

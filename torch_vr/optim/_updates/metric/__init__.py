@@ -1,4 +1,4 @@
-"""The per-layer metric of ``precondition=True``."""
+"""The per-layer preconditioner of ``precondition=True``, called the *metric* M in the code."""
 
 from torch_vr.optim._updates.metric.metric import Metric
 

@@ -1,4 +1,4 @@
-"""Powers of a covariance matrix, as a diagonal plus a low rank, from samples."""
+"""Inverse powers of a covariance matrix, estimated from samples as diagonal plus low rank."""
 
 from typing import NamedTuple
 
@@ -9,18 +9,26 @@ from torch_vr._core.devices import upload
 from torch_vr._core.random import host_generator
 from torch_vr.problem import Ranks
 
+# The extra vectors and the power iterations of the randomized eigendecomposition.
 _OVERSAMPLING, _POWER_STEPS = 8, 2
-_WIDEST_RANGE = 1e4  # of the eigenvalues beside a diagonal; beyond it float32 would cancel
-_DATA_DAMPING, _HIDDEN_DAMPING = 1e-4, 3e-3  # of an input's own variance
-_DRIFT_DAMPING = 1e-3  # of a hidden input's squared mean: one that is constant now may not stay so
-_DENSE = 0.9  # an input that is non-zero this often has shown its true size
-# A hidden layer's gradients show the curvature of what follows it, and so get the higher power.
-# The last layer's show mostly the residuals.
+# The largest ratio of eigenvalues in a low-rank factor. Beyond it, adding the low-rank part to the
+# diagonal would lose float32's digits to cancellation.
+_WIDEST_RANGE = 1e4
+# Added to the covariance's diagonal, relative to each input's variance: for data, and for hidden
+# activations.
+_DATA_DAMPING, _HIDDEN_DAMPING = 1e-4, 3e-3
+# Also added, relative to a hidden input's squared mean: one that is constant now may vary later.
+_DRIFT_DAMPING = 1e-3
+# An input's measured scale is trusted if it is non-zero in more than this fraction of the rows.
+_DENSE = 0.9
+# The inverse powers of the output gradients' covariance. A hidden layer's gradients reflect the
+# curvature of the layers after it, so they get the higher power; the last layer's mostly reflect
+# the residuals. Then the damping of that covariance, and the floor added to its relative variances.
 _HIDDEN_POWER, _OUTPUT_POWER, _OUTPUT_DAMPING, _OUTPUT_FLOOR = 0.75, 0.5, 0.03, 0.1
 
 
 class Factor(NamedTuple):
-    """The symmetric matrix diag(``diagonal``) + ``left``·``right``ᵀ, or else ``left`` itself."""
+    """A symmetric matrix: diag(``diagonal``) + ``left``·``right``ᵀ, or just a dense ``left``."""
 
     left: Tensor
     right: Tensor | None = None
@@ -45,15 +53,16 @@ class Factor(NamedTuple):
 
 
 def mean_over_ranks(ranks: Ranks, tensor: Tensor) -> Tensor:
-    """Return the mean over the ranks of a tensor that may be overwritten."""
+    """Return a tensor's mean over the ranks. The argument may be overwritten."""
     ranks.average_([tensor := tensor.contiguous()])
     return tensor
 
 
 def _eigenpairs(rows: Tensor, ridge: Tensor, rank: int, ranks: Ranks) -> tuple[Tensor, Tensor]:
-    """Return eigenpairs of rowsᵀ·rows + diag(ridge), largest first: all, or ``rank`` if far fewer.
+    """Return the eigenvalues and eigenvectors of rowsᵀ·rows + diag(ridge), largest first.
 
-    The factorisations are small, and run on the host, where every dtype and routine exists.
+    All are returned if there are at most 2·``rank``, and otherwise the top ``rank``. The
+    factorisations are small, and run on the CPU, which supports every dtype and routine.
     """
     size, basis = rows.shape[1], None
     if size <= 2 * rank:
@@ -78,7 +87,10 @@ def _eigenpairs(rows: Tensor, ridge: Tensor, rank: int, ranks: Ranks) -> tuple[T
 
 
 def _power(values: Tensor, vectors: Tensor, power: float, scales: Tensor) -> Factor:
-    """Return S·C^−power·S, where C's missing eigenvalues are raised to the last that is known."""
+    """Return S·C^−power·S for S = diag(``scales``), given the top eigenpairs of C.
+
+    The remaining eigenvalues are taken to equal the smallest one given.
+    """
     vectors, weights = vectors * scales[:, None], values.pow(-power)
     if len(values) == len(vectors):
         return Factor((vectors * weights).mm(vectors.t()))
@@ -93,10 +105,10 @@ def input_factor(
     bias_damping: float | None,
     ranks: Ranks,
 ) -> tuple[Factor, Tensor | None]:
-    """Return the inverse of the inputs' second moment plus ``damping``.
+    """Return the inverse of (the inputs' second moment + ``damping``), and their centre.
 
-    With a bias, that matrix is inverted by blocks: the factor is then for centred inputs, and the
-    centre is returned too.
+    With a bias, which acts as one more constant input, the matrix is inverted blockwise, and the
+    factor applies to centred inputs. Without one (``bias_damping`` is None), the centre is None.
     """
     count, centre = len(rows) * ranks.world, None
     active = mean_over_ranks(ranks, (rows != 0).to(rows.dtype).mean(0))
@@ -106,14 +118,15 @@ def input_factor(
     squares = rows.square()
     variance = mean_over_ranks(ranks, squares.mean(0))
     varies = variance > (0 if centre is None else (1e-5 * centre).square())
-    # Inputs are scaled by their size when they are active, so that a rare one is not blown up.
+    # Scale each input by its size when non-zero, so that a rarely active one is not amplified.
     peaks = mean_over_ranks(
         ranks, squares.mul_(variance.reciprocal().where(varies, 0)).square_().mean(0)
     )
     typical = variance * (peaks / 3).clamp_min(1)
     usual = typical.where(varies, torch.nan).cpu().nanmedian().nan_to_num(1.0).item()
     typical = typical.where(varies & (active > _DENSE), typical.clamp_min(usual))
-    # What the sample has not shown may still come, about as often as once in a sample of its size.
+    # An input that was zero or constant in these rows may still vary in others. Add the variance
+    # that it would have if it did so about once in this many rows.
     unseen = (2 * (1 - active * varies) + 4 * (count < min(256, 2 * rows.shape[1]))) / count
     ridge = ((_DATA_DAMPING if is_first else _HIDDEN_DAMPING) + unseen) * typical + damping
     if centre is not None and not is_first:
@@ -129,9 +142,10 @@ def input_factor(
 
 
 def output_factor(rows: Tensor, squares: Tensor, is_last: bool, rank: int, ranks: Ranks) -> Factor:
-    """Return a root of the inverse covariance of the output gradients, of no overall size.
+    """Return a fractional power of the inverse covariance of the output gradients.
 
-    ``squares`` is the diagonal of that covariance, divided by its mean.
+    It is normalised, so the gradients' overall scale does not affect it. ``squares`` is the
+    diagonal of that covariance, divided by its mean.
     """
     rows = rows / mean_over_ranks(ranks, rows.square().sum(0).mean()).sqrt().clamp_min(1e-30)
     sizes = (squares + _OUTPUT_FLOOR) / (1 + _OUTPUT_FLOOR)
@@ -145,5 +159,5 @@ def output_factor(rows: Tensor, squares: Tensor, is_last: bool, rank: int, ranks
 
 
 def output_scales(squares: Tensor) -> Tensor:
-    """Return the like for single entries, whose covariance is not known."""
+    """Return a diagonal version of `output_factor`, for entries with no known covariance."""
     return ((squares + _OUTPUT_FLOOR) / (1 + _OUTPUT_FLOOR)).pow(-_OUTPUT_POWER)

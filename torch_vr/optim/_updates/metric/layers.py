@@ -1,4 +1,4 @@
-"""The inverse metric of one layer, and how it is built from a sample."""
+"""One layer's preconditioner, and how it is built from sampled inputs and output gradients."""
 
 from typing import NamedTuple
 
@@ -16,11 +16,13 @@ from torch_vr.problem import Ranks
 
 
 class MatrixMetric(NamedTuple):
-    """G ↦ ``outputs``·G·``inputs`` for a linear or convolution layer; its bias is one more input.
+    """Preconditions a linear or convolution layer's gradient G as ``outputs``·G·``inputs``.
+
+    The bias is treated as the weight of one more input, which is always 1.
 
     Attributes:
         centre: The mean input, if the bias is included.
-        bias_factor: The entry of the inverse for the bias's constant input.
+        bias_factor: The inverse second moment's entry for that constant input.
     """
 
     inputs: Factor
@@ -52,11 +54,12 @@ def matrix_metric(
     damping: tuple[float, float | None],
     ranks: Ranks,
 ) -> MatrixMetric:
-    """Build a layer's metric.
+    """Build a linear or convolution layer's preconditioner.
 
     Args:
-        squares: The relative sizes of the output gradients, if the sample has rows of them.
-        factor: Multiplies the inverse metric.
+        squares: Each output gradient's mean square, relative to their average. None if the sample
+            has no output gradients.
+        factor: Multiplies the preconditioned gradient.
         damping: What weight decay adds to the inputs' second moment, for the weight and the bias.
     """
     rows = torch.cat(sample.inputs).nan_to_num_(0, 0, 0)
@@ -70,9 +73,10 @@ def matrix_metric(
 
 
 def embedding_scales(sample: LayerSample, factor: float, damping: float, ranks: Ranks) -> Tensor:
-    """Return a column that divides each row's gradient by how often the row is used.
+    """Return an embedding's preconditioner: a column with the inverse frequency of each row.
 
-    No row counts as rarer than the average one, or than one use in a batch.
+    A floor is added to the frequencies, so that no row counts as rarer than the average row, or
+    than one use per batch.
     """
     counts = mean_over_ranks(ranks, sample.inputs[0] / sample.steps)
     uses = counts.sum().clamp_min(1)

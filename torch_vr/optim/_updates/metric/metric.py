@@ -1,4 +1,4 @@
-"""The part of the chain that turns gradients into directions, and keeps its metric up to date."""
+"""The update part that preconditions the gradients, and refreshes the preconditioner."""
 
 import math
 import statistics
@@ -24,28 +24,34 @@ from torch_vr.optim._updates.metric.factors import Factor, mean_over_ranks, outp
 from torch_vr.optim._updates.metric.layers import MatrixMetric, embedding_scales, matrix_metric
 from torch_vr.optim._updates.metric.samples import BatchSample, LayerSample, wanted_rows
 
+# The steps at which the preconditioner is first rebuilt.
 _FIRST_REFRESHES = 0, 2, 7, 20
-_SHORTEST_PERIOD, _LONGEST_PERIOD, _PERIOD_SHARE = 50, 500, 0.1  # of the steps so far
-# A layer's step falls with this power of its gradient's variance, within this factor of the median.
+# Later, the steps between refreshes are _PERIOD_SHARE of the steps so far, within these bounds.
+_SHORTEST_PERIOD, _LONGEST_PERIOD, _PERIOD_SHARE = 50, 500, 0.1
+# A layer's step is divided by this power of its gradient's variance relative to the median layer's,
+# but changes by at most this factor either way.
 _LAYER_POWER, _LAYER_RANGE = 0.75, 30.0
+# Multiplies the curvature of weight decay where that is added to the inputs' second moment.
 _DECAY_DAMPING = 2.0
 # The largest relative change of a layer in the first step and in later ones, unless it is the only
-# layer. The metric was measured at older weights, and says nothing about a longer move.
+# layer. The preconditioner was measured at older weights, and is unreliable far from them. The
+# limit assumes the recent step size, which the actual one may exceed by _STEP_SLACK times.
 _FIRST_CHANGE, _MOST_CHANGE, _STEP_SLACK = 0.5, 0.05, 2.0
 
 
 class Metric(Part):
-    """A Kronecker-factored metric for each layer, and a diagonal one for all other parameters.
+    """The preconditioner M: Kronecker-factored for each layer, diagonal for other parameters.
 
     A layer's gradient is multiplied by the inverse second moment of its inputs (Benzing, "Gradient
     descent on neurons", 2022), and by a root of the inverse covariance of its output gradients.
-    Each keeps its top eigenvectors and raises the other eigenvalues to the last of those, so memory
-    and time are linear in the layer's size. Being positive definite, it moves no optimum.
+    Each matrix keeps only its top eigenvectors, and sets the other eigenvalues to the smallest one
+    kept, so memory and time are linear in the layer's size. M is positive definite, so it changes
+    the path to an optimum but not the optimum.
 
     Attributes:
-        step_length: Gives the recent length of the adaptive step, if there is one.
-        is_fresh: Whether this step refreshed the metric, and so has waited for the device anyway.
-        hidden: Whether compiled code has hidden layers from a sample.
+        step_length: Returns the recent adaptive step size, or 0 if there is none.
+        is_fresh: Whether this step refreshed M, and so has already synchronised with the device.
+        hidden: Whether ``torch.compile`` has hidden any layers from `sample`.
     """
 
     def __init__(self, estimator: Estimator, level: LossLevel) -> None:
@@ -74,7 +80,7 @@ class Metric(Part):
         return self._steps > self._due - self._window or self._steps < _FIRST_REFRESHES[-1]
 
     def sample(self, loss: Tensor) -> BatchSample:
-        """Begin a sample of the layers that lead to ``loss``."""
+        """Start collecting the inputs and output gradients of the layers in the loss's graph."""
         share = 1 / min(self._window, 2 if self._steps < _FIRST_REFRESHES[-1] else self._window)
         with torch.no_grad():
             return BatchSample(loss, set(self._estimator.params), share, self._steps)
@@ -114,15 +120,15 @@ class Metric(Part):
         if scaled := [param for param in self._scales if param in vectors and param not in found]:
             products = foreach.mul([vectors[p] for p in scaled], [self._scales[p] for p in scaled])
             found.update(zip(scaled, products, strict=True))
-        # A parameter that no sample has shown yet takes the shortest step until the next refresh.
+        # A parameter with no statistics yet gets the smallest factor until the next refresh.
         return found | {p: v / _LAYER_RANGE for p, v in vectors.items() if p not in found}
 
     def _keep_masked(
         self, gradients: dict[Tensor, Tensor], directions: dict[Tensor, Tensor]
     ) -> None:
-        """Hold still the entries that have never had a gradient, such as those of a pruning mask.
+        """Zero the direction of entries whose gradient has always been zero, as in pruning.
 
-        A layer's metric mixes its entries, and would move these too.
+        The preconditioner mixes a layer's entries, and would otherwise move these too.
         """
         if not self._steps:
             mixed = {p for weight, (_, bias) in self._matrices.items() for p in (weight, bias)}
@@ -134,9 +140,10 @@ class Metric(Part):
             directions[param].masked_fill_(mask, 0)
 
     def _restrain(self, moves: list[Move], directions: dict[Tensor, Tensor]) -> Scalar:
-        """Shorten the direction of any layer that the adaptive step would change too much.
+        """Scale down the direction of any layer that the adaptive step would change too much.
 
-        That step is chosen later, so its recent length is assumed. Returns how long it may be.
+        The step size is chosen later in the chain, so its recent value is assumed here. Returns an
+        upper limit for it.
         """
         rates = {p: m.lr for m in moves if m.group.get("adaptive_lr") for p in m.params}
         if len(self._matrices) < 2 or not (weights := [w for w in self._matrices if w in rates]):
@@ -156,7 +163,7 @@ class Metric(Part):
         return _STEP_SLACK * higher(step, reduce(lower, limits))
 
     def _follow_parameters(self) -> None:
-        """Start again if parameters were added, frozen, moved or cast."""
+        """Discard all statistics if parameters were added, frozen, moved or cast."""
         placed = [(param.device, param.dtype, param.shape) for param in self._estimator.params]
         if self._placed and placed != self._placed:
             self._matrices, self._scales, self._layer_samples, self._squares = {}, {}, {}, {}
@@ -171,7 +178,8 @@ class Metric(Part):
             self.hidden |= sample.compiled
             if sample.outputs:
                 self._level.terms = sample.outputs / first.samples
-            # From one micro-batch's gradients, as backward scaled them, to the step's.
+            # Converts one micro-batch's squared gradients, as scaled in backward, to a whole
+            # step's.
             factor = len(summary.estimates) / ranks.world / summary.scale**2
             for weight, layer in sample.layers.items():
                 if not isinstance(layer.squares, Tensor):
@@ -230,7 +238,7 @@ class Metric(Part):
                 known = relative if size and layer.grads else None
                 metric = matrix_metric(param, layer, known, factor, (damping, for_bias), ranks)
                 self._matrices[param] = metric, bias
-        # The ranks' replicas would drift apart on the smallest difference.
+        # Average over the ranks, since the slightest difference would make the replicas diverge.
         metrics = [metric for metric, _ in self._matrices.values()]
         if ranks.world > 1:
             metrics = map_tensors(lambda t: mean_over_ranks(ranks, t), metrics)
@@ -241,9 +249,10 @@ class Metric(Part):
         self._schedule_refresh()
 
     def _damping(self, group: Group, size: float, factor: float, is_layer: bool) -> float:
-        """Return the curvature of weight decay, in units of the curvature of a layer's output.
+        """Return the damping: weight decay's curvature, relative to the loss's in a layer's output.
 
-        The latter follows from the variance of the output's gradient, as for a likelihood.
+        The latter is estimated from the variance of the output gradients, as the Fisher information
+        is for a likelihood.
         """
         if not (decay := float(group["weight_decay"])):
             return 0.0
@@ -330,7 +339,7 @@ class Metric(Part):
 def _joined_bias(
     weight: Tensor, bias: Tensor | None, groups: Mapping[Tensor, Group]
 ) -> Tensor | None:
-    """A bias shares its weight's metric only if it also shares its step."""
+    """Return the bias if it has its weight's step size, and so can share its preconditioner."""
     if bias is None:
         return None
     same = all(groups[bias].get(key) == groups[weight].get(key) for key in ("lr", "adaptive_lr"))

@@ -1,4 +1,4 @@
-"""Samples of each layer's inputs and output gradients, from which the metric is built."""
+"""Samples of each layer's inputs and output gradients, to build the preconditioner from."""
 
 import collections
 import functools
@@ -16,7 +16,11 @@ from torch_vr._core.random import host_generator
 from torch_vr._core.torch_internals import output_shape
 from torch_vr.optim._graph import LayerCall, find_calls
 
-_LEAST_RANK, _MOST_RANK, _RANK_WORK = 32, 192, 1.5e6  # a small layer can afford a higher rank
+# The bounds on the eigenvectors kept for a layer's inputs, and the budget for that rank times the
+# weight's size: a small layer can afford a higher rank.
+_LEAST_RANK, _MOST_RANK, _RANK_WORK = 32, 192, 1.5e6
+# The input vectors to sample for a layer: at least this many, and this many per eigenvector, unless
+# they would have more than this many entries in all.
 _LEAST_ROWS, _ROWS_PER_RANK, _MOST_ENTRIES = 512, 8, 2**23
 
 
@@ -28,17 +32,17 @@ def as_matrix(tensor: Tensor, inputs_first: bool) -> Tensor:
 
 
 def input_rank(weight: Tensor) -> int:
-    """Return how many eigenvectors of a layer's input covariance the metric keeps."""
+    """Return how many eigenvectors of a layer's input covariance are kept."""
     return max(_LEAST_RANK, min(_MOST_RANK, int(_RANK_WORK / max(weight.numel(), 1))))
 
 
 def output_rank(weight: Tensor) -> int:
-    """Return the same for the covariance of the layer's output gradients."""
+    """Return how many eigenvectors of the covariance of a layer's output gradients are kept."""
     return max(_LEAST_RANK // 2, min(_LEAST_RANK, input_rank(weight) // 4))
 
 
 def wanted_rows(weight: Tensor, inputs_first: bool) -> int:
-    """Return how many inputs a layer's covariance is taken over."""
+    """Return how many input vectors to sample for a layer's covariance."""
     outputs, inputs = as_matrix(weight, inputs_first).shape
     rows = max(_LEAST_ROWS, _ROWS_PER_RANK * min(input_rank(weight), inputs))
     return min(rows, max(2 * _LEAST_RANK, _MOST_ENTRIES // max(inputs, outputs, 1)))
@@ -46,7 +50,7 @@ def wanted_rows(weight: Tensor, inputs_first: bool) -> int:
 
 @dataclass
 class LayerSample:
-    """What some steps showed of one layer.
+    """One layer's inputs and output gradients, sampled over one or more steps.
 
     Attributes:
         inputs: Rows of inputs or patches; for an embedding, how often each of its rows was used.
@@ -68,7 +72,7 @@ class LayerSample:
     is_last: bool = False
 
     def add(self, later: "LayerSample", rows: int) -> None:
-        """Take in another step's sample, keeping the latest ``rows`` rows."""
+        """Merge in a later step's sample, keeping about the latest ``rows`` rows."""
         if self.is_embedding:
             self.inputs = [torch.stack(self.inputs + later.inputs).sum(0)]
         else:
@@ -84,13 +88,13 @@ def _latest(parts: list[Tensor], rows: int) -> list[Tensor]:
 
 
 class BatchSample:
-    """Reads the inputs from a loss's graph, and waits for the output gradients.
+    """Samples one batch: layer inputs from the loss's graph, output gradients by backward hooks.
 
     Attributes:
-        layers: By weight.
-        outputs: The entries of the output of the layer that is nearest to the loss.
+        layers: Each layer's sample, keyed by its weight.
+        outputs: The number of output elements of the layer nearest to the loss.
         compiled: Whether compiled code hid some layers.
-        listening: Whether a backward pass is that of the optimizer's loss.
+        listening: Whether the corrected loss's backward has begun. Earlier ones are ignored.
     """
 
     def __init__(self, loss: Tensor, params: Container[Tensor], share: float, seed: int) -> None:
@@ -111,7 +115,7 @@ class BatchSample:
             output_shape(c.node).numel() for c in calls if c.weight is calls[0].weight
         )
         self._generator, self.listening = host_generator(seed), False
-        # A weight's first call sets which way round it is.
+        # The first call read for a weight decides which of its axes counts as the inputs.
         for call in sorted(calls, key=lambda call: (call.bias is None, call.inputs_first)):
             self._read(call, share / counts[call.weight], call.weight in matrices)
         for call in calls[:1]:
@@ -146,14 +150,14 @@ class BatchSample:
         )
 
     def _some(self, matrix: Tensor, rows: int) -> Tensor:
-        """Return a copy of at most that many rows."""
+        """Return a copy of at most ``rows`` randomly chosen rows."""
         if matrix.layout not in (torch.strided, torch.sparse_coo):
             matrix = matrix.to_sparse_coo()
         chosen = torch.randperm(len(matrix), generator=self._generator, device="cpu")[:rows]
         return matrix.index_select(0, upload(chosen, matrix.device))
 
     def _patches(self, call: LayerCall, inputs: Tensor, rows: int) -> Tensor:
-        """Return random patches, without forming all of them. Groups of channels are pooled."""
+        """Return random input patches without unfolding them all. Channel groups are pooled."""
         assert call.weight is not None
         kernel = call.weight.shape[2:]
         padding, stride, dilation = (
@@ -196,7 +200,7 @@ class BatchSample:
     def _on_transposed(
         self, weight: Tensor, inputs: Tensor, rows: int, grads: tuple[Tensor | None, ...]
     ) -> None:
-        """Take a call that uses the weight's transpose, so inputs and gradients swap roles.
+        """Record a call that uses the weight's transpose, so inputs and gradients swap roles.
 
         A loss on the model's derivatives makes such calls, and so does a tied decoder.
         """
