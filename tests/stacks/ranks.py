@@ -118,6 +118,27 @@ def in_the_users_own_loop(method):
     assert_optimal_and_identical(model)
 
 
+@scenario([torch_vr.swap_in])
+def ranks_that_differ_stay_identical(method):
+    """In their batch sizes, sequence lengths, branches, and whether they have a table."""
+    rank = dist.get_rank()
+
+    def forward(net, x):
+        hidden = net.a(x[:, None].expand(-1, 1 + 3 * rank, -1)).tanh()
+        return net.c(net.b(hidden) if rank else hidden).mean(1)
+
+    layers = {"a": nn.Linear(4, 3), "b": nn.Linear(3, 3), "c": nn.Linear(3, 2)}
+    model = DDP(Net(forward, **layers).double(), find_unused_parameters=True)
+    loader = DataLoader(TensorDataset(*(part[: 6 * (2 + rank)] for part in DATA)), 2 + rank)
+    optimizer, loader = method(model, loader, table_max_bytes=None if rank else 8)
+    with pytest.warns(UserWarning, match="without a gradient table") if not rank else nullcontext():
+        for batch in (batch for _ in range(4) for batch in loader):
+            optimizer.zero_grad()
+            optimizer.correct(squared_error(model, batch) + 1000).backward()
+            optimizer.step()
+    assert torch.equal(*gathered(weights(model)))
+
+
 @scenario()
 def is_unbiased_with_uneven_shards(method):
     problem = shared_problem(mlp())

@@ -79,3 +79,19 @@ def test_weights_whose_gradient_is_masked_stay_and_the_others_reach_their_optimu
     columns, rest = F.pad(x[:, free[0]], (0, 1), value=1.0), y[:, :1] - x[:, 1:2] * start[0, 1]
     exact = torch.linalg.lstsq(columns, rest).solution[:3, 0]
     torch.testing.assert_close(model.weight[0, free[0]], exact, atol=1e-5, rtol=0)
+
+
+def test_freezing_one_layer_and_thawing_its_twin_keeps_training_and_the_masks():
+    torch.manual_seed(0)
+    x, model = torch.randn(64, 4), nn.Sequential(*(nn.Linear(4, 4) for _ in range(3)))
+    start, free = model[2].weight.detach().clone(), torch.rand(4, 4) < 0.7
+    model[2].weight.register_hook(lambda gradient: gradient * free)
+    model[1].requires_grad_(False)
+    optimizer, loader = torch_vr.swap_in(model, torch_vr.TensorLoader(x, batch_size=16))
+    for step, batch in enumerate(batch for _ in range(25) for batch in loader):
+        model[0].requires_grad_(step < 5)
+        model[1].requires_grad_(step >= 5)
+        optimizer.zero_grad()
+        optimizer.correct(loss := squared_error(model, batch.data[0], batch.data[0])).backward()
+        optimizer.step()
+    assert loss < 0.3 and model[2].weight[~free].equal(start[~free])

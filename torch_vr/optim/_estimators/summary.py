@@ -33,7 +33,7 @@ class Summary:
     number: int
     estimates: list[Any]
     loss: Scalar
-    samples: int
+    samples: Scalar
     scale: Scalar
     gain: Scalar
     control_size: Scalar | None = None
@@ -83,5 +83,5 @@ def summarise(
     loss = sum(estimate.loss * estimate.scale for estimate in estimates) / scale
     kept = _rescaling(norms_after_backward, gradient_norms(params))
     samples = sum(estimate.samples for estimate in estimates)
-    loss, gain = averaged(ranks, [loss, scale * kept], params[0])
+    loss, gain, samples = averaged(ranks, [loss, scale * kept, samples], params[0])
     return Summary(number, estimates, loss, samples * ranks.world, scale, gain)

@@ -200,8 +200,8 @@ class AdaptiveStep(Part):
         noise = lower(running["noise"] * gain, _HOTTEST * level) + TINY
         # With tiny batches, a few rare ones carry most of the gradient. Average over more steps and
         # clip spikes less, so that those batches are counted.
-        slowness = max(1.0, _TYPICAL_BATCH / summary.samples)
-        follow = max(0.05 / slowness, 1 / (step + 1)), 10 * slowness
+        slowness = higher(1.0, _TYPICAL_BATCH / summary.samples)
+        follow = higher(0.05 / slowness, 1 / (step + 1)), 10 * slowness
         _follow(running, "plain", size / level, *follow)
         _follow(running, "mean_size", size / noise, *follow)
         if summary.control_size is not None:
@@ -212,7 +212,7 @@ class AdaptiveStep(Part):
             limit = higher(limit, size**0.5 / _CONTESTED_MOVE)
         if step:
             cosine = between(overlap / size**0.5 / running["size"] ** 0.5, -1, 1)
-            change = cosine - _COSINE * rate
+            change = cosine * (rate > 0) - _COSINE * rate
             change = lower(change, change * rate) * _CAP_RATE * (2 if step < _COOLING_FROM else 1)
             slack = _CAP_SLACK * higher(running["mean_step"], running["step"])
             running["cap"] = lower(running["cap"] * math.e**change, slack)
@@ -280,7 +280,9 @@ def _warn_of_absolute_rates(groups: list[Group]) -> None:
         )
 
 
-def _follow(running: dict[str, Scalar], name: str, value: Scalar, rate: float, most: float) -> None:
+def _follow(
+    running: dict[str, Scalar], name: str, value: Scalar, rate: Scalar, most: Scalar
+) -> None:
     """Update a running mean. A spike counts as at most ``most`` times that mean."""
     mean = running[name]
     running[name] = either(mean > 0, mean + rate * (lower(value, most * mean) - mean), value)

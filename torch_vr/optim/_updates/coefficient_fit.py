@@ -54,14 +54,17 @@ class CoefficientFit(Part):
 
     def apply(self, moves: list[Move], optimizer: Optimizer) -> None:
         summary, coefficient = self._estimator.pending.summary, self._coefficient
-        if not any(estimate.is_corrected for estimate in summary.estimates):
+        corrected = any(estimate.is_corrected for estimate in summary.estimates)
+        # One rank's table may be filling while the others' are in use, and all must take part.
+        in_company = self._estimator.evaluator.ranks.world > 1 and not coefficient.is_zero
+        if not (corrected or in_company):
             return
         summary.coefficient = coefficient.value
         if coefficient.is_observed:
             self._observe(moves)
         self._counts["corrected"] = count = self._counts["corrected"] + 1
         coefficient.is_observed = count < _EVERY_STEP_UNTIL or count * _GOLDEN % 1 < _SHARE_OF_STEPS
-        if coefficient.is_fitted:
+        if coefficient.is_fitted and corrected:
             self._warn_if_useless(count)
 
     def _observe(self, moves: list[Move]) -> None:

@@ -66,8 +66,8 @@ class LossLevel(Part):
         if step:
             jump = abs(loss - self._last) * summary.samples**0.5
             self.spread = self.spread + max(_SPREAD_RATE, 1 / step) * (jump - self.spread)
-        trust = min(1.0, summary.samples / _TELLING_BATCH)
-        rate = min(_MEAN_RATE, max(_MEAN_RATE * trust, 2 / (step + 1))) if step else 1
+        trust = lower(1.0, summary.samples / _TELLING_BATCH)
+        rate = lower(_MEAN_RATE, higher(_MEAN_RATE * trust, 2 / (step + 1))) if step else 1
         self._mean = self._mean + rate * (loss - self._mean)
         self.gain = self.gain + max(_SPREAD_RATE, 1 / (step + 1)) * (gain - self.gain)
         self._last, self._lowest = loss, lower(self._lowest, loss)

@@ -65,7 +65,7 @@ class Metric(Part):
         self._layer_samples: dict[Tensor, LayerSample] = {}
         self._squares: dict[Tensor, Tensor] = {}
         self._masked: dict[Tensor, Tensor] = {}  # entries whose gradient has always been zero
-        self._placed: list[Any] = []
+        self._placed: dict[Tensor, Any] = {}
 
     def check(self, group: Group) -> None:
         if group["prox"] is not None:
@@ -94,13 +94,15 @@ class Metric(Part):
         device = moves[0].params[0].device
         self._follow_parameters()
         with (full_precision if device.type == "cpu" else exact_products)(device):
+            self.is_fresh = self._steps >= self._due and device.type != "meta"
             if self.wants_sample:
                 self._take_sample()
-            self.is_fresh = self._steps >= self._due and device.type != "meta"
             if self.is_fresh:
+                known = set(self._matrices)
                 self._refresh(
                     {p: group for group in optimizer.param_groups for p in group["params"]}
                 )
+                self._find_masks(gradients, self._matrices.keys() - known)
             directions = self.applied_to(gradients)
         self._keep_masked(gradients, directions)
         self._estimator.pending.summary.longest_step = self._restrain(moves, directions)
@@ -123,6 +125,12 @@ class Metric(Part):
         # A parameter with no statistics yet gets the smallest factor until the next refresh.
         return found | {p: v / _LAYER_RANGE for p, v in vectors.items() if p not in found}
 
+    def _find_masks(self, gradients: dict[Tensor, Tensor], new_weights: set[Tensor]) -> None:
+        """Start masks for layers that have just got a preconditioner, and drop the empty ones."""
+        new = new_weights | {self._matrices[weight][1] for weight in new_weights}
+        self._masked |= {p: gradient == 0 for p, gradient in gradients.items() if p in new}
+        self._masked = {param: mask for param, mask in self._masked.items() if mask.any()}
+
     def _keep_masked(
         self, gradients: dict[Tensor, Tensor], directions: dict[Tensor, Tensor]
     ) -> None:
@@ -130,11 +138,6 @@ class Metric(Part):
 
         The preconditioner mixes a layer's entries, and would otherwise move these too.
         """
-        if not self._steps:
-            mixed = {p for weight, (_, bias) in self._matrices.items() for p in (weight, bias)}
-            self._masked = {p: gradient == 0 for p, gradient in gradients.items() if p in mixed}
-        if self.is_fresh:
-            self._masked = {param: mask for param, mask in self._masked.items() if mask.any()}
         for param in self._masked.keys() & gradients.keys():
             mask = self._masked[param] = self._masked[param] & (gradients[param] == 0)
             directions[param].masked_fill_(mask, 0)
@@ -164,7 +167,7 @@ class Metric(Part):
 
     def _follow_parameters(self) -> None:
         """Discard all statistics if parameters were added, frozen, moved or cast."""
-        placed = [(param.device, param.dtype, param.shape) for param in self._estimator.params]
+        placed = {p: (p.device, p.dtype, p.shape) for p in self._estimator.params}
         if self._placed and placed != self._placed:
             self._matrices, self._scales, self._layer_samples, self._squares = {}, {}, {}, {}
             self._masked = {}
@@ -176,7 +179,7 @@ class Metric(Part):
         first = summary.estimates[0]
         if (sample := first.layer_sample) is not None:
             self.hidden |= sample.compiled
-            if sample.outputs:
+            if sample.outputs and self.is_fresh:  # the refresh makes the ranks agree on it
                 self._level.terms = sample.outputs / first.samples
             # Converts one micro-batch's squared gradients, as scaled in backward, to a whole
             # step's.
@@ -211,16 +214,16 @@ class Metric(Part):
         mine = {
             numbers[w]: (numbers.get(s.bias), bool(s.grads)) for w, s in self._layer_samples.items()
         }
-        every = ranks.gather((mine, self._window, self._level.terms))
+        with_squares = {numbers[param] for param in self._squares}
+        every = ranks.gather((mine, self._window, self._level.terms, with_squares))
         self._window, self._level.terms = (max(own[k] for own in every) for k in (1, 2))
         shared = sorted(n for n in mine if all(own[0].get(n) == mine[n] for own in every))
         layers = {params[number]: self._layer_samples[params[number]] for number in shared}
         squares = {w: mean_over_ranks(ranks, s.squares / s.steps) for w, s in layers.items()}
         biases = {w: _joined_bias(w, s.bias, groups) for w, s in layers.items()}
         covered = {*layers, *biases.values(), *self._matrices}
-        squares |= {
-            p: s for p in params if (s := self._squares.get(p)) is not None and p not in covered
-        }
+        others = (params[n] for n in sorted(with_squares.intersection(*(own[3] for own in every))))
+        squares |= {param: self._squares[param] for param in others if param not in covered}
         sizes = dict(zip(squares, (float(s.mean()) for s in squares.values()), strict=True))
         median = math.exp(statistics.median([math.log(s) for s in sizes.values() if s > 0] or [0]))
         for param, size in sizes.items():
@@ -262,7 +265,9 @@ class Metric(Part):
             return stable
         level, spread = float(self._level.value), float(self._level.spread)
         unit = min(2 * level, max(spread**2 / level, level / 1e3)) if self._steps > 5 else 2 * level
-        curvature = size * self._estimator.pending.summary.samples / unit * float(self._level.gain)
+        curvature = (
+            size * float(self._estimator.pending.summary.samples) / unit * float(self._level.gain)
+        )
         return max(stable, min(_DECAY_DAMPING * decay / (curvature + TINY), 1e6))
 
     def _schedule_refresh(self) -> None:
@@ -333,7 +338,7 @@ class Metric(Part):
             },
         }
         loaded |= dict(zip(("_steps", "_due", "_window", "hidden"), counts, strict=True))
-        return lambda: vars(self).update(loaded, _placed=[])
+        return lambda: vars(self).update(loaded, _placed={})
 
 
 def _joined_bias(
