@@ -40,7 +40,8 @@ def draw_race(curves):
     """The objective against wall time. The last curve is the untuned one."""
     title = "A 784-100-10 network on Fashion-MNIST, on one CPU thread"
     labels = {"xlabel": "seconds of training", "ylabel": "training objective"}
-    _draw("wall_time.png", title, curves, [*curves][:-1], "upper right", xlim=0, **labels)
+    limits = {"xlim": 0, "ylim": (0.3, 0.6)}
+    _draw("wall_time.png", title, curves, [*curves][:-1], "upper right", **limits, **labels)
 
 
 def draw_gaps(curves):
