@@ -1,6 +1,7 @@
 site_name: torch_vr
 theme:
   name: readthedocs
+extra_css: [style.css]
 hooks: [docs/hooks.py]
 exclude_docs: |
   hooks.py
