@@ -24,6 +24,9 @@ _GROWTH = 2.0
 _SECANT_SLACK = 2.0  # the top curvature may be this much above the largest along a gradient
 # If a much larger step is harmless, L may shrink by this factor, but not below its initial value.
 _MILD = 3.0
+# A trial that leaves this share of the loss has separated the classes. The loss is flat there, but
+# a penalty will pull the weights back to where it is not.
+_SOLVED = 0.02
 _USUAL_STEP = 0.4  # times 1/L
 _LONGER, _SHORTER, _CLEAR_GAIN = (8, 32, 128), (4, 16), 1.5
 
@@ -175,6 +178,8 @@ def training_smoothness(evaluator: Evaluator, params: list[Tensor]) -> float:
             min(max(smoothness, met / 2), _SECANT_SLACK * met) if met > 0 else max(at_start, at_end)
         )
         start = trial.mean_loss(judges)
+        if 0 <= reached < _SOLVED * start:
+            return max(smoothness, at_start / _MILD)
 
         def gain_at(smoothness: float) -> float:
             with from_the_start():

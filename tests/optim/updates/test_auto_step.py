@@ -22,6 +22,16 @@ def test_many_classes_that_start_flat_do_not_get_too_long_a_step():
     assert stationarity(problem, 1e-3) < 1e-4
 
 
+@pytest.mark.parametrize(("classes", "weight_decay"), [(2, 1e-3), (2, 1e-2), (4, 1e-3)])
+def test_separable_classes_with_weight_decay_reach_their_optimum(classes, weight_decay):
+    torch.manual_seed(0)
+    labels, model = torch.arange(40) % classes, nn.Linear(classes, classes, bias=False).double()
+    data = F.one_hot(labels).double(), labels
+    problem = make_problem(model, batch_size=16, loss=cross_entropy, data=data)
+    train(build(torch_vr.SAGA, problem, "auto", weight_decay=weight_decay), 150)
+    assert stationarity(problem, weight_decay) < 1e-4
+
+
 def test_batch_norm_does_not_get_too_short_a_step():
     torch.manual_seed(1)
     blocks = [(nn.Linear(32, 32), nn.BatchNorm1d(32), nn.ReLU()) for _ in range(10)]
