@@ -8,7 +8,7 @@ import torch.nn.functional as F
 
 import torch_vr
 from benchmarks.harness import fashion_mnist, remembered, run_sections, write_table
-from benchmarks.training import make_problem, stepper, swapped_in, tuned
+from benchmarks.training import make_problem, stepper, swapped_in, tuned_with_batch_size
 
 DECAY, SEEDS = 1e-4, range(3)
 OPTIMA = {"normalised": 0.6716932405, "raw": 0.3969870172}
@@ -64,11 +64,7 @@ def baseline(form, name, epochs, seed, batch_size, lr):
 def best_setting(form, name, epochs, start):
     """Return the batch size and the step size."""
     run = functools.partial(baseline, form, name, epochs, 0)
-
-    def search():
-        settings = [(size, tuned(functools.partial(run, size), start)) for size in (64, 256)]
-        return min(settings, key=lambda setting: run(*setting))
-
+    search = functools.partial(tuned_with_batch_size, run, {64: start, 256: start})
     return remembered(f"softmax, {form}: {name}, {epochs} epochs", search)
 
 

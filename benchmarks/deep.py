@@ -108,11 +108,7 @@ def best_setting(network, name, **budget):
     def score(size, lr):
         return Run(network, name, size, lr, **budget).advance().objective()
 
-    def search():
-        starts = TUNED[name][1].items()
-        found = [(size, training.tuned(functools.partial(score, size), lr)) for size, lr in starts]
-        return min(found, key=lambda setting: score(*setting))
-
+    search = functools.partial(training.tuned_with_batch_size, score, TUNED[name][1])
     label = f"{budget['epochs']} epochs" if "epochs" in budget else "equal time"
     return remembered(f"{network}: {name}, {label}", search)
 

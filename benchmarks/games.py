@@ -42,9 +42,8 @@ def speed():
 
     A = uniform(1000, 1000)
     _, nashpy_seconds = once(nashpy.Game(A.numpy()).linear_program)
-    value, highs_seconds = sorted(
-        (once(lambda: highs_value(A)) for _ in range(3)), key=lambda run: run[1]
-    )[1]
+    value = highs_value(A)
+    highs_seconds = median_seconds({"HiGHS": lambda: highs_value(A)}, 3, warm_up=False)["HiGHS"]
     rows = []
     for tol in (1e-4, 1e-6, 1e-10):
         seconds = median_seconds({tol: lambda tol=tol: games.solve(A, tol=tol)}, repeats=3)[tol]

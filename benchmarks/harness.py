@@ -61,18 +61,22 @@ def read_table(name):
     return [line.strip("| ").split(" | ") for line in lines]
 
 
+def read_settings(path):
+    return json.loads(path.read_text()) if path.exists() else {}
+
+
+def write_settings(path, entries):
+    """Write pairs of a name and a value as JSON, one to a line."""
+    lines = (f"{json.dumps(name)}: {json.dumps(value)}" for name, value in entries)
+    path.write_text("{\n" + ",\n".join(lines) + "\n}\n")
+
+
 def remembered(key, search):
     """Return a baseline's tuned settings. They are searched for only if the file lacks them."""
-
-    def known():
-        return json.loads(SETTINGS.read_text()) if SETTINGS.exists() else {}
-
-    if key not in known():
+    if key not in read_settings(SETTINGS):
         found = search()
-        entries = sorted((known() | {key: found}).items())
-        lines = (f"{json.dumps(name)}: {json.dumps(value)}" for name, value in entries)
-        SETTINGS.write_text("{\n" + ",\n".join(lines) + "\n}\n")
-    return known()[key]
+        write_settings(SETTINGS, sorted((read_settings(SETTINGS) | {key: found}).items()))
+    return read_settings(SETTINGS)[key]
 
 
 def fashion_mnist(split="train", unit_rows=False):

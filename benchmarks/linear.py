@@ -5,7 +5,6 @@ linear_settings.json. ``python -m benchmarks.linear search [section ...]`` finds
 """
 
 import functools
-import json
 import statistics
 import sys
 import time
@@ -16,7 +15,14 @@ import numpy as np
 import torch
 from threadpoolctl import threadpool_limits
 
-from benchmarks.harness import median_seconds, read_table, run_sections, write_table
+from benchmarks.harness import (
+    median_seconds,
+    read_settings,
+    read_table,
+    run_sections,
+    write_settings,
+    write_table,
+)
 from benchmarks.linear_peers import BY_TOLERANCE, candidates
 from benchmarks.linear_problems import SECTIONS, TOL, model_of
 from benchmarks.linear_scale import scale, startup
@@ -25,10 +31,6 @@ from benchmarks.linear_search import search
 SETTINGS = Path(__file__).with_name("linear_settings.json")
 PATIENCE = 6  # a peer is stopped at this many times torch_vr's time,
 LEAST_CAP, MOST_CAP = 0.1, 3.0  # but within these seconds
-
-
-def load_settings():
-    return json.loads(SETTINGS.read_text()) if SETTINGS.exists() else {}
 
 
 def search_problem(problem):
@@ -43,12 +45,10 @@ def find_settings(sections):
     """Search for whatever the settings file lacks."""
     for section in sections:
         for name, build in SECTIONS[section].items():
-            if name not in load_settings():
+            if name not in read_settings(SETTINGS):
                 entry = search_problem(build())
                 print(name, contenders(entry["peers"]), flush=True)
-                entries = (load_settings() | {name: entry}).items()
-                lines = (f"{json.dumps(key)}: {json.dumps(value)}" for key, value in entries)
-                SETTINGS.write_text("{\n" + ",\n".join(lines) + "\n}\n")
+                write_settings(SETTINGS, (read_settings(SETTINGS) | {name: entry}).items())
 
 
 def contenders(peers):
@@ -84,7 +84,7 @@ def _figure(value):
 
 
 def tabulate(section):
-    settings = load_settings()
+    settings = read_settings(SETTINGS)
     rows = [compare(name, build(), settings[name]) for name, build in SECTIONS[section].items()]
     header = ["Problem", "Method", "torch_vr, ms", "Best peer", "Its time, ms", "Speed-up"]
     write_table(f"linear-{section}", header, rows)

@@ -1,5 +1,7 @@
 """The training loop and the Fashion-MNIST problems that the optimizers' benchmarks share."""
 
+import functools
+
 import torch
 import torch.nn.functional as F
 from torch import nn
@@ -83,3 +85,9 @@ def tuned(score, lr):
     while (best := min((lr, lr / 2, 2 * lr), key=score)) != lr:
         lr = best
     return lr
+
+
+def tuned_with_batch_size(score, starts):
+    """Return the best batch size and step size. ``starts`` maps the former to a first guess."""
+    found = [(size, tuned(functools.partial(score, size), lr)) for size, lr in starts.items()]
+    return min(found, key=lambda setting: score(*setting))

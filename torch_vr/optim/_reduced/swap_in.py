@@ -34,7 +34,7 @@ from torch_vr.problem import (
 )
 
 _Loader = TypeVar("_Loader", bound=Iterable[Any])
-_ADAMS_RATES = 3e-3
+_HIGHEST_ADAM_LR = 3e-3
 _NO_IDENTITIES = (
     "the loader's samples have no indices. A DataLoader over a map-style data set, or a "
     "torch_vr.TensorLoader, would give them some"
@@ -140,7 +140,7 @@ def swap_in(
             isinstance(group, dict) and group.get("prox") is not None for group in groups
         )
         precondition = base is None and prox is None and not with_prox
-    if precondition and isinstance(lr, float) and 0 < lr <= _ADAMS_RATES:
+    if precondition and isinstance(lr, float) and 0 < lr <= _HIGHEST_ADAM_LR:
         warnings.warn(
             f"lr={lr:g} suits Adam, but is far too short for preconditioned steps, and turns the "
             "adaptive step off: leave lr out",

@@ -66,7 +66,7 @@ _TYPICAL_BATCH = 16
 # Steps between evaluations of the weight decay term of the objective.
 _PENALTY_EVERY = 10
 # At this step, warn if the peak lr is at most this, which suggests a schedule meant for Adam.
-_RATE_CHECK_STEP, _ADAMS_RATES = 30, 0.02
+_RATE_CHECK_STEP, _LOWEST_USUAL_PEAK = 30, 0.02
 
 _PREVIOUS, _LEAD = "previous_direction", "lead"
 
@@ -271,7 +271,11 @@ class AdaptiveStep(Part):
 def _warn_of_absolute_rates(groups: list[Group]) -> None:
     """Warn of a schedule left over from Adam. Schedulers record their peak lr in the group."""
     keys = "lr", "initial_lr", "max_lr"
-    if 0 < (peak := max(float(g.get(key, 0)) for g in groups for key in keys)) <= _ADAMS_RATES:
+    if (
+        0
+        < (peak := max(float(g.get(key, 0)) for g in groups for key in keys))
+        <= _LOWEST_USUAL_PEAK
+    ):
         warnings.warn(
             f'with lr="auto", the lr in param_groups multiplies an adaptive step, and should be '
             f"near 1. It has been set to {peak:.3g}, so training will be very slow: unless this is "

@@ -22,7 +22,7 @@ from torch_vr.optim._updates.chain import Move, Part
 from torch_vr.optim._updates.loss_level import LossLevel
 from torch_vr.optim._updates.metric.factors import Factor, mean_over_ranks, output_scales
 from torch_vr.optim._updates.metric.layers import MatrixMetric, embedding_scales, matrix_metric
-from torch_vr.optim._updates.metric.samples import BatchSample, LayerSample, wanted_rows
+from torch_vr.optim._updates.metric.samples import BatchSample, LayerSample, as_matrix, wanted_rows
 
 # The steps at which the preconditioner is first rebuilt.
 _FIRST_REFRESHES = 0, 2, 7, 20
@@ -156,7 +156,7 @@ class Metric(Part):
         step, limits = self.step_length(), []
         for weight, size, length in zip(weights, sizes, lengths, strict=True):
             metric, bias = self._matrices[weight]
-            least = 0.1 * weight.shape[metric.inputs_first] ** 0.5 if weight.ndim > 1 else 0.1
+            least = 0.1 * len(as_matrix(weight, metric.inputs_first)) ** 0.5
             limits.append(change * (scalar(size) + least) / (rates[weight] * scalar(length) + TINY))
             factor = lower(limits[-1] / (step + TINY), 1.0)
             if isinstance(factor, Tensor) or factor < 1:

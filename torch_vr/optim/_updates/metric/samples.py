@@ -4,7 +4,7 @@ import collections
 import functools
 from collections.abc import Container
 from dataclasses import dataclass, field
-from typing import Any, cast
+from typing import Any
 
 import torch
 import torch.nn.functional as F
@@ -118,8 +118,8 @@ class BatchSample:
         # The first call read for a weight decides which of its axes counts as the inputs.
         for call in sorted(calls, key=lambda call: (call.bias is None, call.inputs_first)):
             self._read(call, share / counts[call.weight], call.weight in matrices)
-        for call in calls[:1]:
-            self.layers[cast(Tensor, call.weight)].is_last = True
+        for weight, layer in self.layers.items():
+            layer.is_last = weight is calls[0].weight
 
     def _read(self, call: LayerCall, share: float, is_matrix: bool) -> None:
         weight, inputs = call.weight, call.inputs()
