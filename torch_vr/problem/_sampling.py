@@ -89,6 +89,17 @@ class Sampling:
                 "passes and tables weigh all samples alike"
             )
 
+    def draws_like(self, other: "Sampling") -> bool:
+        """Whether both draw the same samples, each as often."""
+        if self.shares is None or other.shares is None:
+            return self.shares is other.shares and self.owned.equal(other.owned)
+        return self.shares.equal(other.shares) and self.owned.equal(other.owned)
+
+    def batches_like(self, other: "Sampling") -> bool:
+        """Whether both have the same fixed batches, or neither has any."""
+        mine, theirs = self.partition or [], other.partition or []
+        return len(mine) == len(theirs) and all(map(torch.equal, mine, theirs))
+
     @property
     def is_known(self) -> bool:
         """Whether full passes may form their own batches."""

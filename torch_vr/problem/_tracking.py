@@ -40,12 +40,13 @@ class Tracker:
     Attributes:
         drawn: The queue that collects the indices that the sampler yields during the current call.
         fetches_ahead: Whether a wrapper is known to fetch the next batch before it yields one.
+        last_length: The number of batches in the last epoch that ran to its end.
     """
 
     def __init__(self) -> None:
         self.listeners = weakref.WeakSet[Listener]()
         self.drawn = collections.deque[Any]()
-        self.fetches_ahead = False
+        self.fetches_ahead, self.last_length = False, 0
 
     def __reduce__(self) -> tuple[Any, ...]:
         return Tracker, ()  # a copied listener joins it again
@@ -72,7 +73,7 @@ class _Batches:
     """An iterator over a loader's batches."""
 
     def __init__(self, tracker: Tracker, loader: Any, start: Any) -> None:
-        self._tracker, self._origin = tracker, object()
+        self._tracker, self._origin, self._count = tracker, object(), 0
         tracker.drawn = self._drawn = collections.deque[Any]()
         self._ahead: int | None = None
         self._in_order = getattr(loader, "num_workers", 0) > 0
@@ -88,8 +89,10 @@ class _Batches:
         try:
             batch = next(self._inner)
         except StopIteration:
+            self._tracker.last_length = self._count
             self._end()
             raise
+        self._count += 1
         indices = self._indices(batch)
         for listener in list(self._tracker.listeners):
             listener.on_batch(self._origin, batch, indices)

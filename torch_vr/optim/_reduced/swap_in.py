@@ -1,9 +1,10 @@
 """`swap_in`: SAGA for an existing training loop, which runs the model itself."""
 
 import contextlib
+import operator
 import os
 import warnings
-from collections.abc import Iterable, Sized
+from collections.abc import Iterable
 from typing import Any, NoReturn, TypeVar
 
 import torch
@@ -227,37 +228,48 @@ class SwappedIn(SAGA):
         raise ValueError('this base has no step size of its own for lr="auto": pass a number as lr')
 
 
+def _length(value: Any) -> int | None:
+    with contextlib.suppress(TypeError):
+        return len(value)
+    return None
+
+
 class _Listener:
     """Receives the loader's events for one optimizer, and matches each loss to its batch."""
 
     def __init__(self, table: FoundTable, metric: Any, tracker: Tracker) -> None:
         self._table, self._metric, self._deliveries = table, metric, Deliveries()
         self.tracker: Tracker | None = tracker
-        self._sampler: Any = ()
+        self._samplers: tuple[Any, ...] = ()
+        self._lengths: tuple[Any, ...] = ()
+        self._is_known = False
         self._foreign: list[tuple[Tensor, int]] | None = None
         self._eager = contextlib.ExitStack()
         self._compiled = any(map(is_compiled, table.evaluator.model.modules()))
         tracker.listeners.add(self)
 
     def on_loader(self, loader: Any) -> None:
-        """Record the loader's length and how it samples, unless its samplers are unchanged.
+        """Record the loader's length and how it samples.
 
-        This may be called more than once, because a framework may rebuild the loader.
+        This is called before each epoch, because the data may grow or a framework may rebuild the
+        loader. An unknown sampler is costly to observe, so that waits for a sign of change.
         """
-        sampler = getattr(loader, "batch_sampler", None), getattr(loader, "sampler", None)
-        if self._sampler and all(a is b for a, b in zip(sampler, self._sampler, strict=True)):
+        table, self._dataset = self._table, getattr(loader, "dataset", None)
+        samplers = getattr(loader, "batch_sampler", None), getattr(loader, "sampler", None)
+        is_new = not self._samplers or any(map(operator.is_not, samplers, self._samplers))
+        lengths = _length(loader), _length(self._dataset), self.tracker and self.tracker.last_length
+        if not (is_new or self._is_known or lengths != self._lengths or table.met_a_stranger):
             return
-        self._sampler, self._dataset = sampler, getattr(loader, "dataset", None)
-        training, self._is_one_batch = self._table.evaluator, False
-        with contextlib.suppress(TypeError):
-            if isinstance(loader, Sized):
-                training.batches_per_pass, self._is_one_batch = (
-                    max(len(loader), 1),
-                    len(loader) == 1,
-                )
-        sampling = None if self._table.coefficient.is_always_zero else sampling_of(loader)
+        self._samplers, self._lengths, table.met_a_stranger = samplers, lengths, False
+        self._is_one_batch, table.evaluator.batches_per_pass = lengths[0] == 1, lengths[0] or 1
+        sampling = None if table.coefficient.is_always_zero else sampling_of(loader)
         self._has_identities = sampling is not None
-        self._table.follow(sampling)
+        self._is_known = sampling is not None and sampling.is_known
+        table.follow(sampling)
+        if (
+            is_new and sampling is not None
+        ):  # the ranks meet here, which one's growth must not cause
+            table.evaluator.weigh_ranks(sampling.owned_draws)
 
     def on_batch(self, origin: object, batch: Any, indices: Tensor | None) -> None:
         """Record a batch. If its layers must be seen, disable ``torch.compile`` until its loss."""
@@ -318,7 +330,7 @@ class _Listener:
         self._eager.close()
 
     def __getstate__(self) -> dict[str, Any]:
-        return vars(self) | {"_eager": None, "_sampler": (), "_dataset": None, "_foreign": None}
+        return vars(self) | {"_eager": None, "_samplers": (), "_dataset": None, "_foreign": None}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         vars(self).update(state, _eager=contextlib.ExitStack())

@@ -45,9 +45,11 @@ class FoundTable(Table):
 
     Attributes:
         hidden: Whether ``torch.compile`` has hidden any layers from it.
+        met_a_stranger: Whether a batch has held a sample that the loader was not known to draw.
     """
 
-    hidden = _given_up = False
+    hidden = met_a_stranger = _given_up = False
+    _sampling: Sampling | None = None
 
     def __init__(self, *arguments: Any) -> None:
         super().__init__(*arguments)
@@ -63,7 +65,13 @@ class FoundTable(Table):
 
     def follow(self, sampling: Sampling | None) -> None:
         """Assign rows to the loader's samples. With None they have no indices, and get no table."""
+        before, self._sampling = self._sampling, sampling
+        if before is not None and sampling is not None and sampling.draws_like(before):
+            self.evaluator.sampling = sampling
+            if not self.by_batch or sampling.batches_like(before):
+                return
         self._given_up = sampling is None
+        self._drop()  # the rows, or their weights in the mean, belong to other samples
         if sampling is None:
             return
         if self.by_batch and sampling.partition is None:
@@ -74,9 +82,6 @@ class FoundTable(Table):
         self.evaluator.sampling, self._shares = sampling, None if self.by_batch else sampling.shares
         self._rows = len(sampling.partition or () if self.by_batch else sampling.owned)
         self.slot_map = SlotMap(sampling, self.by_batch)
-        self.evaluator.weigh_ranks(sampling.owned_draws)
-        if self.storage is not None and self.storage.count != self._rows:
-            self._drop()
 
     def say_once(self, reason: str) -> None:
         """Warn that the variance is not being reduced."""
@@ -188,7 +193,11 @@ class FoundTable(Table):
             if not (self._given_up or self.hidden):
                 self.say_once("no layer was found whose inputs can be told apart by sample")
             return Estimate(self.pending, [], samples)
-        slots = self.slot_map(indices)
+        try:
+            slots = self.slot_map(indices)
+        except IndexError:
+            self.met_a_stranger = True
+            return Estimate(self.pending, [], samples)
         arguments = (
             self.pending,
             storage,
@@ -304,6 +313,8 @@ class FoundTable(Table):
             count = next(
                 len(t) for entries in rows.values() for k, t in entries.items() if k != "table.mean"
             )
+            if count != self._rows:
+                return functools.partial(self._refill, count)
             # Validate the entries against a table on the meta device, which allocates no memory.
             trial = Storage(stores, count, dataclasses.replace(self.options, table_device="meta"))
             trial.adopt(rows, "")
@@ -319,6 +330,16 @@ class FoundTable(Table):
             return self.storage.adopt(rows, "")()
 
         return load
+
+    def _refill(self, saved_rows: int) -> bool:
+        self._drop()
+        warnings.warn(
+            f"the checkpoint's gradient table has {saved_rows} rows, and this loader needs "
+            f"{self._rows}, so the table fills again over the next epoch; everything else was "
+            "restored",
+            stacklevel=2,
+        )
+        return True
 
 
 def _on_grads(

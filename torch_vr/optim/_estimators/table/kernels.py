@@ -49,6 +49,16 @@ def _encoded_by_type(value: Any, table: Any) -> Any:
 
 
 @kernel()
+def _check_fit(table: ndarray, slots: ndarray, inputs: ndarray, outputs: int) -> None:
+    """Raise unless every access is within its array. Numba itself checks none."""
+    for slot in slots:
+        if not 0 <= slot < len(table):
+            raise IndexError("a sample's row is outside the gradient table")
+    if len(inputs) != len(slots) or table.shape[1] - outputs not in (0, inputs.shape[1]):
+        raise ValueError("the layer's input does not have the shape of its rows in the table")
+
+
+@kernel()
 def read_rows(
     table: ndarray, slots: ndarray, inputs: ndarray, outputs: int
 ) -> tuple[ndarray, ndarray, ndarray, bool]:
@@ -56,6 +66,7 @@ def read_rows(
 
     The stored inputs are left out where the batch's own can stand in for them.
     """
+    _check_fit(table, slots, inputs, outputs)
     samples, width = len(slots), table.shape[1]
     grads, fresh = np.empty((samples, outputs), inputs.dtype), np.empty(samples, np.int64)
     changed = nonzero = 0
@@ -111,6 +122,7 @@ def write_rows(
     total, which may be empty. New gradients and totals are ``divisor`` times too large.
     """
     (grads, inputs, total), (old_grads, old_total), (mean, bias_mean) = new, old, means
+    _check_fit(table, slots, inputs, grads.shape[1])
     # A bad input shows in every row of the total, and a bad gradient in every column.
     if not np.isfinite((total[0].sum() + total[:, 0].sum()) / divisor):
         return False
