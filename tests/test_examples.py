@@ -6,6 +6,7 @@ import io
 from pathlib import Path
 
 import pytest
+import timm
 import torch
 from accelerate.state import AcceleratorState
 from sklearn.datasets import load_breast_cancer
@@ -37,6 +38,16 @@ def trains_on_two_ranks(name):
     done = torchrun(ROOT / "examples" / f"{name}.py", cwd=Path.cwd())
     assert done.returncode == 0, done.stderr[-4000:]
     assert float(done.stdout.split()[-1]) < 1e-5
+
+
+def fine_tunes(name):
+    try:
+        timm.create_model(example(name)["MODEL"], pretrained=True)
+    except OSError as error:
+        pytest.skip(f"the pretrained weights cannot be downloaded: {error}")
+    error, choices = run(name)
+    assert error < 0.15
+    assert [choice.name for choice in choices if not choice.pretrained] == ["fc.weight", "fc.bias"]
 
 
 def finds_the_value_of_the_game(name):
@@ -107,6 +118,7 @@ CHECKS = {
     "compare_own_problem": shows_saga_ahead,
     "distributed_training": trains_on_two_ranks,
     "finetune_head": trains_to(0.5),
+    "finetune_pretrained": fine_tunes,
     "finite_sum": trains_to(1e-4),
     "hedge_ensemble": keeps_up_with_the_best_member,
     "huggingface_svrg": trains_to(0.3),

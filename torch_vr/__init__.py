@@ -22,6 +22,7 @@ from torch_vr.optim import (
     MultiplicativeWeights,
     OutputRule,
     WeightedMajority,
+    WhitenedAdam,
     swap_in,
 )
 from torch_vr.problem import (
@@ -60,6 +61,7 @@ __all__ = [
     "ShardSampler",
     "TensorLoader",
     "WeightedMajority",
+    "WhitenedAdam",
     "compare",
     "games",
     "geometry",

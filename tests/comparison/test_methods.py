@@ -14,6 +14,7 @@ UNCONSTRAINED = [
     *("AcceleratedGradient", "CoordinateDescent", "MirrorDescent", "LBFGS", "RMSprop"),
     "Muon:momentum=0.5",
     "PreconditionedSAGA",
+    "WhitenedAdam",
     "SVRG:precondition=true",
     "SVRG:form=mean",
     "SVRG:form=doubling",
@@ -38,6 +39,7 @@ def test_every_optimizer_of_the_library_is_listed():
 def test_a_method_closes_most_of_the_gap(compare, few_measurements, choice):
     problem = regression(sampling="uniform" if choice == "SAG" else "shuffle")
     passes = 24 if choice in ("LooplessSVRG", "PAGE", "Katyusha") else 12  # coins can be unlucky
+    passes *= 4 if choice == "WhitenedAdam" else 1  # its steps are made for networks, and warm up
     run = compare(problem, [choice], passes=passes, weight_decay=0.5, convex=True).runs[choice]
     assert run.status == "finished", run.error
     assert run.history[-1].gap < 0.01 * run.history[0].gap

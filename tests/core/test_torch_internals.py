@@ -16,11 +16,23 @@ from torch_vr._core import torch_internals as internals
 
 @pytest.mark.parametrize("name", internals.FOREACH)
 def test_foreach_acts_as_on_each_tensor(name):
-    operands = 1 if name in ("norm", "zero_", "sqrt_") else 3 if name.startswith("addc") else 2
+    operands = (
+        1 if name in ("norm", "zero_", "sqrt_") else 3 if name.startswith(("addc", "lerp")) else 2
+    )
     lists = [[torch.rand(3), torch.rand(2, 2)] for _ in range(operands)]
     expected = [getattr(a.clone(), name)(*rest) for a, *rest in zip(*lists, strict=True)]
     returned = getattr(internals.foreach, name)(*lists)
     torch.testing.assert_close(lists[0] if name.endswith("_") else list(returned), expected)
+
+
+def test_the_fused_kernel_takes_adams_step_without_bias_correction():
+    param, grad, mean, square = tensors = torch.rand(4, 37)
+    new_mean, new_square = 0.8 * mean + 0.2 * grad, 0.9 * square + 0.1 * grad**2
+    expected = torch.stack(
+        [param - new_mean / (new_square.sqrt() + 0.5), grad, new_mean, new_square]
+    )
+    internals.fused_adam_([param], [grad], [mean], [square], (0.8, 0.9), 0.5)
+    torch.testing.assert_close(tensors, expected)
 
 
 def test_operations_on_a_plain_subclass_return_plain_tensors():

@@ -50,6 +50,8 @@ ENTRIES = [
     Entry("Hedge", on_gradient(torch_vr.Hedge), lr=3.0),
     # Its rate cannot exceed ½, a sixth of what Hedge takes here.
     Entry("MultiplicativeWeights", on_gradient(torch_vr.MultiplicativeWeights), reaches=2e-3),
+    # Its steps keep their length near the optimum, so only the schedule makes it settle.
+    Entry("WhitenedAdam", on_gradient(torch_vr.WhitenedAdam, total_steps=300), 1.0, reaches=1e-3),
     Entry("SVRG", on_problem(torch_vr.SVRG)),
     Entry("SVRG-mean", on_problem(torch_vr.SVRG, form="mean"), lr=1.0),
     Entry("SVRG-doubling", on_problem(torch_vr.SVRG, form="doubling"), reaches=1e-3),
@@ -59,6 +61,12 @@ ENTRIES = [
     Entry("SAGA", on_problem(torch_vr.SAGA)),
     Entry("SAGA-projected", on_problem(torch_vr.SAGA, prox=prox.Simplex())),
     Entry("SAGA-AdamW", on_problem(torch_vr.SAGA, base=torch.optim.AdamW), lr=0.01, reaches=1e-3),
+    Entry(
+        "SAGA-WhitenedAdam",
+        on_problem(torch_vr.SAGA, base=torch_vr.WhitenedAdam, total_steps=300),
+        lr=1.0,
+        reaches=2e-3,
+    ),
     Entry(
         "SAGA-preconditioned",
         on_problem(torch_vr.SAGA, precondition=True, coefficient="auto"),

@@ -334,6 +334,55 @@ def under_lightning(method):
     assert_optimal_and_identical(module.net)
 
 
+def whole_batch_run(model, steps, optimizer=None, rows=slice(None)):
+    optimizer = optimizer or torch_vr.WhitenedAdam(model.parameters(), weight_decay=0.1)
+    for _ in range(steps):
+        optimizer.zero_grad()
+        squared_error(model, [tensor[:22][rows] for tensor in DATA]).backward()
+        optimizer.step()
+    return optimizer
+
+
+def own_half():
+    return slice(dist.get_rank(), None, 2)
+
+
+@scenario([torch_vr.WhitenedAdam])
+def replicas_stay_identical(method):
+    model = mlp(width=40)
+    optimizer = method(model.parameters(), weight_decay=0.1)  # before the ranks' weights agree
+    wrapped = DDP(model)
+    whole_batch_run(alone := copy.deepcopy(model), 15)
+    whole_batch_run(wrapped, 15, optimizer, own_half())
+    assert torch.equal(*gathered(weights(model)))
+    torch.testing.assert_close(weights(model), weights(alone), atol=1e-5, rtol=0)
+
+
+@scenario([torch_vr.WhitenedAdam])
+def fsdp_takes_the_steps_of_one_process_and_resumes(method):
+    from torch.distributed.fsdp import fully_shard
+
+    def start():
+        torch.manual_seed(0)  # the shards are uneven, and one rank has none of the last layer
+        return nn.Sequential(mlp(width=7, outputs=7), nn.Linear(7, 7), nn.Linear(7, 1)).double()
+
+    def gather(model):
+        return flat(param.full_tensor() for param in model.parameters())
+
+    alone, model, resumed = start(), fully_shard(start()), fully_shard(start())
+    whole_batch_run(alone, 15)
+    optimizer, second = whole_batch_run(model, 9, rows=own_half()), method(resumed.parameters())
+    folder = Path(sys.argv[1], "fsdp")
+    dcp.save(dict(zip("mo", get_state_dict(model, optimizer), strict=True)), checkpoint_id=folder)
+    loaded = dict(zip("mo", get_state_dict(resumed, second), strict=True))
+    dcp.load(loaded, checkpoint_id=folder)
+    set_state_dict(resumed, second, model_state_dict=loaded["m"], optim_state_dict=loaded["o"])
+    whole_batch_run(model, 6, optimizer, own_half())
+    whole_batch_run(resumed, 6, second, own_half())
+    assert torch.equal(gather(resumed), gather(model))
+    torch.testing.assert_close(gather(model), weights(alone), atol=1e-5, rtol=0)
+
+
 def main():
     dist.init_process_group("gloo", timeout=timedelta(minutes=5))
     warnings.filterwarnings("error", module="torch_vr")

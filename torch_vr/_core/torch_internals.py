@@ -10,8 +10,27 @@ from torch import Tensor, nn
 from torch.optim.optimizer import _global_optimizer_post_hooks, _global_optimizer_pre_hooks
 
 # Operations on lists of tensors, each in one launch.
-FOREACH = ("add", "add_", "copy_", "div_", "mul", "mul_", "norm", "sub", "sub_", "zero_")
+FOREACH = ("add", "add_", "copy_", "div_", "lerp_", "mul", "mul_", "norm", "sub", "sub_", "zero_")
 foreach = SimpleNamespace(**{name: getattr(torch, f"_foreach_{name}") for name in FOREACH})
+
+
+def fused_adam_(
+    params: list[Tensor],
+    grads: list[Tensor],
+    means: list[Tensor],
+    squares: list[Tensor],
+    betas: tuple[float, float],
+    eps: float,
+) -> None:
+    """Take Adam's step with lr=1 and no bias correction, in one pass over the memory.
+
+    The kernel checks nothing: the tensors must be contiguous, and agree in shape and dtype.
+    """
+    late = [torch.full((), 1e30, dtype=torch.float32, device=params[0].device)] * len(params)
+    settings: dict[str, Any] = {"lr": 1.0, "weight_decay": 0.0, "amsgrad": False, "maximize": False}
+    torch._fused_adam_(
+        params, grads, means, squares, [], late, beta1=betas[0], beta2=betas[1], eps=eps, **settings
+    )
 
 
 class PlainSubclass(Tensor):

@@ -17,6 +17,7 @@ from torch_vr.optim import (
     ExpertsOptimizer,
     MirrorDescent,
     VarianceReduced,
+    WhitenedAdam,
 )
 from torch_vr.prox import Projection, Simplex
 
@@ -119,6 +120,8 @@ def _method(
         options = _LBFGS_OPTIONS | options
     if isinstance(options.get("base"), str):
         options["base"] = optimizer_class(options["base"])
+    if WhitenedAdam in (kind, options.get("base")):
+        options.setdefault("lr", 1.0)  # a factor on a step size that it chooses by itself
     full_batch = bool(options.pop("full_batch", needs_exact))
     if full_batch and reduced:
         raise ValueError("full_batch leaves no variance to reduce: use SGD with it")

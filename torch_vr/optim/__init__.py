@@ -23,6 +23,7 @@ from torch_vr.optim._reduced.saga import SAG, SAGA
 from torch_vr.optim._reduced.sarah import PAGE, SARAH
 from torch_vr.optim._reduced.svrg import SVRG, LooplessSVRG
 from torch_vr.optim._reduced.swap_in import swap_in as swap_in
+from torch_vr.optim._whitened.optimizer import WhitenedAdam
 
 __all__ = [
     "PAGE",
@@ -40,6 +41,7 @@ __all__ = [
     "MultiplicativeWeights",
     "OutputRule",
     "WeightedMajority",
+    "WhitenedAdam",
 ]
 
 _pickling.publish(__name__, [Variance])

@@ -1,0 +1,68 @@
+"""The optimizer's own schedule, and when it gives way to the user's."""
+
+import math
+import warnings
+
+from torch_vr.optim._checkpoint import Group
+
+# The steps of the warm-up, or a tenth of a run that is known to be shorter than ten times this.
+WARM_UP = 30
+# In a run that is known to be longer than this, the peak falls as 1/√total_steps.
+LONG_RUN = 1000
+
+# A peak lr up to this was meant for Adam.
+_ADAMS_RATE = 0.01
+
+# What the schedule keeps in each parameter group.
+START = {"decay": 1.0, "last_lr": None, "scheduled": False}
+
+
+def inverse_root(step: int) -> float:
+    """Return a factor that is 1 during the warm-up, and then falls as 1/√step."""
+    return math.sqrt(WARM_UP / max(step, WARM_UP))
+
+
+def factor(group: Group, count: int) -> float:
+    """Return the factor on a tensor's step size in its step number ``count``, which starts at 1."""
+    total = group["total_steps"]
+    warm_up = min(1.0, count / (min(WARM_UP, total / 10) if total else WARM_UP))
+    peak = math.sqrt(LONG_RUN / max(total or 0, LONG_RUN))
+    return group["last_lr"] * peak * warm_up * group["decay"]
+
+
+def advance(group: Group, step: int) -> None:
+    """Set the group's ``decay`` for this step, which starts at 1.
+
+    It stays as it is once the user has a schedule, so that nothing decays twice. Torch's schedulers
+    leave ``initial_lr`` in the group. ``ReduceLROnPlateau`` and plain assignments do not, so
+    any change of ``lr`` counts as a schedule.
+    """
+    lr, total = float(group["lr"]), group["total_steps"]
+    if group["last_lr"] not in (None, lr):
+        group["scheduled"] = True
+    group["last_lr"] = lr
+    if group["scheduled"] or "initial_lr" in group:
+        return
+    group["decay"] = max(total + 1 - step, 1) / total if total else inverse_root(step)
+    if total and step == total + 1 + total // 100:  # a count that is slightly off does no harm
+        warnings.warn(
+            f"training has gone past total_steps={total}, and the step size has decayed to almost "
+            "0. To train on, raise total_steps in each of optimizer.param_groups",
+            stacklevel=2,
+        )
+
+
+def warn_of_absolute_rates(groups: list[Group]) -> bool:
+    """Warn if the rates are left over from Adam. Schedulers record their peak in the group."""
+    keys = "lr", "initial_lr", "max_lr"
+    peaks = [peak for g in groups if (peak := max(float(g.get(key, 0)) for key in keys))]
+    # Small factors for some groups are layer-wise decay, unless they are very small.
+    if not peaks or (max(peaks) > _ADAMS_RATE and min(peaks) > _ADAMS_RATE / 10):
+        return False
+    warnings.warn(
+        f"lr={min(peaks):.3g} looks like a learning rate for Adam. Here lr multiplies a step size "
+        "that is chosen for you, so training will be very slow: use lr=1, the default, and let any "
+        "schedule peak there",
+        stacklevel=2,
+    )
+    return True
