@@ -89,11 +89,11 @@ class Sampling:
                 "passes and tables weigh all samples alike"
             )
 
-    def draws_like(self, other: "Sampling") -> bool:
-        """Whether both draw the same samples, each as often."""
+    def weighs_like(self, other: "Sampling") -> bool:
+        """Whether both have the same ``shares``."""
         if self.shares is None or other.shares is None:
-            return self.shares is other.shares and self.owned.equal(other.owned)
-        return self.shares.equal(other.shares) and self.owned.equal(other.owned)
+            return self.shares is other.shares
+        return self.shares.equal(other.shares)
 
     def batches_like(self, other: "Sampling") -> bool:
         """Whether both have the same fixed batches, or neither has any."""

@@ -9,7 +9,7 @@ from torch.utils import data as torch_data
 from torch.utils.data import DataLoader, Subset, TensorDataset
 
 import torch_vr
-from tests.models import regression_data
+from tests.models import assert_identical, regression_data
 from tests.optim.swap_in.test_loader import PLAIN_SAGA
 from torch_vr.optim._estimators.table import kernels
 
@@ -92,3 +92,22 @@ def test_the_kernels_check_what_they_are_given(slots, features, error):
         new, old = (grads, inputs, total), (grads, total)
         kernels.write_rows(table, slots, new, old, 1.0, np.arange(2), (total, np.zeros(2)))
     assert not table.any()
+
+
+def test_data_that_grows_before_loading_keeps_its_table():
+    saved, resumed = start(LOADERS["data set"](range(40))), start(LOADERS["data set"](rows := [0]))
+    go(*saved, 2)
+    rows[:] = range(40)
+    resumed[1].load_state_dict(saved[1].state_dict())
+    assert_identical(resumed[1].state_dict(), saved[1].state_dict())
+
+
+def test_new_sampling_weights_keep_the_rows_and_move_the_optimum():
+    sampler = torch_data.WeightedRandomSampler(torch.ones(40), 40)
+    run = start(DataLoader(DATASET, 5, sampler=sampler))
+    go(*run, 3)
+    sampler.weights[:20] = 2
+    for _ in range(110):
+        sampler.weights *= 1 + 1e-12 * torch.rand(40).double()
+        found = go(*run, 1)
+    assert_optimal(found, [*range(40), *range(20)])

@@ -204,3 +204,29 @@ def test_the_step_grows_for_targets_far_from_unit_scale(scale):
         F.mse_loss(model(x[rows]), y[rows]).backward()
         optimizer.step()
     assert F.mse_loss(model(x), y) < y.var()  # the mean alone, 15 × scale, scores that
+
+
+def test_a_finished_run_can_be_lengthened_at_another_rate():
+    def lengthen(optimizer):
+        def after_step():
+            if optimizer.param_groups[0]["decay"] == 1 / 40:
+                optimizer.param_groups[0].update(total_steps=100, lr=0.5)
+
+        return after_step
+
+    found = step_lengths(70, lengthen, total_steps=40)
+    assert_steps(found, lambda t: min(t / 4, 1) * (41 - t) / 40 if t <= 40 else (101 - t) / 200)
+
+
+def test_a_late_group_follows_the_scheduler_and_has_its_rate_checked():
+    first, second = nn.Linear(2, 2), nn.Linear(2, 2)
+    optimizer = torch_vr.WhitenedAdam(first.named_parameters())
+    lr_scheduler.ConstantLR(optimizer, 1.0)
+    first(torch.ones(2)).sum().backward()
+    for step in range(40):
+        optimizer.step()
+        if step == 35:
+            with pytest.warns(UserWarning, match="learning rate for Adam"):
+                optimizer.add_param_group({"params": second.named_parameters(), "lr": 1e-4})
+    assert [group["decay"] for group in optimizer.param_groups] == [1, 1]
+    assert [choice.name for choice in optimizer.choices()] == ["weight", "bias"] * 2

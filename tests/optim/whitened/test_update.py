@@ -240,3 +240,35 @@ def test_a_bad_option_is_named(option):
     with pytest.raises((ValueError, TypeError), match=next(iter(option))):
         optimizer.add_param_group({"params": fresh((2,))} | option)
     assert len(optimizer.param_groups) == 1
+
+
+def test_tensors_that_take_turns_are_all_refreshed_and_few_factors_are_kept():
+    params = fresh(*[(4, 4)] * 6)
+    optimizer = torch_vr.WhitenedAdam(params)
+    for t in range(300):
+        optimizer.zero_grad()
+        run([p for n, p in enumerate(params) if n != t % 6], noisy_pull, 1, optimizer, t)
+        assert sum(len(factors[0]) for factors in optimizer._factors.values()) == 5
+    counts = [optimizer.state[param]["refreshes"] for param in params]
+    assert max(counts) - min(counts) <= 1
+
+
+def test_a_gradient_of_another_shape_is_refused():
+    (param,) = fresh((8,))
+    optimizer = run([param], noisy_pull, 1)
+    param.data = torch.zeros(10**6).double()
+    with pytest.raises(RuntimeError, match="after resizing"):
+        optimizer.step()
+
+
+def test_a_checkpoint_loads_with_other_strides_and_into_half_precision():
+    params = fresh((6, 5), dtype=torch.float32)
+    optimizer = run(params, lambda x, t: noise(x.shape, t, x.dtype), 5)
+    saved = through_a_file(optimizer.state_dict())
+    saved["state"][0]["exp_avg"] = saved["state"][0]["exp_avg"].T.contiguous().T
+    (second := torch_vr.WhitenedAdam(half := [nn.Parameter(params[0].half())])).load_state_dict(
+        saved
+    )
+    run(params, lambda x, t: torch.ones_like(x), 3, optimizer)
+    run(half, lambda x, t: torch.ones_like(x), 3, second)
+    torch.testing.assert_close(half[0].float(), params[0], atol=2e-4, rtol=0)

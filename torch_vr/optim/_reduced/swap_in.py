@@ -4,7 +4,8 @@ import contextlib
 import operator
 import os
 import warnings
-from collections.abc import Iterable
+import weakref
+from collections.abc import Callable, Iterable
 from typing import Any, NoReturn, TypeVar
 
 import torch
@@ -12,6 +13,7 @@ from torch import Tensor, nn
 from torch.optim.optimizer import ParamsT
 
 from torch_vr._core.torch_internals import is_compiled, never_compiled, write_count
+from torch_vr.optim._checkpoint import Checkpoint
 from torch_vr.optim._estimators.coefficient import Coefficient, Setting
 from torch_vr.optim._estimators.estimate import Estimate
 from torch_vr.optim._estimators.table.found import FoundTable
@@ -224,8 +226,17 @@ class SwappedIn(SAGA):
 
     loss = variance = _needs_a_problem
 
+    def _import(self, saved: Checkpoint) -> None:
+        if (loader := self._listener.loader()) is not None:
+            self._listener.on_loader(loader)  # its data may have changed since the last epoch
+        super()._import(saved)
+
     def _smoothness(self) -> float:
         raise ValueError('this base has no step size of its own for lr="auto": pass a number as lr')
+
+
+def _no_loader() -> None:
+    return None
 
 
 def _length(value: Any) -> int | None:
@@ -260,6 +271,9 @@ class _Listener:
         lengths = _length(loader), _length(self._dataset), self.tracker and self.tracker.last_length
         if not (is_new or self._is_known or lengths != self._lengths or table.met_a_stranger):
             return
+        self.loader: Callable[[], Any] = _no_loader
+        with contextlib.suppress(TypeError):  # such as a list
+            self.loader = weakref.ref(loader)
         self._samplers, self._lengths, table.met_a_stranger = samplers, lengths, False
         self._is_one_batch, table.evaluator.batches_per_pass = lengths[0] == 1, lengths[0] or 1
         sampling = None if table.coefficient.is_always_zero else sampling_of(loader)
@@ -330,7 +344,13 @@ class _Listener:
         self._eager.close()
 
     def __getstate__(self) -> dict[str, Any]:
-        return vars(self) | {"_eager": None, "_samplers": (), "_dataset": None, "_foreign": None}
+        return vars(self) | {
+            "loader": _no_loader,
+            "_eager": None,
+            "_samplers": (),
+            "_dataset": None,
+            "_foreign": None,
+        }
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         vars(self).update(state, _eager=contextlib.ExitStack())

@@ -8,13 +8,12 @@ from torch.nn.parameter import is_lazy
 from torch.optim.optimizer import ParamsT
 
 from torch_vr._core.checks import check_choice, check_count, check_number
-from torch_vr._core.precision import full_precision, state_dtype
-from torch_vr._core.state import copy_like
+from torch_vr._core.precision import full_precision
 from torch_vr._core.torch_internals import never_compiled
 from torch_vr.optim._base import BaseOptimizer
 from torch_vr.optim._checkpoint import Checkpoint, Group, State
-from torch_vr.optim._whitened import length, schedule, tensors, whitening
-from torch_vr.optim._whitened.update import Entry, new_state, take_step
+from torch_vr.optim._whitened import length, schedule, tensors
+from torch_vr.optim._whitened.update import Entry, Factors, fits, new_state, refitted, take_step
 
 # The whitening is refreshed whenever the steps have grown by this share, and at least this often.
 REFRESH_SHARE, REFRESH_EVERY = 0.4, 30
@@ -104,8 +103,10 @@ class WhitenedAdam(BaseOptimizer):
             "eps": eps,
             "maximize": maximize,
         }
-        self._factors: whitening.Factors = {}
-        super().__init__(params, defaults | schedule.START, {"steps": 0, "next_refresh": 0})
+        self._factors: Factors = {}
+        super().__init__(
+            params, defaults | schedule.START, {"steps": 0, "last_refresh": 0, "next_refresh": 0}
+        )
         self._has_warned = schedule.warn_of_absolute_rates(self.param_groups)
 
     def choices(self) -> list[Choice]:
@@ -123,12 +124,20 @@ class WhitenedAdam(BaseOptimizer):
         ]
         names = [n for g in self.param_groups for n in g.get("param_names", ())]
         named = zip(names or map(str, range(len(entries))), entries, strict=True)
-        live = {name: e for name, e in named if e.param.requires_grad and e.state}
-        self._examine([entry for entry in live.values() if not entry.state.get("step")])
+        live = [(name, e) for name, e in named if e.param.requires_grad and e.state]
+        self._examine([entry for _, entry in live if not entry.state["step"]])
         return [
             Choice(name, tuple(e.param.shape), e.is_pretrained, e.is_whitened, e.step_size)
-            for name, e in live.items()
+            for name, e in live
         ]
+
+    def add_param_group(self, param_group: Group) -> None:
+        """Add a parameter group. If it is invalid, raise an error and change nothing."""
+        super().add_param_group(param_group)
+        if self._shared["steps"]:
+            self._has_warned = self._has_warned or schedule.warn_of_absolute_rates(
+                self.param_groups
+            )
 
     def _check_group(self, group: Group) -> None:
         super()._check_group(group)
@@ -150,8 +159,11 @@ class WhitenedAdam(BaseOptimizer):
 
     def _import(self, saved: Checkpoint) -> None:
         for group in saved.groups:
-            for param in group["params"]:  # it may have been frozen when it was saved
-                saved.states[param] = saved.states[param] or self._init_state(param, group)
+            for param in group["params"]:  # it may have been frozen, or wider, when it was saved
+                new = self._init_state(param, group)
+                saved.states[param] = saved.states[param] or new
+                if "remainder" in new:
+                    saved.states[param].setdefault("remainder", new["remainder"])
         super()._import(saved)
         self._factors = {}
 
@@ -160,46 +172,52 @@ class WhitenedAdam(BaseOptimizer):
 
     @never_compiled
     def _step(self) -> None:
-        cohorts = collections.defaultdict[Any, list[Entry]](list)
-        for group in self.param_groups:
-            settings = *map(float, group["betas"]), group["eps"]
-            for param in group["params"]:
-                if param.grad is not None and param.numel():
-                    kind = param.device, param.dtype, getattr(param, "device_mesh", None), settings
-                    cohorts[kind].append(Entry(param, self._state_of(param), group))
-        if not cohorts:
+        entries = [
+            Entry(param, self._state_of(param), group)
+            for group in self.param_groups
+            for param in group["params"]
+            if param.grad is not None and param.numel()
+        ]
+        if not entries:
             return
-        self._shared["steps"] = steps = self._shared["steps"] + 1
-        for group in self.param_groups:
-            schedule.advance(group, steps)
+        shared = self._shared
+        shared["steps"] = steps = shared["steps"] + 1
+        schedule.advance(self.param_groups, steps)
         if steps == schedule.WARM_UP and not self._has_warned:  # a scheduler has been attached
             self._has_warned = schedule.warn_of_absolute_rates(self.param_groups)
-
-        entries = [entry for cohort in cohorts.values() for entry in cohort]
         self._examine([entry for entry in entries if not entry.state["step"]])
+        youngest = 1 + min(entry.state["step"] for entry in entries)
+        if youngest == 1 or steps >= shared["next_refresh"]:
+            period = min(int(REFRESH_SHARE * youngest), REFRESH_EVERY)
+            shared.update(last_refresh=steps, next_refresh=steps + period)
+
+        cohorts = collections.defaultdict[Any, list[Entry]](list)
         for entry in entries:
-            entry.state["step"] += 1
-        youngest = min(entry.state["step"] for entry in entries)
-        if refreshing := (youngest == 1 or steps >= self._shared["next_refresh"]):
-            self._shared["next_refresh"] = steps + min(int(REFRESH_SHARE * youngest), REFRESH_EVERY)
-            self._factors.clear()
-        for cohort in cohorts.values():
-            with full_precision(cohort[0].param.device):
-                if refreshing:
+            param, state, group = entry
+            # A tensor that had no gradient at the last refresh makes up for it now.
+            is_due = state["last_refresh"] < shared["last_refresh"]
+            state.update(step=state["step"] + 1, last_refresh=shared["last_refresh"])
+            kind = param.device, param.dtype, getattr(param, "device_mesh", None)
+            cohorts[is_due, *kind, *map(float, group["betas"]), group["eps"]].append(entry)
+        known, self._factors = self._factors, {}
+        for (is_due, device, *_), cohort in cohorts.items():
+            with full_precision(device):
+                if is_due:
                     _follow_growth(cohort)
-                take_step(cohort, refreshing, self._factors)
+                self._factors |= take_step(cohort, is_due, known)
 
     def _state_of(self, param: Tensor) -> State:
-        """Return a parameter's state, remade if it was unfrozen, resized, moved or cast."""
-        state = self.state[param]
-        mean = state.get("exp_avg")
-        fits = mean is not None and (mean.shape, mean.device) == (param.shape, param.device)
-        dtype = state_dtype(param)
-        if not (fits and mean.dtype == dtype and ("remainder" in state) == (dtype != param.dtype)):
-            new = new_state(param)
-            if mean is not None and mean.shape == param.shape and not mean.is_meta:
-                new = copy_like({key: state.get(key, new[key]) for key in new}, new, param.device)
-            self.state[param] = state = new
+        """Return a parameter's state, remade if it was unfrozen, resized, moved or cast.
+
+        Adam's fused kernel relies on these checks, and makes none of its own.
+        """
+        if param.grad is not None and param.grad.shape != param.shape:
+            raise RuntimeError(
+                f"a parameter has shape {tuple(param.shape)} and its gradient "
+                f"{tuple(param.grad.shape)}: after resizing it, compute the gradient again"
+            )
+        if not fits(state := self.state[param], param):
+            self.state[param] = state = refitted(state, param)
         return state
 
     def _examine(self, entries: list[Entry]) -> None:

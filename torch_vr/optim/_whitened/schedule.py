@@ -14,7 +14,7 @@ LONG_RUN = 1000
 _ADAMS_RATE = 0.01
 
 # What the schedule keeps in each parameter group.
-START = {"decay": 1.0, "last_lr": None, "scheduled": False}
+START = {"decay": 1.0, "last_lr": None, "last_total_steps": None, "scheduled": False}
 
 
 def inverse_root(step: int) -> float:
@@ -30,26 +30,31 @@ def factor(group: Group, count: int) -> float:
     return group["last_lr"] * peak * warm_up * group["decay"]
 
 
-def advance(group: Group, step: int) -> None:
-    """Set the group's ``decay`` for this step, which starts at 1.
+def advance(groups: list[Group], step: int) -> None:
+    """Set each group's ``decay`` for this step, which starts at 1.
 
     It stays as it is once the user has a schedule, so that nothing decays twice. Torch's schedulers
-    leave ``initial_lr`` in the group. ``ReduceLROnPlateau`` and plain assignments do not, so
-    any change of ``lr`` counts as a schedule.
+    leave ``initial_lr`` in the group. ``ReduceLROnPlateau`` and plain assignments do not, so any
+    change of ``lr`` counts as a schedule, unless ``total_steps`` changes with it.
     """
-    lr, total = float(group["lr"]), group["total_steps"]
-    if group["last_lr"] not in (None, lr):
-        group["scheduled"] = True
-    group["last_lr"] = lr
-    if group["scheduled"] or "initial_lr" in group:
-        return
-    group["decay"] = max(total + 1 - step, 1) / total if total else inverse_root(step)
-    if total and step == total + 1 + total // 100:  # a count that is slightly off does no harm
-        warnings.warn(
-            f"training has gone past total_steps={total}, and the step size has decayed to almost "
-            "0. To train on, raise total_steps in each of optimizer.param_groups",
-            stacklevel=2,
-        )
+    for group in groups:
+        if group["total_steps"] != group["last_total_steps"]:
+            group["scheduled"] = False
+        elif group["last_lr"] not in (None, float(group["lr"])):
+            group["scheduled"] = True
+        group.update(last_lr=float(group["lr"]), last_total_steps=group["total_steps"])
+    scheduled = any(group["scheduled"] or "initial_lr" in group for group in groups)
+    for group in groups:
+        total = group["total_steps"]
+        if not scheduled:
+            group["decay"] = max(total + 1 - step, 1) / total if total else inverse_root(step)
+        # A count that is slightly off does no harm.
+        if total and step == total + 1 + total // 100 and group["decay"] <= 1 / total:
+            warnings.warn(
+                f"training has gone past total_steps={total}, and the step size has decayed to "
+                "almost 0. To train on, raise total_steps in each of optimizer.param_groups",
+                stacklevel=2,
+            )
 
 
 def warn_of_absolute_rates(groups: list[Group]) -> bool:
@@ -62,7 +67,7 @@ def warn_of_absolute_rates(groups: list[Group]) -> bool:
     warnings.warn(
         f"lr={min(peaks):.3g} looks like a learning rate for Adam. Here lr multiplies a step size "
         "that is chosen for you, so training will be very slow: use lr=1, the default, and let any "
-        "schedule peak there",
+        "schedule peak there. If this is a long warm-up, all is well",
         stacklevel=2,
     )
     return True

@@ -25,7 +25,7 @@ def whole(tensor: Any) -> Tensor:
 
 
 def unstacked(stack: Tensor) -> list[Tensor]:
-    """Return views of a stack's members. Those from ``unbind`` cannot be changed on lazy devices."""
+    """Return views of a stack's members. A lazy device cannot change those of ``unbind``."""
     return [stack[place] for place in range(stack.shape[0])]
 
 

@@ -19,6 +19,8 @@ _AT_ONCE_ON_CPU, _AT_ONCE_ON_DEVICE = 2**19, 2**26
 
 _MOMENTS = "exp_avg", "exp_avg_sq"
 
+Factors = dict[Any, list[Tensor]]
+
 
 class Entry(NamedTuple):
     """A parameter with its state and its group."""
@@ -51,15 +53,37 @@ def new_state(param: Tensor) -> State:
     dtype, layout = state_dtype(param), torch.contiguous_format
     buffers = _MOMENTS if param.dtype == dtype else (*_MOMENTS, "remainder")
     return (
-        {"step": 0, "size": 0.0, "growth": 0.0, "looks_trained": False}
+        {"step": 0, "last_refresh": 0, "size": 0.0, "growth": 0.0, "looks_trained": False}
         | {key: torch.zeros_like(param, dtype=dtype, memory_format=layout) for key in buffers}
         | whitening.initial_state(param)
     )
 
 
-def take_step(entries: list[Entry], refreshing: bool, cache: whitening.Factors) -> None:
-    """Update the parameters. If ``refreshing``, the whitening first learns from this gradient."""
-    betas, eps = entries[0].group["betas"], entries[0].group["eps"]
+def fits(state: State, param: Tensor) -> bool:
+    """Whether the state's buffers have the parameter's shape and device, and the right layout."""
+    wanted = param.shape, param.device, state_dtype(param), True
+    return ("remainder" in state) == (param.dtype != wanted[2]) and all(
+        m is not None and (m.shape, m.device, m.dtype, m.is_contiguous()) == wanted
+        for m in map(state.get, _MOMENTS)
+    )
+
+
+def refitted(state: State, param: Tensor) -> State:
+    """Return a state that `fits`. The old one's contents are kept if it has the right shape."""
+    new = new_state(param)
+    if all(key in state and state[key].shape == param.shape for key in _MOMENTS):
+        for key in new.keys() & state.keys() if not state["exp_avg"].is_meta else ():
+            new[key] = new[key].copy_(state[key]) if isinstance(new[key], Tensor) else state[key]
+    return new
+
+
+def take_step(entries: list[Entry], refreshing: bool, known: Factors) -> Factors:
+    """Update the parameters. If ``refreshing``, the whitening first learns from this gradient.
+
+    Returns:
+        The whitening's factors for each stack, to be passed as ``known`` in the next step.
+    """
+    betas, eps, used = entries[0].group["betas"], entries[0].group["eps"], {}
     for portion in _portions(entries):
         members = [entry for alike in portion for entry in alike]
         means, squares = ([tensors.local(e.state[key]) for e in members] for key in _MOMENTS)
@@ -81,10 +105,13 @@ def take_step(entries: list[Entry], refreshing: bool, cache: whitening.Factors) 
                 foreach.sub_(tensors.unstacked(departures), means[own])
                 stacked = (tensors.joined(part, param) for part in (departures, mean_squares))
                 whitening.refresh(states, *stacked, eps=eps)
-            whitening.whiten_(whole := tensors.joined(stack, param), states, cache)
+            key = stack.device, stack.dtype, *map(id, states)
+            used[key] = whitening.factors(states) if refreshing or key not in known else known[key]
+            whitening.whiten_(whole := tensors.joined(stack, param), states, used[key])
             if whole is not stack:
                 updates[start] = tensors.shard_of(whole[0], param)
         _move(members, updates)
+    return used
 
 
 def _portions(entries: list[Entry]) -> Iterator[list[list[Entry]]]:

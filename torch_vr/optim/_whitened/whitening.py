@@ -30,9 +30,6 @@ LONGEST = 16
 _SIDES = "left", "right"
 _TINY = 1e-20
 
-# The result of `_factors` for each stack. It holds until the next refresh.
-Factors = dict[Any, list[Tensor]]
-
 
 def initial_state(param: Tensor) -> State:
     """Return the state of a tensor that has seen no gradient; none if it is not to be whitened."""
@@ -87,7 +84,7 @@ def _basis(state: State, side: str) -> Tensor:
     return upload(torch.linalg.qr(start).Q, basis.device, basis.dtype)
 
 
-def _factors(states: list[State]) -> list[Tensor]:
+def factors(states: list[State]) -> list[Tensor]:
     """Return stacks A, B, C and D, such that (I − AB)·u·(I − CD) is a whitened u.
 
     With eigenvectors U, a side is multiplied by S⁻¹(I − U·cuts·Uᵀ)S. S holds the roots of the
@@ -109,14 +106,12 @@ def _factors(states: list[State]) -> list[Tensor]:
     return [left_out, left_in.mT, right_in, right_out.mT]
 
 
-def whiten_(updates: Tensor, states: list[State], cache: Factors) -> None:
+def whiten_(updates: Tensor, states: list[State], factors: list[Tensor]) -> None:
     """Whiten each matrix, and give it back its norm.
 
     An entry that has never had a gradient stays zero, so that masks and padding rows hold.
     """
-    if (key := (updates.device, updates.dtype, *map(id, states))) not in cache:
-        cache[key] = _factors(states)
-    A, B, C, D = cache[key]
+    A, B, C, D = factors
     updates = updates.view(*updates.shape[:2], -1)
     before = _norms(updates)
     moving = updates.sign().abs_() if any(s["has_idle_entries"] for s in states) else None

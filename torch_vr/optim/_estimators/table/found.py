@@ -66,12 +66,13 @@ class FoundTable(Table):
     def follow(self, sampling: Sampling | None) -> None:
         """Assign rows to the loader's samples. With None they have no indices, and get no table."""
         before, self._sampling = self._sampling, sampling
-        if before is not None and sampling is not None and sampling.draws_like(before):
+        if before is not None and sampling is not None and self._rows_serve(before, sampling):
             self.evaluator.sampling = sampling
-            if not self.by_batch or sampling.batches_like(before):
-                return
+            if not (self.by_batch or sampling.weighs_like(before)):
+                self._shares, self._averaged = sampling.shares, -1
+            return
         self._given_up = sampling is None
-        self._drop()  # the rows, or their weights in the mean, belong to other samples
+        self._drop()  # the rows belong to other samples
         if sampling is None:
             return
         if self.by_batch and sampling.partition is None:
@@ -82,6 +83,14 @@ class FoundTable(Table):
         self.evaluator.sampling, self._shares = sampling, None if self.by_batch else sampling.shares
         self._rows = len(sampling.partition or () if self.by_batch else sampling.owned)
         self.slot_map = SlotMap(sampling, self.by_batch)
+
+    def _rows_serve(self, before: Sampling, now: Sampling) -> bool:
+        """Whether the stored rows are still those of the samples, or of the batches."""
+        if self.by_batch:
+            return now.batches_like(before)
+        # Without the inputs, the mean cannot be computed again for other weights.
+        stuck = self.storage is not None and self.storage.fixed and not now.weighs_like(before)
+        return now.owned.equal(before.owned) and not stuck
 
     def say_once(self, reason: str) -> None:
         """Warn that the variance is not being reduced."""
