@@ -6,7 +6,7 @@ import pytest
 import torch
 from accelerate import Accelerator
 from accelerate.state import AcceleratorState
-from lightning import LightningDataModule
+from lightning import Fabric, LightningDataModule
 from lightning.pytorch.plugins import MixedPrecision
 from torch import nn
 from torch.utils.data import DataLoader, TensorDataset
@@ -101,6 +101,13 @@ def test_full_passes_go_through_lightnings_batch_hooks(owner):
     data = type("Data", (*in_data, LightningDataModule), {"train_dataloader": lambda _: loader})
     trainer(40).fit(module, datamodule=data())
     torch.testing.assert_close(module.net.weight.T, torch.linalg.lstsq(x, y)[0], atol=1e-3, rtol=0)
+
+
+def test_a_lightning_module_under_fabric():
+    problem = make_problem()
+    module = Regressor(problem.model, problem.loader, torch_vr.SVRG)
+    Fabric(accelerator="cpu", devices=1).setup(module)
+    assert make_problem(module).full_loss() == problem.full_loss()
 
 
 @each_unbiased

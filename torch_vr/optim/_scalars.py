@@ -75,7 +75,14 @@ def total(values: Sequence[Tensor]) -> Scalar:
 def dot(left: Sequence[Tensor], right: Sequence[Tensor]) -> Scalar:
     """Return the real inner product of two lists of tensors."""
     pairs = zip(left, right, strict=True)
-    return total([a.reshape(-1).vdot(b.reshape(-1).to(a.dtype)).real for a, b in pairs])
+    return total([_real_entries(a).dot(_real_entries(b.to(a.dtype))) for a, b in pairs])
+
+
+def _real_entries(tensor: Tensor) -> Tensor:
+    """Flatten to real numbers, for ``dot``: not every device has ``vdot``."""
+    return (torch.view_as_real(tensor.resolve_conj()) if tensor.is_complex() else tensor).reshape(
+        -1
+    )
 
 
 def norms(tensors: Sequence[Tensor]) -> list[Tensor]:

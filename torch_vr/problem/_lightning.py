@@ -21,7 +21,7 @@ def as_lightning_passes_it(model: nn.Module, batches: Iterator[Any]) -> Iterator
     if hasattr(type(model), _HOOKS[-1]):
         with contextlib.suppress(AttributeError, RuntimeError):  # it has no trainer
             trainer = model.trainer
-    if trainer is None:
+    if not hasattr(trainer, "datamodule"):  # Fabric's stand-in for a trainer calls no hooks
         return batches
     before, transfer, after = (
         getattr(trainer.datamodule if _overrides(trainer.datamodule, hook) else model, hook)

@@ -53,18 +53,23 @@ class Tracker:
 
 
 class _Recorder:
-    """Stands in for a ``DataLoader``'s sampler."""
+    """Stands in for a ``DataLoader``'s sampler, or for that sampler's iterator."""
 
-    def __init__(self, sampler: Any, tracker: Tracker) -> None:
-        self._sampler, self._tracker = sampler, tracker
+    def __init__(self, inner: Any, tracker: Tracker) -> None:
+        self._inner, self._tracker = inner, tracker
+        # A StatefulDataLoader saves and restores whichever of the two has these methods.
+        for name in ("state_dict", "load_state_dict") if hasattr(inner, "state_dict") else ():
+            setattr(self, name, getattr(inner, name, None))
 
     def __len__(self) -> int:
-        return len(self._sampler)
+        return len(self._inner)
 
     def __iter__(self) -> Iterator[Any]:
-        return map(self._note, iter(self._sampler))
+        iterator = iter(self._inner)
+        return self if iterator is self._inner else _Recorder(iterator, self._tracker)
 
-    def _note(self, indices: Any) -> Any:
+    def __next__(self) -> Any:
+        indices = next(self._inner)
         self._tracker.drawn.append(copy.copy(indices))  # a sampler may reuse its list
         return indices
 
@@ -91,6 +96,10 @@ class _Batches:
         except StopIteration:
             self._tracker.last_length = self._count
             self._end()
+            raise
+        except Exception:
+            if self._drawn:  # the batch that failed; the loop may go on to the next
+                self._drawn.popleft()
             raise
         self._count += 1
         indices = self._indices(batch)

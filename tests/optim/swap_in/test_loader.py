@@ -10,6 +10,7 @@ import torch.nn.functional as F
 from torch import nn
 from torch.utils import data as torch_data
 from torch.utils.data import DataLoader, TensorDataset
+from torchdata.stateful_dataloader import StatefulDataLoader
 
 import torch_vr
 from tests.models import assert_identical, regression_data, weights
@@ -190,3 +191,41 @@ def test_fetching_too_far_ahead_gives_plain_steps_and_a_warning():
     with pytest.warns(UserWarning, match="256 batches ahead"):
         found = fit(loader(), list, 2, **PLAIN_SAGA)
     assert torch.equal(found, fit(loader(), passes=2, **PLAIN_SAGA | {"coefficient": 0}))
+
+
+@pytest.mark.parametrize("workers", [0, 1])
+def test_after_a_failed_batch_the_samples_are_still_told_right(workers):
+    class Failing(TensorDataset):
+        def __getitem__(self, index):
+            return super().__getitem__(index if index < 30 else 99)
+
+    class Batches:
+        def __iter__(self):
+            return iter([[30], *(part.tolist() for part in torch.randperm(30).split(5))])
+
+    class Listener:
+        on_loader = on_end = id
+
+        def on_batch(self, origin, batch, indices):
+            seen.append(torch.equal(batch[0], X[indices]))
+
+    plain = DataLoader(Failing(X, Y), batch_sampler=Batches(), num_workers=workers)
+    loader, seen = torch_vr.swap_in(nn.Linear(4, 2), plain, coefficient=0)[1], []
+    loader.tracker.listeners.add(_listener := Listener())
+    batches = iter(loader)
+    with pytest.raises(IndexError):
+        next(batches)
+    assert len(list(batches)) == 6 and seen == [True] * 6
+
+
+@pytest.mark.parametrize("workers", [0, 1])
+def test_a_stateful_loader_resumes_with_the_rest_of_its_epoch(workers):
+    def make():
+        loader = StatefulDataLoader(range(32), 4, shuffle=True, num_workers=workers)
+        return torch_vr.swap_in(nn.Linear(1, 1), loader)[1]
+
+    first, second = make(), make()
+    batches = iter(first)
+    list(itertools.islice(batches, 3))
+    second.load_state_dict(first.state_dict())
+    assert_identical(list(second), list(batches))
