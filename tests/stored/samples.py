@@ -122,10 +122,16 @@ class SwappedRun(Run):
 UNTUNED = {"lr": "auto", "precondition": True, "coefficient": "auto"}
 # What "auto" chooses may improve, so these need only open whole, and train on.
 ADAPTIVE_RUNS = {
-    "SAGA": lambda: Run(torch_vr.SAGA, **UNTUNED),
-    "SVRG": lambda: Run(torch_vr.SVRG, **UNTUNED),
-    "swap_in": SwappedRun,
-    "swap_in-AdamW": lambda: SwappedRun(lr=0.01, base=torch.optim.AdamW),
+    "adaptive": {
+        "SAGA": lambda: Run(torch_vr.SAGA, **UNTUNED),
+        "SVRG": lambda: Run(torch_vr.SVRG, **UNTUNED),
+        "swap_in": SwappedRun,
+        "swap_in-AdamW": lambda: SwappedRun(lr=0.01, base=torch.optim.AdamW),
+    },
+    "whitened": {
+        "WhitenedAdam": lambda: Run(torch_vr.WhitenedAdam, 1.0, weight_decay=0.1, total_steps=40),
+        "SAGA-WhitenedAdam": lambda: Run(torch_vr.SAGA, "auto", base=torch_vr.WhitenedAdam),
+    },
 }
 
 
@@ -191,9 +197,9 @@ def plain(value):
 POINT = torch.tensor([[3.0, -1.0, 0.25], [0.1, 0.2, -4.0]], dtype=torch.float64)
 
 
-def store_adaptive(version):
-    with open(FOLDER / f"adaptive_{version}.pt", "xb") as file:
-        torch.save({name: checkpoint(make()) for name, make in ADAPTIVE_RUNS.items()}, file)
+def store_adaptive(kind, version):
+    with open(FOLDER / f"{kind}_{version}.pt", "xb") as file:
+        torch.save({name: checkpoint(make()) for name, make in ADAPTIVE_RUNS[kind].items()}, file)
 
 
 def store(version):
@@ -211,4 +217,5 @@ def store(version):
 
 if __name__ == "__main__":
     store(int(sys.argv[1]))
-    store_adaptive(int(sys.argv[1]))
+    for kind in ADAPTIVE_RUNS:
+        store_adaptive(kind, int(sys.argv[1]))

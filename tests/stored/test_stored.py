@@ -36,9 +36,11 @@ def test_a_run_goes_on_as_it_did(version, name):
     torch.testing.assert_close(run.go(2 * STEPS_A_PASS), saved["later"], rtol=1e-6, atol=1e-9)
 
 
-@pytest.mark.parametrize(("version", "name"), each("adaptive"))
-def test_an_adaptive_run_opens_whole_and_trains_on(version, name):
-    saved, run = stored("adaptive", version)[name], ADAPTIVE_RUNS[name]()
+@pytest.mark.parametrize(
+    ("kind", "version", "name"), [(kind, *row) for kind in ADAPTIVE_RUNS for row in each(kind)]
+)
+def test_an_adaptive_run_opens_whole_and_trains_on(kind, version, name):
+    saved, run = stored(kind, version)[name], ADAPTIVE_RUNS[kind][name]()
     for part_name, part in run.parts().items():
         part.load_state_dict(saved[part_name])
     assert_identical(run.optimizer.state_dict(), saved["optimizer"])
@@ -48,8 +50,9 @@ def test_an_adaptive_run_opens_whole_and_trains_on(version, name):
 
 
 def test_every_optimizer_has_a_stored_run():
-    saved = stored("layers", FORMAT_VERSION)
-    methods = {saved[name]["optimizer"]["param_groups"][0]["torch_vr"]["method"] for name in RUNS}
+    saved = [stored("layers", FORMAT_VERSION)[name] for name in RUNS]
+    saved += stored("whitened", FORMAT_VERSION).values()
+    methods = {run["optimizer"]["param_groups"][0]["torch_vr"]["method"] for run in saved}
     assert methods == {type(Run(entry).optimizer).__name__ for entry in ENTRIES}
 
 

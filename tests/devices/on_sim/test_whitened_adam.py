@@ -40,7 +40,6 @@ def test_an_iteration_takes_at_most_twice_adamws_launches(name, no_float64):
     (theirs, _), (refresh, _) = counted(adamw.step), counted(optimizer.step)
     optimizer._shared["next_refresh"] = 99
     ordinary, waited = counted(optimizer.step)
-    print(name, passes, theirs, ordinary, refresh)
     assert not waited and refresh > ordinary
     assert passes + ordinary + (refresh - ordinary) / REFRESH_EVERY <= 2 * (passes + theirs)
 

@@ -103,8 +103,8 @@ def take_step(entries: list[Entry], refreshing: bool, known: Factors) -> Factors
                 own = slice(start, start + len(alike))
                 departures, mean_squares = torch.stack(grads[own]), torch.stack(squares[own])
                 foreach.sub_(tensors.unstacked(departures), means[own])
-                stacked = (tensors.joined(part, param) for part in (departures, mean_squares))
-                whitening.refresh(states, *stacked, eps=eps)
+                departures = tensors.joined(departures, param)
+                whitening.refresh(states, departures, tensors.joined(mean_squares, param), eps)
             key = stack.device, stack.dtype, *map(id, states)
             used[key] = whitening.factors(states) if refreshing or key not in known else known[key]
             whitening.whiten_(whole := tensors.joined(stack, param), states, used[key])
