@@ -11,6 +11,7 @@ nav:
   - tutorial.md
   - gallery.md
   - Optimizers:
+      - whitened-adam.md
       - swap-in.md
       - choosing.md
       - preconditioning.md
@@ -29,6 +30,7 @@ nav:
       - maxcut.md
   - Benchmarks:
       - benchmarks/index.md
+      - benchmarks/real.md
       - benchmarks/untuned.md
       - benchmarks/deep.md
       - benchmarks/convex.md

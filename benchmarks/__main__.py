@@ -10,7 +10,17 @@ from concurrent.futures import ThreadPoolExecutor
 
 # These use one thread and report no wall time, so two run at once. The others run alone.
 UNTIMED = ["demo fashion", "untuned", "convex"]
-TIMED = ["optimizers", "deep", "demo digits", "steps", "linear", "linalg", "games", "maxcut"]
+TIMED = [
+    "real",
+    "optimizers",
+    "deep",
+    "demo digits",
+    "steps",
+    "linear",
+    "linalg",
+    "games",
+    "maxcut",
+]
 
 
 def fails(job):

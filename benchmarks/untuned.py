@@ -1,4 +1,4 @@
-"""`swap_in` with its defaults against tuned Adam, at equal epochs. Nothing here is timed."""
+"""`swap_in` and `WhitenedAdam` against tuned Adam, at equal epochs. Nothing here is timed."""
 
 import functools
 import math
@@ -35,6 +35,14 @@ def ours(problem, seed):
     return score(problem, run.model)
 
 
+def whitened(problem, seed):
+    run = finite_sum(problem, 64, seed)
+    steps = problem.passes * len(run.loader)
+    decay = {"weight_decay": problem.weight_decay, "decoupled_weight_decay": False}
+    stepper(torch_vr.WhitenedAdam(run.model.parameters(), total_steps=steps, **decay), run)(steps)
+    return score(problem, run.model)
+
+
 def adam(problem, batch_size, seed, lr):
     run = finite_sum(problem, batch_size, seed)
     optimizer = torch.optim.Adam(
@@ -59,13 +67,15 @@ def varied():
         problem = make()
         size, lr = setting = remembered(f"{name}: Adam", functools.partial(best_setting, problem))
         theirs = statistics.median(adam(problem, size, seed, lr) for seed in SEEDS)
-        found = statistics.median(ours(problem, seed) for seed in SEEDS)
-        ratios.append(found / theirs)
+        found = [statistics.median(run(problem, s) for s in SEEDS) for run in (ours, whitened)]
+        ratios.append([value / theirs for value in found])
         label = name + " †" * (number >= SET_ASIDE)
-        rows.append([label, problem.passes, *setting, theirs, found, f"{ratios[-1]:.2f}"])
+        rows.append([label, problem.passes, *setting, theirs, *(f"{r:.2f}" for r in ratios[-1])])
         print(*rows[-1], flush=True)
-    rows.append(["Geometric mean", *[""] * 5, f"{statistics.geometric_mean(ratios):.2f}"])
-    header = ["Problem", "Epochs", "Adam's batch", "Adam's step", "Adam", "`swap_in`", "Ratio"]
+    means = map(statistics.geometric_mean, zip(*ratios, strict=True))
+    rows.append(["Geometric mean", *[""] * 4, *(f"{mean:.2f}" for mean in means)])
+    header = ["Problem", "Epochs", "Adam's batch", "Adam's step", "Adam"]
+    header += ["`swap_in` over Adam", "`WhitenedAdam` over Adam"]
     write_table("untuned-varied", header, rows)
 
 

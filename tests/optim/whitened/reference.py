@@ -61,8 +61,8 @@ def iterates(x, gradient, steps, lr=1.0, weight_decay=0.0, total_steps=None, bet
             decay = (1 - (t - 1) / total_steps) * min(1, math.sqrt(schedule.LONG_RUN / total_steps))
         else:
             warm_up, decay = schedule.WARM_UP, inverse_root
-        share = length.FRESH * (1 if is_whitened or x.ndim == 1 else length.UNWHITENED)
-        step = max(share * min(size, length.LARGEST), length.GROWTH * growth)
+        share = 1 if is_whitened or x.ndim == 1 else length.UNWHITENED
+        step = max(length.FRESH * min(share * size, length.LARGEST), length.GROWTH * growth)
         step *= lr * min(1, t / warm_up) * decay
         x = (1 - step * weight_decay) * x - step * u
         yield x

@@ -230,3 +230,9 @@ def test_a_late_group_follows_the_scheduler_and_has_its_rate_checked():
                 optimizer.add_param_group({"params": second.named_parameters(), "lr": 1e-4})
     assert [group["decay"] for group in optimizer.param_groups] == [1, 1]
     assert [choice.name for choice in optimizer.choices()] == ["weight", "bias"] * 2
+
+
+def test_a_long_table_with_torchs_default_initialisation_gets_the_longest_step():
+    tables = [nn.Embedding(rows, 6).weight for rows in (60, 600)]
+    short, long = torch_vr.WhitenedAdam(tables).choices()
+    assert short.whitened and not long.whitened and long.step_size == short.step_size

@@ -11,8 +11,8 @@ from torch_vr.optim._whitened.tensors import read, whole
 
 # The peak step size over the tensor's size, for random weights and for trained ones.
 FRESH, TRAINED = 0.4, 0.006
-# The factor for a fresh matrix that is too long to be whitened, such as a low-rank adapter. Its
-# steps go into few directions, and so change its output more.
+# The factor on the size of a fresh matrix that is too long to be whitened, such as a low-rank
+# adapter. Its steps go into few directions, and so change its output more.
 UNWHITENED = 0.5
 # A fresh tensor's size counts as at most this. Gains and embeddings start near 1, but should not
 # move by as much.
@@ -36,7 +36,7 @@ def step_size(size: float, growth: float, pretrained: bool, is_long: bool) -> fl
     """Return the peak step size of a tensor, given its first size and its growth since."""
     if pretrained:
         return TRAINED * size
-    return max(FRESH * (UNWHITENED if is_long else 1) * min(size, LARGEST), GROWTH * growth)
+    return max(FRESH * min(size * (UNWHITENED if is_long else 1), LARGEST), GROWTH * growth)
 
 
 def _structure(param: Tensor) -> Tensor:

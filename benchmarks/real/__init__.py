@@ -1,0 +1,1 @@
+"""Optimizers on real data, judged by held-out error and processor time."""
