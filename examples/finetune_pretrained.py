@@ -8,7 +8,7 @@ from torch.utils.data import DataLoader, TensorDataset
 
 import torch_vr
 
-MODEL, EPOCHS = "resnet18.a1_in1k", 2
+MODEL, EPOCHS = "resnet18.a1_in1k", 3
 
 
 def main():
