@@ -24,6 +24,11 @@ def state_dtype(x: Tensor) -> torch.dtype:
     return torch.promote_types(x.dtype, torch.float32)
 
 
+def as_real(x: Tensor) -> Tensor:
+    """``x`` itself, or if it is complex its real and imaginary parts along a new last axis."""
+    return torch.view_as_real(x.resolve_conj()) if x.is_complex() else x
+
+
 def has_float64(device: torch.device) -> bool:
     """Whether ``device`` has double precision. MPS lacks it, as do some other accelerators."""
     if device.type in ("cpu", "cuda"):

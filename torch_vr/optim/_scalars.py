@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 
 from torch_vr._core.devices import upload
-from torch_vr._core.precision import state_dtype
+from torch_vr._core.precision import as_real, state_dtype
 from torch_vr._core.torch_internals import foreach
 from torch_vr.problem import Ranks
 
@@ -75,14 +75,8 @@ def total(values: Sequence[Tensor]) -> Scalar:
 def dot(left: Sequence[Tensor], right: Sequence[Tensor]) -> Scalar:
     """Return the real inner product of two lists of tensors."""
     pairs = zip(left, right, strict=True)
-    return total([_real_entries(a).dot(_real_entries(b.to(a.dtype))) for a, b in pairs])
-
-
-def _real_entries(tensor: Tensor) -> Tensor:
-    """Flatten to real numbers, for ``dot``: not every device has ``vdot``."""
-    return (torch.view_as_real(tensor.resolve_conj()) if tensor.is_complex() else tensor).reshape(
-        -1
-    )
+    # Not every device has vdot.
+    return total([as_real(a).reshape(-1).dot(as_real(b.to(a.dtype)).reshape(-1)) for a, b in pairs])
 
 
 def norms(tensors: Sequence[Tensor]) -> list[Tensor]:

@@ -280,9 +280,8 @@ class _Listener:
         self._has_identities = sampling is not None
         self._is_known = sampling is not None and sampling.is_known
         table.follow(sampling)
-        if (
-            is_new and sampling is not None
-        ):  # the ranks meet here, which one's growth must not cause
+        # The ranks meet here, so growth that only one of them sees must not lead here.
+        if is_new and sampling is not None:
             table.evaluator.weigh_ranks(sampling.owned_draws)
 
     def on_batch(self, origin: object, batch: Any, indices: Tensor | None) -> None:

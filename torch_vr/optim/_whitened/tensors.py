@@ -5,6 +5,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torch_vr._core.precision import as_real
 from torch_vr._core.torch_internals import foreach
 
 
@@ -15,8 +16,7 @@ def is_sharded(tensor: Tensor) -> bool:
 
 def local(tensor: Any) -> Tensor:
     """Return a real view of the entries that this process holds."""
-    tensor = tensor.to_local() if is_sharded(tensor) else tensor
-    return torch.view_as_real(tensor.resolve_conj()) if tensor.is_complex() else tensor
+    return as_real(tensor.to_local() if is_sharded(tensor) else tensor)
 
 
 def whole(tensor: Any) -> Tensor:
