@@ -10,7 +10,20 @@ class SwappedInTrainer(Trainer):
     method = None  # the Trainer wraps self.optimizer, and the wrapper has no `correct`
 
     def get_train_dataloader(self):
-        self.method, loader = torch_vr.swap_in(self.model, super().get_train_dataloader())
+        # As with the Trainer's AdamW, biases and norms are not decayed. Its schedule multiplies our
+        # step, and args.learning_rate is not used.
+        decayed = self.get_decay_parameter_names(self.model)
+        named = list(self.model.named_parameters())
+        groups = [
+            {
+                "params": [p for n, p in named if n in decayed],
+                "weight_decay": self.args.weight_decay,
+            },
+            {"params": [p for n, p in named if n not in decayed]},
+        ]
+        self.method, loader = torch_vr.swap_in(
+            self.model, super().get_train_dataloader(), params=groups, decoupled_weight_decay=True
+        )
         self.optimizer = self.method
         return loader
 

@@ -6,6 +6,7 @@ from torch.utils import backend_registration
 from tests.support import run_python
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(
     not hasattr(backend_registration, "_setup_privateuseone_for_python_backend"),
     reason="this version of torch cannot define a device in Python",

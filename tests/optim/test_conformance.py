@@ -68,6 +68,7 @@ def through_a_file(state_dict):
     return torch.load(buffer, weights_only=True, map_location="cpu")
 
 
+@pytest.mark.slow
 def test_reaches_the_optimum(entry):
     run = Run(entry)
     assert isinstance(run.optimizer, torch.optim.Optimizer)
@@ -80,6 +81,7 @@ def test_step_returns_the_closures_loss(entry):
     assert returned is losses[0]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("saved_after", [0, 3, 14])
 def test_resumes_bit_for_bit(entry, saved_after):
     unbroken, resumed = Run(entry), Run(entry, lr=entry.lr / 2)
@@ -102,6 +104,7 @@ def test_loading_copies_the_checkpoint(entry):
     assert_identical(contents(source.optimizer), before)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("duplicate", [copy.deepcopy, lambda run: pickle.loads(pickle.dumps(run))])
 def test_a_copy_goes_on_alike_and_apart(entry, duplicate):
     run = Run(entry)
@@ -173,12 +176,14 @@ def test_a_bad_rate_is_refused(entry, lr):
         Run(entry, lr=lr)
 
 
+@pytest.mark.slow
 def test_state_follows_the_device_and_nothing_is_read_back(entry):
     run = Run(entry, dtype=torch.float32, where="meta")  # any read-back raises on meta
     run.go(14)
     assert all(tensor.is_meta or not tensor.ndim for tensor in state_tensors(run.optimizer))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("where", ["lazy", *ACCELERATORS])
 def test_other_devices_give_the_same_iterates(entry, where):
     there, here = (Run(entry, dtype=torch.float32, where=name) for name in (where, "cpu"))

@@ -48,6 +48,7 @@ def plain_gradient(problem, batch):
     return flat(torch.autograd.grad(problem.loss(batch), list(problem.model.parameters())))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", ["batch norm", "in-batch loss"])
 def test_snapshots_of_a_coupled_loss_average_to_the_loops_gradient(kind):
     problem = coupled_problem(kind, full_batch_size=16)
@@ -76,6 +77,7 @@ def test_the_full_loss_is_not_on_the_batches_that_a_snapshot_was_trained_on():
     assert problem.full_loss() == problem.full_loss() != at_the_snapshot
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", UNBIASED_METHODS)
 @pytest.mark.parametrize("compiled", [False, True])
 def test_another_network_in_the_loss_is_updated_once_a_batch(method, compiled):

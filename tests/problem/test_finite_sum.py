@@ -106,6 +106,7 @@ def test_full_passes_leave_no_trace():
     assert all(param.grad is None for param in model.parameters())
 
 
+@pytest.mark.slow
 def test_a_full_pass_does_not_reset_persistent_workers():
     loader = loading.DataLoader(
         Indexed(DATASET), 40, shuffle=True, num_workers=1, persistent_workers=True

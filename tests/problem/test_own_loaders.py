@@ -93,6 +93,7 @@ def least_squares(rows, factor=1):
     return torch.linalg.lstsq(factor * X[list(rows)], Y[list(rows)]).solution.flatten()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", [SVRG, SAGA])
 @pytest.mark.parametrize("name", LOADERS)
 def test_the_optimum_is_that_of_the_loops_own_data(method, name):

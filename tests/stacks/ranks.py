@@ -2,6 +2,7 @@
 
 import copy
 import functools
+import itertools
 import json
 import sys
 import traceback
@@ -9,6 +10,7 @@ import warnings
 from contextlib import nullcontext
 from datetime import timedelta
 from pathlib import Path
+from unittest import mock
 
 import pytest
 import torch
@@ -33,6 +35,7 @@ from tests.models import (
 )
 from tests.optim.registry import UNBIASED_METHODS
 from tests.optim.table.layers import Net
+from torch_vr.optim._updates import table_trial
 
 DATA = regression_data(23)  # shards of 12 and 11
 DATASET = torch_vr.Indexed(TensorDataset(*DATA))
@@ -130,13 +133,29 @@ def ranks_that_differ_stay_identical(method):
     layers = {"a": nn.Linear(4, 3), "b": nn.Linear(3, 3), "c": nn.Linear(3, 2)}
     model = DDP(Net(forward, **layers).double(), find_unused_parameters=True)
     loader = DataLoader(TensorDataset(*(part[: 6 * (2 + rank)] for part in DATA)), 2 + rank)
-    optimizer, loader = method(model, loader, table_max_bytes=None if rank else 8)
+    optimizer, loader = method(
+        model, loader, precondition=True, table_max_bytes=None if rank else 8
+    )
     with pytest.warns(UserWarning, match="without a gradient table") if not rank else nullcontext():
         for batch in (batch for _ in range(4) for batch in loader):
             optimizer.zero_grad()
             optimizer.correct(squared_error(model, batch) + 1000).backward()
             optimizer.step()
     assert torch.equal(*gathered(weights(model)))
+
+
+@scenario([torch_vr.swap_in])
+def the_ranks_try_a_networks_table_together(method):
+    model, dataset = DDP(mlp()), TensorDataset(DATA[0], 30 * (DATA[1] - DATA[1].mean(0)))
+    loader = DataLoader(dataset, 1, sampler=torch_vr.ShardSampler(dataset))
+    optimizer, loader = method(model, loader, step_size=1e-4)
+    with mock.patch.object(table_trial, "_WAIT", 1):
+        for batch in itertools.islice(itertools.chain.from_iterable(itertools.repeat(loader)), 210):
+            optimizer.zero_grad()
+            optimizer.correct(squared_error(model, batch)).backward()
+            optimizer.step()
+    assert torch.equal(*gathered(weights(model)))
+    assert optimizer.coefficient > 0.5
 
 
 @scenario()

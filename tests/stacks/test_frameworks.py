@@ -5,8 +5,9 @@ import copy
 import pytest
 import torch
 from accelerate import Accelerator
+from accelerate.data_loader import prepare_data_loader
 from accelerate.state import AcceleratorState
-from lightning import Fabric, LightningDataModule
+from lightning import Fabric, LightningDataModule, LightningModule
 from lightning.pytorch.plugins import MixedPrecision
 from torch import nn
 from torch.utils.data import DataLoader, TensorDataset
@@ -101,6 +102,72 @@ def test_full_passes_go_through_lightnings_batch_hooks(owner):
     data = type("Data", (*in_data, LightningDataModule), {"train_dataloader": lambda _: loader})
     trainer(40).fit(module, datamodule=data())
     torch.testing.assert_close(module.net.weight.T, torch.linalg.lstsq(x, y)[0], atol=1e-3, rtol=0)
+
+
+@pytest.mark.parametrize("reload", [0, 1])
+@pytest.mark.filterwarnings("error:training goes on")
+def test_swap_in_finds_the_loader_of_a_data_module(reload):
+    class Data(LightningDataModule):
+        def train_dataloader(self):
+            return DataLoader(TensorDataset(x, y), 4, shuffle=True)
+
+    class Module(LightningModule):
+        def configure_optimizers(self):
+            self.method, _ = torch_vr.swap_in(self, self.trainer.datamodule.train_dataloader())
+            return self.method
+
+        def training_step(self, batch):
+            return self.method.correct(squared_error(self.net, batch))
+
+    (x, y), module = regression_data(dtype=torch.float32), Module()
+    module.net = nn.Linear(4, 2, bias=False)
+    trainer(50, reload_dataloaders_every_n_epochs=reload).fit(module, datamodule=Data())
+    torch.testing.assert_close(module.net.weight.T, torch.linalg.lstsq(x, y)[0], atol=1e-4, rtol=0)
+
+
+def test_two_ranks_of_accelerate_share_all_the_fixed_batches():
+    Accelerator(cpu=True)
+    seen = []
+    for rank in range(2):
+        sampler = torch_vr.FixedBatchSampler(range(1000), 32, generator=torch.manual_seed(0))
+        loader = DataLoader(range(1000), batch_sampler=sampler)
+        seen += prepare_data_loader(loader, num_processes=2, process_index=rank)
+    assert sorted(batch.tolist() for batch in seen) == sorted(sampler)
+
+
+def bert_run(kind, folder, checkpoint=None, **arguments):
+    from transformers import TrainingArguments
+
+    torch.manual_seed(0)
+    parts = example("huggingface_svrg")
+    model, data = parts["make_model"](dropout=0.0), torch.randint(1, 10, (32, 6))
+    data = [{"input_ids": ids, "labels": ids[0] % 2} for ids in data]
+    arguments = TrainingArguments(
+        folder, use_cpu=True, disable_tqdm=True, save_steps=6, **arguments
+    )
+    kind(model, arguments, train_dataset=data).train(resume_from_checkpoint=checkpoint)
+    return weights(model)
+
+
+@pytest.mark.filterwarnings("error:training goes on")
+def test_the_trainer_resumes_inside_an_epoch_with_its_table(tmp_path):
+    from transformers import Trainer
+
+    class WithTable(example("huggingface_trainer")["SwappedInTrainer"]):
+        def get_train_dataloader(self):
+            loader = Trainer.get_train_dataloader(self)
+            self.method, loader = torch_vr.swap_in(self.model, loader, coefficient=1)
+            self.optimizer = self.method
+            return loader
+
+    whole = bert_run(WithTable, tmp_path)
+    torch.testing.assert_close(bert_run(WithTable, tmp_path, tmp_path / "checkpoint-6"), whole)
+
+
+def test_the_trainers_recipe_has_its_weight_decay(tmp_path):
+    kind = example("huggingface_trainer")["SwappedInTrainer"]
+    plain, decayed = (bert_run(kind, tmp_path, weight_decay=decay) for decay in (0.0, 1.0))
+    assert not torch.equal(plain, decayed)
 
 
 def test_a_lightning_module_under_fabric():

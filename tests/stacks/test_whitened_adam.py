@@ -143,7 +143,7 @@ def test_skorch_whose_default_rate_is_reported():
     options = {"max_epochs": 4, "batch_size": 8, "train_split": None, "verbose": 0}
     net = skorch.NeuralNetRegressor(start(), optimizer=torch_vr.WhitenedAdam, lr=1.0, **options)
     assert weights(copy.deepcopy(net.fit(X, Y)).module_).equal(trained())
-    with pytest.warns(UserWarning, match="lr=1"):
+    with pytest.warns(UserWarning, match="should be near 1"):
         skorch.NeuralNetRegressor(start(), optimizer=torch_vr.WhitenedAdam).initialize()
 
 

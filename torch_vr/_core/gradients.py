@@ -16,10 +16,10 @@ def zeros_for(param: Tensor) -> Tensor:
     return torch.zeros_like(param, dtype=state_dtype(param))
 
 
-def nodes_of(loss: Tensor) -> list[Any]:
-    """Return the nodes of the loss's graph."""
+def nodes_of(loss: Any) -> list[Any]:
+    """Return the nodes of the graph that ends at a loss, or at a node."""
     seen: dict[Any, None] = {}
-    stack = [loss.grad_fn]
+    stack = [loss.grad_fn if isinstance(loss, Tensor) else loss]
     while stack:
         node = stack.pop()
         if node is not None and node not in seen:
@@ -28,7 +28,7 @@ def nodes_of(loss: Tensor) -> list[Any]:
     return list(seen)
 
 
-def leaves(loss: Tensor) -> list[Tensor]:
+def leaves(loss: Any) -> list[Tensor]:
     """Return the tensors to whose ``.grad`` the loss's backward would add."""
     return [node.variable for node in nodes_of(loss) if hasattr(node, "variable")]
 

@@ -119,9 +119,14 @@ def _from_scipy(name: str, matrix: Any) -> Tensor:
     pointers, columns, values = (
         _from_numpy(name, np.ascontiguousarray(array)) for array in (*arrays, csr.data[: csr.nnz])
     )
+    return unchecked_csr(pointers, columns, values, csr.shape)
+
+
+def unchecked_csr(pointers: Tensor, columns: Tensor, values: Tensor, shape: Any) -> Tensor:
+    """The CSR tensor of arrays that are known to be valid."""
     with _no_beta_notice():
         return torch.sparse_csr_tensor(
-            pointers, columns, values, csr.shape, device="cpu", check_invariants=False
+            pointers, columns, values, shape, device=values.device, check_invariants=False
         )
 
 

@@ -1,4 +1,4 @@
-"""Every use of torch's private API. Each has a test that fails if torch changes it."""
+"""Every use of torch's or Lightning's private API. Each has a test that fails if it changes."""
 
 import copy
 from collections.abc import Callable
@@ -74,11 +74,6 @@ def is_view(tensor: Tensor) -> bool:
     return tensor._is_view()
 
 
-def viewed(tensor: Tensor) -> Tensor:
-    """The tensor that a view is of; any other tensor itself."""
-    return tensor if tensor._base is None else tensor._base
-
-
 def is_traced(tensor: Tensor) -> bool:
     """Whether ``torch.compile`` or ``torch.func`` is tracing, so that values cannot be read."""
     return torch.compiler.is_compiling() or torch._C._functorch.is_functorch_wrapped_tensor(tensor)
@@ -96,11 +91,6 @@ def run_recorded_operations() -> None:
     mark_step()
 
 
-def saved_tensors_are_hooked() -> bool:
-    """Whether activation checkpointing, or the like, is intercepting tensors saved for backward."""
-    return bool(torch._C._autograd._top_saved_tensors_default_hooks(False))
-
-
 def saved_by(node: Any, name: str) -> Any:
     """What an autograd node keeps for backward under that name, or None if it has no such thing."""
     return getattr(node, f"_saved_{name}", None)
@@ -108,7 +98,28 @@ def saved_by(node: Any, name: str) -> Any:
 
 def saves_through_hook(node: Any, name: str) -> bool:
     """Whether activation checkpointing, or the like, keeps that tensor in the node's place."""
-    return getattr(getattr(node, f"_raw_saved_{name}", None), "unpack_hook", None) is not None
+    if (saved := getattr(node, f"_raw_saved_{name}", None)) is None:
+        return False
+    if hasattr(saved, "unpack_hook"):
+        return saved.unpack_hook is not None
+    # Before torch 2.10, hooks show only in that a second pair is refused. A pair that is accepted
+    # stays, and takes over autograd's check for changes in place.
+    if (key := f"torch_vr.{name}") not in node.metadata:
+        node.metadata[key] = False
+        try:
+            saved.register_hooks(lambda tensor: (tensor.detach(), tensor._version), _unchanged)
+        except RuntimeError as error:
+            node.metadata[key] = "already been set" in str(error)
+    return bool(node.metadata[key])
+
+
+def _unchanged(packed: tuple[Tensor, int]) -> Tensor:
+    if packed[0]._version != packed[1]:
+        raise RuntimeError(
+            "one of the variables needed for gradient computation has been modified by an inplace "
+            f"operation: a tensor of shape {tuple(packed[0].shape)}"
+        )
+    return packed[0]
 
 
 def output_shape(node: Any) -> torch.Size:
@@ -156,3 +167,10 @@ def without_workers(loader: Any) -> Any:
         loader = copy.copy(loader)
         loader._iterator = None
     return loader
+
+
+def map_lightnings_loader(trainer: Any, function: Callable[[Any], Any]) -> None:
+    """Apply a function to the loader that Lightning trains on, and to any it asks for later."""
+    combined, source = trainer.fit_loop._combined_loader, trainer.fit_loop._data_source
+    combined.flattened, request = list(map(function, combined.flattened)), source.dataloader
+    source.dataloader = lambda: function(request())

@@ -22,7 +22,10 @@ from torch_vr.optim._reduced.katyusha import Katyusha
 from torch_vr.optim._reduced.saga import SAG, SAGA
 from torch_vr.optim._reduced.sarah import PAGE, SARAH
 from torch_vr.optim._reduced.svrg import SVRG, LooplessSVRG
-from torch_vr.optim._reduced.swap_in import swap_in as swap_in
+from torch_vr.optim._reduced.swap_in import (
+    has_several_layers as has_several_layers,
+    swap_in as swap_in,
+)
 from torch_vr.optim._whitened.optimizer import WhitenedAdam
 
 __all__ = [

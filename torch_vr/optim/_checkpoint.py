@@ -16,6 +16,18 @@ from torch_vr._core.state import State
 
 FORMAT_VERSION = 1
 _HEADER = "torch_vr"
+# What a group means by leaving these settings out.
+_WHEN_ABSENT = {"maximize": False, "adaptive_lr": False}
+# These save ``maximize`` only if it is set. Their earlier checkpoints lack it, and
+# torch.distributed.checkpoint refuses to load one that lacks an entry.
+_GAINED_MAXIMIZE = (
+    "SGD",
+    "AcceleratedGradient",
+    "CoordinateDescent",
+    "MirrorDescent",
+    "Hedge",
+    "MultiplicativeWeights",
+)
 
 Group = dict[str, Any]
 
@@ -60,6 +72,11 @@ def pack(optimizer: torch.optim.Optimizer, contents: Checkpoint) -> dict[str, An
         | {"params": [numbers[param] for param in group["params"]]}
         for group in contents.groups
     ]
+    for group in (
+        groups if contents.shared.get("update", _method(optimizer)) in _GAINED_MAXIMIZE else ()
+    ):
+        if not group.get("maximize"):
+            group.pop("maximize", None)
     groups[0][_HEADER] = {
         "format_version": FORMAT_VERSION,
         "method": _method(optimizer),
@@ -103,7 +120,8 @@ def unpack(optimizer: torch.optim.Optimizer, state_dict: dict[str, Any]) -> Chec
             for name, value in saved.items()
             if name not in ("params", _HEADER)
         }
-        groups.append(live | settings)
+        defaults = {name: value for name, value in _WHEN_ABSENT.items() if name in live}
+        groups.append(live | defaults | settings)
         for key, param in zip(saved["params"], live["params"], strict=True):
             states[param] = dict(state_dict["state"].get(key, {}))
     for number, (param, shape) in enumerate(zip(states, found["shapes"], strict=True)):

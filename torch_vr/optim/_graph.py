@@ -2,30 +2,34 @@
 
 This needs no hooks on the model, and finds what really ran: functional calls, the projections
 inside attention, or a submodule that was called directly. It cannot see inside compiled code or a
-fused RNN.
+fused RNN. Some operations have other nodes on other devices.
 """
 
 import math
 from collections.abc import Container
-from dataclasses import dataclass
-from typing import Any, cast
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple, cast
 
 import torch
 from torch import Tensor
+from torch.autograd.function import BackwardCFunction
+from torch.autograd.graph import GradientEdge
 
 from torch_vr._core.gradients import nodes_of
-from torch_vr._core.torch_internals import output_shape, saved_by, saves_through_hook, viewed
+from torch_vr._core.torch_internals import output_shape, saved_by, saves_through_hook
 
 # For each kind of node: the layer's kind, the name of its saved input, and which of the node's
 # edges lead to the weight and to the bias.
 _NODES = {
     "AddmmBackward0": ("linear", "mat1", 2, 0),
+    "LinearBackward0": ("linear", "input", 1, 2),  # on MPS
     "MmBackward0": ("linear", "self", 1, None),
     "MvBackward0": ("linear", "self", 1, None),
     "ConvolutionBackward0": ("convolution", "input", 1, 2),
     "EmbeddingBackward0": ("embedding", "indices", 0, None),
     "EmbeddingBagBackward0": ("bag", "indices", 0, None),
     "NativeLayerNormBackward0": ("layer norm", "input", 1, 2),
+    "FusedRmsNormBackward0": ("rms norm", "input", 1, None),  # on CUDA
     "NativeGroupNormBackward0": ("group norm", "input", 1, 2),
     "NativeBatchNormBackward0": ("batch norm", "input", 1, 2),
     "CudnnBatchNormBackward0": ("batch norm", "input", 1, 2),
@@ -34,6 +38,7 @@ _NODES = {
 _TRANSPOSES = "TBackward0", "TransposeBackward0", "PermuteBackward0"
 _VIEWS = "ViewBackward0", "UnsafeViewBackward0", "ReshapeAliasBackward0"
 _SLICES = "SplitBackward0", "SplitWithSizesBackward0"  # of attention's packed projections
+_SATURATING = "Softmax", "Sigmoid", "Softplus", "SoftMargin", "Logsumexp", "CrossEntropy"
 
 
 @dataclass(slots=True)
@@ -48,6 +53,9 @@ class LayerCall:
         inputs_first: Whether a linear layer's weight has the shape (inputs, outputs).
         whole: Whether the call uses the whole weight, and not a slice of it.
         consumer: A node that takes the call's output.
+        transposed: Whether the node gets the weight transposed.
+        derived: For a parameter that the call does not use as it is, such as a pruned or
+            parametrised one, the tensor that it uses instead.
     """
 
     kind: str
@@ -58,6 +66,8 @@ class LayerCall:
     inputs_first: bool = False
     whole: bool = True
     consumer: Any = None
+    transposed: bool = False
+    derived: dict[Tensor, GradientEdge] = field(default_factory=dict)
 
     @property
     def param(self) -> Tensor:
@@ -77,45 +87,69 @@ class LayerCall:
         return saved_by(self.node, name)
 
     def inputs(self) -> Tensor:
-        """Return the layer's input. Under activation checkpointing, this recomputes it."""
+        """Return the layer's input. If it `is_hooked`, this may run part of the model again."""
         return self.saved(self.input_name)
 
+    @property
+    def is_hooked(self) -> bool:
+        """Whether activation checkpointing, or the like, keeps the layer's input."""
+        return saves_through_hook(self.node, self.input_name)
 
-def _parameter(node: Any, params: Container[Tensor]) -> tuple[Tensor | None, bool, bool]:
-    """Return the parameter that an edge leads to, whether transposed, and whether unsliced."""
-    transposed, whole = False, True
-    while node is not None:
-        if (name := type(node).__name__) == "AccumulateGrad":
-            param = node.variable
-            return param if param in params else None, transposed, whole
-        if name in _TRANSPOSES:
-            transposed = not transposed
-        elif name in _SLICES:
-            whole = False
-        elif name != "ToCopyBackward0":  # autocast's
-            break
-        node = node.next_functions[0][0]
-    return None, False, False
+
+class _Use(NamedTuple):
+    """How an edge of the graph leads to a parameter, if it does."""
+
+    param: Tensor | None = None
+    transposed: bool = False
+    whole: bool = False
+    derived: GradientEdge | None = None
+
+
+def _use(edge: tuple[Any, int], params: Container[Tensor], derived: bool = False) -> _Use:
+    """Follow an edge to a parameter. With ``derived``, also through any function of it."""
+    (node, output), transposed, whole = edge, False, True
+    while (name := type(node).__name__) in (*_TRANSPOSES, *_SLICES, "ToCopyBackward0"):
+        transposed, whole = transposed != (name in _TRANSPOSES), whole and name not in _SLICES
+        node, output = node.next_functions[0]
+    source = _source(node) if derived else node
+    if (param := getattr(source, "variable", None)) is None or param not in params:
+        return _Use()
+    if source is node:
+        return _Use(param, transposed, whole)
+    # A custom function, such as a reentrant checkpoint, may not allow a second pass through it.
+    if any(isinstance(each, BackwardCFunction) for each in nodes_of(node)):
+        return _Use()
+    return _Use(param, transposed, whole, GradientEdge(node, output))
+
+
+def _source(node: Any) -> Any:
+    """Follow the first input of the node's own shape, up to a parameter or a layer."""
+    while node is not None and node.next_functions and type(node).__name__ not in _NODES:
+        parents = (parent for parent, _ in node.next_functions if parent is not None)
+        shape = None if "Compiled" in type(node).__name__ else output_shape(node)
+        node = next((parent for parent in parents if output_shape(parent) == shape), None)
+    return node
 
 
 def _layer_call(node: Any, name: str, edges: Any, params: Container[Tensor]) -> LayerCall | None:
     kind, input_name, weight_edge, bias_edge = _NODES[name]
-    weight, transposed, whole = _parameter(edges[weight_edge][0], params)
-    bias, _, whole_bias = _parameter(None if bias_edge is None else edges[bias_edge][0], params)
-    bias = bias if whole_bias else None
+    uses = [_Use() if n is None else _use(edges[n], params, True) for n in (weight_edge, bias_edge)]
+    (weight, transposed, whole, _), bias = uses[0], uses[1].param if uses[1].whole else None
+    if weight is None:
+        return None
+    call = LayerCall(kind, node, input_name, weight, bias, whole=whole, transposed=transposed)
     if kind == "linear":
-        if weight is None or weight.ndim > 2 or (not whole and not transposed):
+        outputs_first = transposed != (name == "LinearBackward0")  # that one transposes by itself
+        if weight.ndim > 2 or not (whole or outputs_first):
             return None
-        outputs = weight.shape[not transposed] if weight.ndim == 2 else 1
-        bias = bias if bias is not None and bias.shape == (outputs,) else None
-        return LayerCall(
-            kind, node, input_name, weight, bias, weight.ndim == 2 and not transposed, whole
-        )
-    if weight is None or transposed or not whole:
+        outputs = weight.shape[not outputs_first] if weight.ndim == 2 else 1
+        call.bias = bias if bias is not None and bias.shape == (outputs,) else None
+        call.inputs_first = weight.ndim == 2 and not outputs_first
+    elif transposed or not whole or (kind == "convolution" and call.saved("transposed")):
         return None
-    if kind == "convolution" and saved_by(node, "transposed"):
-        return None
-    return LayerCall(kind, node, input_name, weight, bias)
+    pairs = zip((weight, call.bias), uses, strict=True)
+    call.derived = {param: use.derived for param, use in pairs if param is not None and use.derived}
+    return call
 
 
 def find_calls(loss: Tensor, params: Container[Tensor]) -> tuple[list[LayerCall], bool]:
@@ -130,14 +164,14 @@ def find_calls(loss: Tensor, params: Container[Tensor]) -> tuple[list[LayerCall]
                 calls.append(call)
         elif name in ("MulBackward0", "AddBackward0"):
             for side, other in enumerate(("other", "self")):
-                param, transposed, whole = _parameter(edges[side][0], params)
+                param, transposed, whole, _ = _use(edges[side], params)
                 if param is not None and whole and not transposed:
                     roles = (param, None) if name == "MulBackward0" else (None, param)
                     calls.append(
                         LayerCall("scale" if roles[1] is None else "shift", node, other, *roles)
                     )
         elif name == "CompiledFunctionBackward":
-            compiled |= any(_parameter(parent, params)[0] is not None for parent, _ in edges)
+            compiled |= any(_use(edge, params).param is not None for edge in edges)
         for parent, _ in edges:
             if parent not in seen:
                 seen[parent] = node
@@ -157,15 +191,9 @@ def data_in_graph(loss: Tensor) -> list[Tensor]:
     return found
 
 
-def parameters_in_graph(loss: Tensor) -> set[Tensor]:
-    """Return the parameters in the loss's graph, including frozen weights saved for backward."""
-    found = []
-    for node in nodes_of(loss):
-        found.append(getattr(node, "variable", None))
-        names = (name for name in ("weight", "mat2") if not saves_through_hook(node, name))
-        kept = (saved_by(node, name) for name in names)
-        found += [viewed(tensor) for tensor in kept if isinstance(tensor, Tensor)]
-    return {tensor for tensor in found if isinstance(tensor, torch.nn.Parameter)}
+def saturates(loss: Tensor) -> bool:
+    """Tell whether the loss has a softmax or a sigmoid, whose curvature vanishes far from 0."""
+    return any(part in type(node).__name__ for node in nodes_of(loss) for part in _SATURATING)
 
 
 def is_summed(loss: Tensor, samples: int) -> bool:

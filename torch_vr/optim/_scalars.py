@@ -22,12 +22,8 @@ TINY = 1e-36
 
 def scalar(value: Tensor) -> Scalar:
     """Convert a one-element tensor to a `Scalar`."""
-    value = value.detach()
-    return (
-        cast(float, value.reshape(()).tolist())
-        if value.is_cpu
-        else value.reshape(()).to(state_dtype(value))
-    )
+    value = value.detach().reshape(())
+    return cast(float, value.tolist()) if value.is_cpu else value.to(state_dtype(value))
 
 
 def lower(a: Scalar, b: Scalar) -> Scalar:
@@ -91,7 +87,9 @@ def squared_norm(tensors: Sequence[Tensor]) -> Scalar:
 
 
 def times(tensors: Sequence[Tensor], factor: Scalar) -> list[Tensor]:
-    """Return new tensors, each multiplied by ``factor``."""
+    """Multiply each tensor by ``factor``. If that is a CPU tensor of 1, they are not copied."""
+    if not tensors or (isinstance(factor, Tensor) and factor.is_cpu and factor.tolist() == 1):
+        return list(tensors)
     if isinstance(factor, Tensor) and any(t.device != factor.device for t in tensors):
         return [tensor * upload(factor, tensor.device) for tensor in tensors]
     return list(foreach.mul(list(tensors), factor))

@@ -12,7 +12,11 @@ from torch_vr.problem._batches import (
     indices_of as indices_of,
 )
 from torch_vr.problem._evaluator import Evaluator as Evaluator
-from torch_vr.problem._finite_sum import FiniteSum, evaluator_of as evaluator_of
+from torch_vr.problem._finite_sum import (
+    FiniteSum,
+    evaluator_of as evaluator_of,
+    with_indices as with_indices,
+)
 from torch_vr.problem._isolation import (
     foreign_random_state as foreign_random_state,
     isolated as isolated,
@@ -20,11 +24,12 @@ from torch_vr.problem._isolation import (
     uncompiled as uncompiled,
     values_replaced as values_replaced,
 )
+from torch_vr.problem._lightning import track_lightnings_loader as track_lightnings_loader
 from torch_vr.problem._loop_check import loop_differs as loop_differs
 from torch_vr.problem._ranks import (
     Ranks as Ranks,
+    check_model as check_model,
     find_ddp as find_ddp,
-    refuse_sharded as refuse_sharded,
     without_ddp as without_ddp,
 )
 from torch_vr.problem._samplers import FixedBatchSampler, ShardSampler

@@ -4,11 +4,13 @@ from collections.abc import Callable, Iterable
 from typing import Any
 
 from torch import Tensor, nn
+from torch.utils.data import DataLoader, IterableDataset
 
 from torch_vr._core.checks import check_choice, check_count
+from torch_vr.problem._batches import Indexed
 from torch_vr.problem._evaluator import Evaluator
 from torch_vr.problem._hessian import Hessian
-from torch_vr.problem._ranks import refuse_sharded
+from torch_vr.problem._ranks import check_model
 from torch_vr.problem._smoothness import batch_smoothness
 
 
@@ -78,12 +80,16 @@ class FiniteSum:
             raise TypeError(f"model must be a torch.nn.Module, got a {type(model).__name__}")
         if not callable(loss_fn):
             raise TypeError(f"loss_fn must be callable as loss_fn(model, data), got {loss_fn!r}")
-        if any(map(nn.parameter.is_lazy, model.parameters())):
-            raise ValueError("the model has lazy parameters: run one batch through it first")
-        refuse_sharded(model)
+        check_model(model)
         check_choice("reduction", reduction, ("mean", "none"))
         if full_batch_size is not None:
             check_count("full_batch_size", full_batch_size)
+        self._options: dict[str, Any] = {
+            "reduction": reduction,
+            "full_batch_size": full_batch_size,
+            "move_data": move_data,
+            "distributed": distributed,
+        }
         self._evaluator = Evaluator(
             model,
             loss_fn,
@@ -147,6 +153,22 @@ class FiniteSum:
         """
         evaluator = self._evaluator
         return max(evaluator.ranks.gather(batch_smoothness(evaluator, evaluator.trainable(params))))
+
+
+def with_indices(problem: FiniteSum) -> FiniteSum:
+    """Return the problem with indices in its batches, if it has a plain ``DataLoader``."""
+    loader = problem.loader
+    is_plain = type(loader) is DataLoader and not isinstance(loader.dataset, IterableDataset)
+    if not is_plain or loader.batch_sampler is None or evaluator_of(problem).source.indexed:
+        return problem
+    batching = ("batch_size", "sampler", "drop_last") if loader.batch_size else ("batch_sampler",)
+    workers = "num_workers", "worker_init_fn", "multiprocessing_context", "prefetch_factor"
+    kept = *batching, *workers, "persistent_workers", "pin_memory", "timeout", "generator"
+    settings = {name: getattr(loader, name) for name in kept}
+    indexed = DataLoader(
+        Indexed(loader.dataset), collate_fn=Indexed.collate(loader.collate_fn), **settings
+    )
+    return FiniteSum(problem.model, problem.loss_fn, indexed, **problem._options)  # noqa: SLF001
 
 
 def evaluator_of(problem: FiniteSum) -> Evaluator:

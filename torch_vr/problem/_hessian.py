@@ -52,15 +52,11 @@ class Hessian:
             return torch.view_as_complex(self(torch.view_as_real(vector).flatten()).view(-1, 2))
         evaluator = self.evaluator
         with evaluator.extra_passes():
-            vector, total, seen = (
-                vector.clone(),
-                torch.zeros_like(vector),
-                0,
-            )  # no inference tensors
+            vector = vector.clone()  # it may be an inference tensor
+            total, seen = torch.zeros_like(vector), 0
             for batch, count in evaluator.sweep():
-                total.add_(
-                    self.of_batch(batch, None)(vector), alpha=count / evaluator.total_samples
-                )
+                product = self.of_batch(batch, None)(vector)
+                total.add_(product, alpha=count / evaluator.total_samples)
                 seen += count
         evaluator.sum_over_ranks([total], seen)
         return total

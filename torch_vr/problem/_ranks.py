@@ -48,8 +48,10 @@ def _own_group(world: Any) -> Any:
     return dist.new_group([dist.get_rank()], backend="gloo", use_local_synchronization=True)
 
 
-def refuse_sharded(model: nn.Module) -> None:
-    """Raise if the model's parameters are split among ranks."""
+def check_model(model: nn.Module) -> None:
+    """Raise unless this rank holds the model's whole parameters."""
+    if any(map(nn.parameter.is_lazy, model.parameters())):
+        raise ValueError("the model has lazy parameters: run one batch through it first")
     fsdp = sys.modules.get("torch.distributed.fsdp")
     wrappers = () if fsdp is None else (fsdp.FSDPModule, fsdp.FullyShardedDataParallel)
     if any(isinstance(module, wrappers) for module in model.modules()) or any(

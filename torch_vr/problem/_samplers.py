@@ -83,7 +83,11 @@ class FixedBatchSampler(Sampler[list[int]]):
     Args:
         samples: The data set, or under DDP a `ShardSampler` of it.
         batch_size: The maximum number of samples per batch.
-        generator: Shuffles the order of the batches in each epoch.
+        generator: Shuffles the order of the batches in each epoch. Under Accelerate, seed it alike
+            on all ranks, so that they divide one order among them.
+
+    Attributes:
+        batch_size: The size of every batch, or None if they differ.
 
     Examples:
         >>> sampler = torch_vr.FixedBatchSampler(range(10), batch_size=4)
@@ -94,7 +98,7 @@ class FixedBatchSampler(Sampler[list[int]]):
     def __init__(
         self, samples: Sized, batch_size: int, *, generator: torch.Generator | None = None
     ) -> None:
-        self.batch_size = check_count("batch_size", batch_size)
+        check_count("batch_size", batch_size)
         self.sampler = samples if isinstance(samples, ShardSampler) else None
         self.generator = generator
         indices = (
@@ -106,6 +110,8 @@ class FixedBatchSampler(Sampler[list[int]]):
         if not 0 < count <= len(indices):
             raise ValueError(f"{len(indices)} samples cannot fill {max(count, 1)} batches")
         self._batches = fixed_batches(indices, count)
+        # Accelerate drops any batch that is not of this size.
+        self.batch_size = None if len(indices) % count else len(indices) // count
 
     def __len__(self) -> int:
         return len(self._batches)

@@ -3,8 +3,7 @@
 import contextlib
 import copy
 import itertools
-import math
-from collections.abc import Iterator, Sequence, Sized
+from collections.abc import Iterable, Iterator, Sequence, Sized
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -197,17 +196,12 @@ def _observe(observed: ObservedSampler) -> Sampling:
     if whole and missed.max() <= missed.mean() + 6 * missed.mean().sqrt() + 1:
         sampling.restrict(drawn)
         return sampling
-    sampling.owned, sampling.shares = (
-        torch.arange(size, device="cpu"),
-        counts / counts.double().mean(),
-    )
-    sampling.varies, sampling.caveat = (
-        True,
-        (
-            "the sampler draws other samples in each pass. A full pass follows it, and so is only "
-            "a random estimate of the objective, and a table weighs the samples by how often they "
-            f"came in {len(draws)} trial passes: expect the optimum only to within that noise"
-        ),
+    sampling.owned = torch.arange(size, device="cpu")
+    sampling.shares, sampling.varies = counts / counts.double().mean(), True
+    sampling.caveat = (
+        "the sampler draws other samples in each pass. A full pass follows it, and so is only "
+        "a random estimate of the objective, and a table weighs the samples by how often they "
+        f"came in {len(draws)} trial passes: expect the optimum only to within that noise"
     )
     return sampling
 
@@ -235,10 +229,8 @@ def _read_sampler(sampling: Sampling, sampler: Any) -> bool:
         if len(sampler.weights.unique()) > 1:
             sampling.probabilities = sampler.weights / sampler.weights.sum()
     elif iterates_like(sampler, torch_data.DistributedSampler, ShardSampler):
-        sampling.order, sampling.replicas = (
-            "shuffle" if sampler.shuffle else "fixed",
-            sampler.num_replicas,
-        )
+        sampling.order = "shuffle" if sampler.shuffle else "fixed"
+        sampling.replicas = sampler.num_replicas
         if isinstance(sampler, ShardSampler):
             sampling.owned = shard_of(sampler)
             sampling.owned_draws = len(sampling.owned)
@@ -264,7 +256,7 @@ def of_batch_sampler(batcher: Any, dataset: Any) -> Sampling:
         return sampling
     batched = iterates_like(inner, torch_data.BatchSampler) and isinstance(inner.sampler, Sized)
     if batched or iterates_like(inner, FixedBatchSampler):
-        size = getattr(batcher, "batch_size", None) or inner.batch_size
+        size = getattr(batcher, "batch_size", None) or inner.batch_size or len(batches_of(inner)[0])
         sampling = Sampling(everything, size, len(batcher), replicas=replicas)
         if not batched:
             _read_sampler(sampling, inner.sampler)
@@ -287,10 +279,16 @@ def of_tensor_loader(loader: TensorLoader) -> Sampling:
     if loader.sampling == "batches":
         sampling.partition = fixed_batches(members, len(loader))
     elif loader.sampling == "shuffle" and not loader.drop_last:
-        sampling.last_batch = (
-            len(members) - (math.ceil(len(members) / sampling.batch_size) - 1) * sampling.batch_size
-        )
+        sampling.last_batch = len(members) % sampling.batch_size or sampling.batch_size
     return sampling
+
+
+def check_loader(loader: Any) -> None:
+    """Raise if it is not iterable, or is the data itself."""
+    if isinstance(loader, Tensor) or not isinstance(loader, Iterable):
+        raise TypeError(
+            f"loader must yield batches, as a DataLoader does; got a {type(loader).__name__}"
+        )
 
 
 def batcher_of(loader: torch_data.DataLoader[Any]) -> Any:

@@ -39,11 +39,28 @@ def _top_eigenvalue(hessian: Hessian, batch: Any) -> float:
     return abs(float(result.eigenvalues[0]))
 
 
+def hessian_of(evaluator: Evaluator, params: list[Tensor]) -> Hessian:
+    """Return the Hessian whose curvature is to be measured."""
+    if any(param.is_meta for param in params):
+        raise ValueError("meta parameters have no values to measure smoothness on: pass lr")
+    return Hessian(evaluator, params)
+
+
+def random_vector(hessian: Hessian, seed: int) -> Tensor:
+    """Return a vector to multiply the Hessian by."""
+    vector = torch.randn(hessian.size, generator=host_generator(seed), device="cpu")
+    return vector.to(hessian.device, hessian.dtype)
+
+
+def repeatable_loss(evaluator: Evaluator, batch: Any) -> Tensor:
+    """Return a batch's loss, with the same dropout at every point."""
+    with evaluator.isolation(), uncompiled():
+        return evaluator.batch_loss(evaluator.local_model, copy_of(batch))
+
+
 def sharpest(hessian: Hessian, batches: Iterable[Any]) -> tuple[float, Any]:
     """Return the highest curvature and its batch, screening each with one Hessian product."""
-    probe = torch.randn(hessian.size, generator=host_generator(1), device="cpu").to(
-        hessian.device, hessian.dtype
-    )
+    probe = random_vector(hessian, 1)
     most, found = -1.0, None
     for batch in batches:
         response = float(hessian.of_batch(batch, hessian.evaluator.weights(batch))(probe).norm())
@@ -65,12 +82,7 @@ def with_short_batch(hessian: Hessian, smoothness: float) -> float:
 def _descend(hessian: Hessian, batch: Any, smoothness: float, gain: float) -> float:
     """Step by 1/L, doubling L until the loss falls by ``gain``·‖g‖²/L, and return that L."""
     evaluator, params = hessian.evaluator, hessian.params
-
-    def loss() -> Tensor:
-        with evaluator.isolation(), uncompiled():  # the same dropout at every point
-            return evaluator.batch_loss(evaluator.local_model, copy_of(batch))
-
-    start = loss()
+    start = repeatable_loss(evaluator, batch)
     gradient = hessian.flatten(evaluator.gradient(start, params))
     value, slope = float(start.detach()), float(gradient.norm()) ** 2
     if not (0 < slope < math.inf and math.isfinite(value)):
@@ -80,7 +92,8 @@ def _descend(hessian: Hessian, batch: Any, smoothness: float, gain: float) -> fl
     smoothness = smoothness or slope / (2 * abs(value) or 1)
     for _ in range(_MOST_DOUBLINGS):
         foreach.copy_(live, hessian.split(point - gradient / smoothness))
-        if float(loss().detach()) <= value - gain * slope / smoothness + rounding:
+        reached = float(repeatable_loss(evaluator, batch).detach())
+        if reached <= value - gain * slope / smoothness + rounding:
             break
         smoothness *= 2
     return smoothness
@@ -102,9 +115,7 @@ def _after_trial_steps(hessian: Hessian, smoothness: float) -> float:
 
 def batch_smoothness(evaluator: Evaluator, params: list[Tensor]) -> float:
     """Return the top Hessian eigenvalue of the sharpest batch found on this rank."""
-    if any(param.is_meta for param in params):
-        raise ValueError("meta parameters have no values to measure smoothness on: pass lr")
-    source, hessian = evaluator.source, Hessian(evaluator, params)
+    source, hessian = evaluator.source, hessian_of(evaluator, params)
     affordable = int(_MOST_WORK / (hessian.size * source.sampling.batch_size))
     count = max(_LEAST_BATCHES, min(source.sampling.batches, _MOST_BATCHES, affordable))
     with evaluator.extra_passes():

@@ -19,6 +19,7 @@ from torch_vr.problem._lightning import as_lightning_passes_it
 from torch_vr.problem._sampling import (
     Sampling,
     batcher_of,
+    check_loader,
     from_accelerate,
     iterates_like,
     of_batch_sampler,
@@ -286,11 +287,7 @@ def source_of(loader: Any, model: nn.Module) -> Source:
         return _TensorSource(loader, model)
     if isinstance(loader, Iterator):
         raise ValueError(_ONE_SHOT)
-    is_dataset = isinstance(loader, torch_data.Dataset) and not isinstance(loader, Iterable)
-    if is_dataset or isinstance(loader, Tensor) or not isinstance(loader, Iterable):
-        raise TypeError(
-            f"loader must yield batches, as a DataLoader does; got a {type(loader).__name__}"
-        )
+    check_loader(loader)
     if not isinstance(loader, torch_data.DataLoader):
         return _StreamSource(loader, model)
     if batcher_of(loader) is not None:

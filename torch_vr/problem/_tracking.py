@@ -2,9 +2,10 @@
 
 import collections
 import copy
+import math
 import sys
 import weakref
-from collections.abc import Iterable, Iterator, Sized
+from collections.abc import Iterator, Sized
 from typing import Any, Protocol
 
 import torch
@@ -16,6 +17,7 @@ from torch_vr.problem._batches import IndexedBatch, indices_of
 from torch_vr.problem._sampling import (
     Sampling,
     batcher_of,
+    check_loader,
     from_accelerate,
     iterates_like,
     of_batch_sampler,
@@ -74,6 +76,13 @@ class _Recorder:
         return indices
 
 
+def _as_indices(keys: Any) -> Tensor | None:
+    try:
+        return torch.as_tensor(keys, dtype=torch.int64, device="cpu").reshape(-1)
+    except (TypeError, ValueError, RuntimeError):  # keys that are no positions
+        return None
+
+
 class _Batches:
     """An iterator over a loader's batches."""
 
@@ -115,10 +124,7 @@ class _Batches:
             self._ahead = len(drawn) - 1
         while not self._in_order and len(drawn) > self._ahead + 1:  # a subclass left a batch out
             drawn.popleft()
-        try:
-            return torch.as_tensor(drawn.popleft(), dtype=torch.int64, device="cpu").reshape(-1)
-        except (TypeError, ValueError, RuntimeError):  # keys that are no positions
-            return None
+        return _as_indices(drawn.popleft())
 
     def _end(self) -> None:
         for listener in list(self._tracker.listeners):
@@ -167,7 +173,9 @@ def _tracked_copy(loader: torch_data.DataLoader[Any], tracker: Tracker) -> Any:
 
     def plain(self: Any) -> Any:
         twin = object.__new__(kind)
-        vars(twin).update(vars(self))
+        vars(twin).update(
+            vars(self), batch_sampler=getattr(self.batch_sampler, "unwatched", self.batch_sampler)
+        )
         return without_workers(twin)
 
     members = {
@@ -182,6 +190,36 @@ def _tracked_copy(loader: torch_data.DataLoader[Any], tracker: Tracker) -> Any:
     return twin
 
 
+def _accelerates_loader() -> Any:
+    """Return the loader of Accelerate's that is being iterated, if any."""
+    state = sys.modules.get("accelerate.state")
+    return state and state.GradientState().active_dataloader
+
+
+def _watched(sampler: Any, tracker: Tracker) -> Any:
+    """Return a twin of a batch sampler that reports its draws in an epoch that is resumed.
+
+    For that epoch Accelerate builds a new loader, which shares only the sampler with ours.
+    """
+    if not hasattr(sampler, "__dict__"):
+        return sampler
+
+    def draws(self: Any) -> Iterator[Any]:
+        skipper, origin = getattr(_accelerates_loader(), "batch_sampler", None), object()
+        is_resumed = getattr(skipper, "batch_sampler", None) is self
+        skipped = getattr(skipper, "skip_batches", math.inf) if is_resumed else math.inf
+        for number, indices in enumerate(sampler):
+            for listener in list(tracker.listeners) if number >= skipped else ():
+                listener.on_batch(origin, (), _as_indices(indices))
+            yield indices
+
+    members = {"__iter__": draws, "unwatched": property(lambda self: sampler)}
+    members["__reduce__"] = lambda self: (_watched, (sampler, tracker))
+    twin: Any = object.__new__(type(type(sampler).__name__, (type(sampler),), members))
+    twin.__dict__ = vars(sampler)
+    return twin
+
+
 def tracked(loader: Any, tracker: Tracker | None = None) -> tuple[Any, Tracker]:
     """Return the loader to iterate, and its tracker. A tracked loader is returned as it is."""
     if isinstance(known := getattr(loader, "tracker", None), Tracker):
@@ -189,18 +227,14 @@ def tracked(loader: Any, tracker: Tracker | None = None) -> tuple[Any, Tracker]:
     tracker = tracker or Tracker()
     if from_accelerate(loader) and hasattr(loader, "base_dataloader"):
         # Accelerate knows its loader by identity, so only the one inside is replaced.
-        loader.base_dataloader, tracker.fetches_ahead = (
-            _tracked_copy(loader.base_dataloader, tracker),
-            True,
-        )
+        loader.base_dataloader = inner = _tracked_copy(loader.base_dataloader, tracker)
+        if inner.batch_sampler is not None:
+            vars(inner)["batch_sampler"] = _watched(inner.batch_sampler, tracker)
+        tracker.fetches_ahead = True
         return loader, tracker
     if isinstance(loader, torch_data.DataLoader):
         return _tracked_copy(loader, tracker), tracker
-    is_dataset = isinstance(loader, torch_data.Dataset) and not isinstance(loader, Iterable)
-    if is_dataset or isinstance(loader, Tensor) or not isinstance(loader, Iterable):
-        raise TypeError(
-            f"loader must yield batches, as a DataLoader does; got a {type(loader).__name__}"
-        )
+    check_loader(loader)
     return _TrackedIterable(loader, tracker), tracker
 
 
@@ -212,8 +246,7 @@ def untracked(loader: Any) -> Any:
 
 def track_prepared_copy(dataset: Any, tracker: Tracker) -> bool:
     """If Accelerate is iterating its own loader of this data set, track that from its next pass."""
-    state = sys.modules.get("accelerate.state")
-    active: Any = state and state.GradientState().active_dataloader
+    active = _accelerates_loader()
     if dataset is None or getattr(active, "dataset", None) is not dataset:
         return False
     return tracked(active, tracker)[1] is tracker

@@ -8,13 +8,18 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torch_vr._core.nests import copy_of
 from torch_vr._core.random import host_generator
 from torch_vr._core.torch_internals import foreach
 from torch_vr.problem._evaluator import Evaluator
 from torch_vr.problem._hessian import Hessian
-from torch_vr.problem._isolation import uncompiled, values_replaced
-from torch_vr.problem._smoothness import sharpest, with_short_batch
+from torch_vr.problem._isolation import values_replaced
+from torch_vr.problem._smoothness import (
+    hessian_of,
+    random_vector,
+    repeatable_loss,
+    sharpest,
+    with_short_batch,
+)
 
 # Counting a Hessian product as three gradients, the whole estimate costs about 200 steps, or half
 # an epoch.
@@ -43,17 +48,14 @@ class _Trial:
         self.secants: list[float] = []
         self._retreats = 0
 
-    def _loss(self, batch: Any) -> Tensor:
-        evaluator = self._evaluator
-        with evaluator.isolation(), uncompiled():  # the same dropout at every point
-            return evaluator.batch_loss(evaluator.local_model, copy_of(batch))
+    def _value(self, batch: Any) -> float:
+        return float(repeatable_loss(self._evaluator, batch).detach())
 
     def gradient(self, batch: Any) -> tuple[float, Tensor]:
         """Return the batch's loss and flat gradient."""
-        loss = self._loss(batch)
-        return float(loss.detach()), self._hessian.flatten(
-            self._evaluator.gradient(loss, self._params)
-        )
+        loss = repeatable_loss(self._evaluator, batch)
+        grads = self._evaluator.gradient(loss, self._params)
+        return float(loss.detach()), self._hessian.flatten(grads)
 
     def step(self, batch: Any, smoothness: float) -> float:
         """Step by 1/L, or less if the batch's loss would rise. Return the next L to try."""
@@ -67,7 +69,7 @@ class _Trial:
         smoothness = max(smoothness, slope / (2 * abs(value) or 1) * (not self.secants))
         while True:
             foreach.copy_(live, self._hessian.split(point - gradient / smoothness))
-            rise = float(self._loss(batch).detach()) - value
+            rise = self._value(batch) - value
             secant = 2 * smoothness * (1 + (rise - rounding) * smoothness / slope)
             if secant <= 2 * smoothness:
                 break
@@ -85,7 +87,7 @@ class _Trial:
 
     def mean_loss(self, batches: list[Any]) -> float:
         """Return the mean loss of some batches, or infinity."""
-        value = sum(float(self._loss(batch).detach()) for batch in batches) / len(batches)
+        value = sum(map(self._value, batches)) / len(batches)
         return value if math.isfinite(value) else math.inf
 
     def run(self, batches: list[Any], lr: float) -> None:
@@ -127,17 +129,9 @@ def training_smoothness(evaluator: Evaluator, params: list[Tensor]) -> float:
     a trial run, capped at twice the curvature that the run's steps actually met. Short runs at
     constant step sizes then check that L.
     """
-    if any(param.is_meta for param in params):
-        raise ValueError("meta parameters have no values to measure smoothness on: pass lr")
-    source, hessian, batches = (
-        evaluator.source,
-        Hessian(evaluator, params),
-        evaluator.sampling.batches,
-    )
-    trial, count = (
-        _Trial(hessian),
-        max(min(batches, _SCREENED_BATCHES), int(_SCREENED_SHARE * batches)),
-    )
+    source, hessian = evaluator.source, hessian_of(evaluator, params)
+    trial, batches = _Trial(hessian), evaluator.sampling.batches
+    count = max(min(batches, _SCREENED_BATCHES), int(_SCREENED_SHARE * batches))
     with evaluator.extra_passes():
         suspects: list[tuple[float, Any]] = []
         for batch in source.draw(max(count, 4), host_generator(0)):  # outliers have large gradients
@@ -150,9 +144,7 @@ def training_smoothness(evaluator: Evaluator, params: list[Tensor]) -> float:
         at_start, worst = sharpest(hessian, (batch for _, batch in suspects))
         if not math.isfinite(at_start):
             return at_start
-        probe = torch.randn(hessian.size, generator=host_generator(2), device="cpu").to(
-            hessian.device, hessian.dtype
-        )
+        probe = random_vector(hessian, 2)
         response = hessian.of_batch(worst, evaluator.weights(worst))
         before = response(probe)
         steps = list(source.draw(_TRIAL_STEPS, host_generator(1)))

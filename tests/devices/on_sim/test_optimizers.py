@@ -177,7 +177,7 @@ def untuned_run(way, where):
     problem, waited = make_problem(mlp(middle=[nn.LayerNorm(6)]).float().to(where)), []
     model, loader = problem.model, problem.loader
     if way is torch_vr.swap_in:
-        optimizer, loader = way(model, loader, weight_decay=0.01)
+        optimizer, loader = way(model, loader, weight_decay=1e-3, precondition=True)
     else:
         options = {"precondition": True, "coefficient": "auto", "weight_decay": 0.01}
         options |= {"refresh_every": 100} if way is torch_vr.SVRG else {}  # a snapshot waits once

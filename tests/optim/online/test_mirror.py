@@ -160,6 +160,7 @@ def test_bad_starts_and_geometries():
         MirrorDescent([torch.ones(1)], 0.1, geometry="entropy")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("method", "options"),
     [("SVRG", {}), ("SVRG", {"form": "mean"}), ("LooplessSVRG", {}), ("SAGA", {})],

@@ -176,6 +176,7 @@ def test_sgd_equals_torchs_on_sparse_gradients(momentum):
     torch.testing.assert_close(ours.weight, theirs.weight)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("base", "options"),
     [

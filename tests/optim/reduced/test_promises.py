@@ -36,6 +36,7 @@ each_method = pytest.mark.parametrize("method", METHODS)
 each_unbiased = pytest.mark.parametrize("method", UNBIASED_METHODS)
 
 
+@pytest.mark.slow
 @each_unbiased
 @given(st.integers(0, 9), st.integers(1, 3))
 def test_the_mean_over_all_batches_is_the_full_gradient(method, steps, batch_size):
@@ -52,6 +53,7 @@ def each_loss(model, data):
     return (model(data[0]) - data[1]).square().mean(1) / 2
 
 
+@pytest.mark.slow
 @each_unbiased
 def test_importance_sampling_is_unbiased_and_converges(method):
     x, y = regression_data(6)
@@ -89,6 +91,7 @@ def test_the_loss_has_the_plain_value(method):
     assert torch.equal(optimizer.loss(batch), squared_error(optimizer.problem.model, batch.data))
 
 
+@pytest.mark.slow
 @each_method
 @pytest.mark.parametrize("sampling", ["shuffle", "uniform"])
 def test_the_default_step_converges(method, sampling):
@@ -156,6 +159,7 @@ def test_buffers_and_the_random_stream_end_as_after_one_forward_pass(method):
         assert torch.equal(after, torch.get_rng_state())
 
 
+@pytest.mark.slow
 @each_method
 def test_evaluating_and_measuring_between_steps_changes_nothing(method):
     def run(look):
@@ -222,6 +226,7 @@ def test_an_exception_in_the_loss_leaves_the_live_parameters(method):
     assert torch.equal(weights(optimizer.problem.model), before)
 
 
+@pytest.mark.slow
 @each_method
 @pytest.mark.parametrize(("where", "bad_step"), [("cpu", 0), ("cpu", 6), ("cpu", 8), ("lazy", 3)])
 @pytest.mark.filterwarnings("ignore:the full gradient is not finite")
@@ -309,6 +314,7 @@ def test_a_snapshot_covers_parameters_that_another_optimizer_moves():
     torch.testing.assert_close(flat(mean), flat(problem.full_gradient(head)))
 
 
+@pytest.mark.slow
 def test_the_coin_refreshes_at_its_rate_and_follows_the_generator():
     def refreshes(seed):
         problem = make_problem()

@@ -74,6 +74,7 @@ class Ridge:
         return sum(map(self.gap, points)) / len(points)
 
 
+@pytest.mark.slow
 def test_svrg_shrinks_the_gap_by_a_quarter_each_round():
     f = Ridge(mu=0.5)
     length = math.ceil(36 * f.smoothness / f.mu)
@@ -87,6 +88,7 @@ def test_svrg_shrinks_the_gap_by_a_quarter_each_round():
     assert_holds_but_not_for_sgd(holds, torch_vr.SVRG)
 
 
+@pytest.mark.slow
 def test_doubling_rounds_halve_the_bound_without_strong_convexity():
     f, first = Ridge(mu=0), 8
     bound = f.gap(f.start) + 9 * (f.start - f.optimum)[:3].square().sum() / first
@@ -99,6 +101,7 @@ def test_doubling_rounds_halve_the_bound_without_strong_convexity():
     assert_holds_but_not_for_sgd(holds, torch_vr.SVRG)
 
 
+@pytest.mark.slow
 def test_loopless_svrg_contracts_its_lyapunov_function():
     f, steps = Ridge(mu=0.5), 200
     lr = 1 / (6 * f.smoothness)
@@ -120,6 +123,7 @@ def test_loopless_svrg_contracts_its_lyapunov_function():
     assert_holds_but_not_for_sgd(holds, torch_vr.LooplessSVRG)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("start", "offset"), [("zero", 3.0), ("full", 0.01)])
 def test_saga_on_a_convex_sum(start, offset):
     """A table of zeros is far from right near the optimum, so that run starts far away."""
@@ -135,6 +139,7 @@ def test_saga_on_a_convex_sum(start, offset):
     assert_holds_but_not_for_sgd(holds, torch_vr.SAGA)
 
 
+@pytest.mark.slow
 def test_saga_converges_linearly():
     f, steps = Ridge(mu=0.5), 300
     rate = 1 - min(1 / (4 * N), f.mu / (3 * f.smoothness))
@@ -147,6 +152,7 @@ def test_saga_converges_linearly():
     assert_holds_but_not_for_sgd(holds, torch_vr.SAGA)
 
 
+@pytest.mark.slow
 def test_sag_converges_linearly():
     f, steps = Ridge(mu=0.5), 400
     noise = f.gradients(f.optimum).square().sum(1).mean()
@@ -181,6 +187,7 @@ class Bumpy(Ridge):
         return residuals / (1 + residuals.square()) @ self.a / N
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("method", "lr"),
     [
@@ -200,6 +207,7 @@ def test_a_drawn_iterate_is_nearly_stationary_on_a_non_convex_sum(method, lr):
     assert_holds_but_not_for_sgd(holds, method)
 
 
+@pytest.mark.slow
 def test_katyusha_needs_a_third_of_svrgs_gradients_when_ill_conditioned():
     f = Ridge(mu=1 / (100 * N))
     f.start = torch.full_like(f.start, 3.0)

@@ -24,6 +24,7 @@ def distance_from_the_optimum(penalty, lr, passes=60, **options):
     return (weight - penalty(weight - problem.full_gradient()[0], 1.0)).norm()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("base", "lr", "options"),
     [
@@ -39,6 +40,7 @@ def test_a_lasso_under_an_adaptive_base_reaches_its_optimum(base, lr, options):
     assert distance_from_the_optimum(prox.L1(0.1), lr, base=base, **options) < 1e-3
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "penalty",
     [prox.GroupLasso(0.1, dim=0), prox.L2Ball(0.5), lambda x, step: x / (1 + step)],

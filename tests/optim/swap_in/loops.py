@@ -3,6 +3,7 @@
 Each returns its last pass's mean loss, or a like measure, and its optimizers.
 """
 
+import functools
 import itertools
 
 import torch
@@ -26,7 +27,8 @@ class Adam:
 
 
 class SwapIn:
-    make = staticmethod(torch_vr.swap_in)
+    def __init__(self, **options):
+        self.make = functools.partial(torch_vr.swap_in, **options)
 
     def backward(self, optimizer, loss):
         optimizer.correct(loss).backward()

@@ -54,6 +54,7 @@ def assert_optimal(found, rows):
     torch.testing.assert_close(found, expected, atol=1e-6, rtol=0)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("later", [range(40), range(20, 40), range(15)], ids=str)
 @pytest.mark.parametrize("name", LOADERS)
 def test_training_reaches_the_optimum_of_the_new_samples(name, later):
@@ -63,6 +64,7 @@ def test_training_reaches_the_optimum_of_the_new_samples(name, later):
     assert_optimal(go(*run, 130), rows)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("count", [20, 40])
 def test_a_checkpoint_of_another_size_keeps_all_but_the_table(count):
     saved, resumed = (start(LOADERS["data set"](list(range(n)))) for n in (30, count))
@@ -102,6 +104,7 @@ def test_data_that_grows_before_loading_keeps_its_table():
     assert_identical(resumed[1].state_dict(), saved[1].state_dict())
 
 
+@pytest.mark.slow
 def test_new_sampling_weights_keep_the_rows_and_move_the_optimum():
     sampler = torch_data.WeightedRandomSampler(torch.ones(40), 40)
     run = start(DataLoader(DATASET, 5, sampler=sampler))

@@ -23,7 +23,7 @@ def squared_error(model, x, y):
 def fit(model, data, epochs, loss_fn=squared_error, before_step=lambda: None):
     """Return each epoch's mean loss."""
     loader = torch_vr.TensorLoader(*data, batch_size=32)
-    optimizer, loader = torch_vr.swap_in(model, loader)
+    optimizer, loader = torch_vr.swap_in(model, loader, precondition=True)
     losses = []
     for batch in (batch for _ in range(epochs) for batch in loader):
         optimizer.zero_grad()
@@ -34,6 +34,7 @@ def fit(model, data, epochs, loss_fn=squared_error, before_step=lambda: None):
     return torch.stack(losses).detach().view(epochs, -1).mean(1)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("activation", "scale"), [(nn.Tanh, 20.0), (nn.ReLU, 2e4)])
 @pytest.mark.parametrize("seed", [4, 7])
 def test_large_targets_do_not_blow_the_loss_up(activation, scale, seed):
@@ -54,6 +55,7 @@ def test_the_first_step_leaves_every_layer_near_its_start():
     assert 0 < (model[2].weight - start).norm() < 1.2 * start.norm()
 
 
+@pytest.mark.slow
 def test_a_loss_on_the_models_derivatives_solves_its_equation():
     def residual(model, x):
         x = x.clone().requires_grad_()
@@ -87,7 +89,8 @@ def test_freezing_one_layer_and_thawing_its_twin_keeps_training_and_the_masks():
     start, free = model[2].weight.detach().clone(), torch.rand(4, 4) < 0.7
     model[2].weight.register_hook(lambda gradient: gradient * free)
     model[1].requires_grad_(False)
-    optimizer, loader = torch_vr.swap_in(model, torch_vr.TensorLoader(x, batch_size=16))
+    loader = torch_vr.TensorLoader(x, batch_size=16)
+    optimizer, loader = torch_vr.swap_in(model, loader, precondition=True)
     for step, batch in enumerate(batch for _ in range(25) for batch in loader):
         model[0].requires_grad_(step < 5)
         model[1].requires_grad_(step >= 5)

@@ -113,6 +113,7 @@ def test_it_yields_and_tells_what_it_did(name):
     assert name == "batch_sampler" or len(loader) == len(plain)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", LOADERS)
 def test_the_exact_optimum_behind_any_loader(name):
     make, x, y = LOADERS[name]
@@ -121,6 +122,7 @@ def test_the_exact_optimum_behind_any_loader(name):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "walk", [one_ahead, copied_ahead, leaving_early, skipping, after_a_peek, list]
 )

@@ -17,12 +17,16 @@ LOOPS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("error:training goes on", "ignore:the gradient table")
 @pytest.mark.parametrize("loop", LOOPS, ids=lambda loop: loop.__name__)
-def test_a_loop_keeps_up_with_tuned_adam(loop):
+@pytest.mark.parametrize("precondition", [None, True])
+def test_a_loop_keeps_up_with_tuned_adam(loop, precondition):
+    if loop is loops.gan and precondition:
+        pytest.skip("a game has no minimum for the preconditioned update to find")
     torch.manual_seed(0)
     theirs, _ = loop(loops.Adam(LOOPS[loop]))
     torch.manual_seed(0)
-    ours, optimizers = loop(loops.SwapIn())
+    ours, optimizers = loop(loops.SwapIn(precondition=precondition))
     assert ours < max(1.5 * theirs, 0.05)  # below that, both have learnt the data by heart
     assert all(isinstance(optimizer, torch.optim.Optimizer) for optimizer in optimizers)

@@ -71,6 +71,7 @@ MODELS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", MODELS)
 @pytest.mark.parametrize("options", [{}, {"momentum": 0.5}, {"base": torch.optim.AdamW}])
 def test_it_takes_the_steps_of_saga_on_a_finite_sum(name, options):
@@ -81,14 +82,15 @@ def test_it_takes_the_steps_of_saga_on_a_finite_sum(name, options):
     torch.testing.assert_close(go(model, *run, 3), weights(problem.model))
 
 
-def test_its_defaults_are_those_of_the_preconditioned_saga():
+def test_with_the_preconditioner_it_takes_the_steps_of_that_saga():
     problem = make_problem(mlp())
     model, loader = copy.deepcopy((problem.model, problem.loader))
     train(build(torch_vr.SAGA, problem, "auto", precondition=True, coefficient="auto"), 4)
-    found = go(model, *torch_vr.swap_in(model, loader), 4)
+    found = go(model, *torch_vr.swap_in(model, loader, precondition=True), 4)
     torch.testing.assert_close(found, weights(problem.model), atol=1e-6, rtol=0)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "options",
     [{}, {"precondition": False}, {"table_dtype": torch.float32}, {"fixed_inputs": True}],
@@ -125,19 +127,22 @@ def test_evaluation_between_steps_changes_nothing():
     assert torch.equal(go(*(run := swapped()), loss=evaluating), go(*swapped()))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("reentrant", [False, True])
+@pytest.mark.parametrize("precondition", [None, True])
 @pytest.mark.filterwarnings("ignore:training goes on")
-def test_it_trains_under_activation_checkpointing(reentrant):
+def test_it_trains_under_activation_checkpointing(reentrant, precondition):
     def loss(model, batch):
         hidden = checkpoint(model[:2], batch[0].clone().requires_grad_(), use_reentrant=reentrant)
         return F.mse_loss(model[2](hidden), batch[1]) / 2
 
-    model, *run = swapped()
+    model, *run = swapped(precondition=precondition)
     before = residual(model)
     go(model, *run, 30, loss)
     assert residual(model) < before / 5
 
 
+@pytest.mark.slow
 def test_the_model_can_be_copied_saved_compiled_and_exported():
     model, *run = swapped()
     go(model, *run)
@@ -148,10 +153,13 @@ def test_the_model_can_be_copied_saved_compiled_and_exported():
         torch.testing.assert_close(twin(DATA[0]), model(DATA[0]))
 
 
-def test_a_compiled_model_takes_the_same_steps():
+@pytest.mark.parametrize("precondition", [None, True])
+def test_a_compiled_model_takes_the_same_steps(precondition):
     plain = mlp()
     compiled = torch.compile(copy.deepcopy(plain), backend="aot_eager")
-    torch.testing.assert_close(go(*swapped(compiled)), go(*swapped(plain)))
+    torch.testing.assert_close(
+        *(go(*swapped(m, precondition=precondition)) for m in (compiled, plain))
+    )
 
 
 def test_after_detach_nothing_of_it_is_left_on_the_parameters():
@@ -179,9 +187,9 @@ def test_a_backward_that_skipped_correct_is_an_error_that_loses_nothing(order):
 
 def test_a_table_that_does_not_fit_leaves_the_preconditioner():
     with pytest.warns(UserWarning, match="without a gradient table.*table_dtype") as caught:
-        found = go(*swapped(table_max_bytes=10))
+        found = go(*swapped(table_max_bytes=10, precondition=True))
     assert len(caught) == 1
-    torch.testing.assert_close(found, go(*swapped(coefficient=0)))
+    torch.testing.assert_close(found, go(*swapped(coefficient=0, precondition=True)))
 
 
 def test_groups_and_subsets():
@@ -189,26 +197,24 @@ def test_groups_and_subsets():
     first = weights(model[0])
     groups = [{"params": model[2].weight}, {"params": model[2].bias, "lr": 0.0}]
     bias = model[2].bias.clone()
-    go(*swapped(model, params=groups), 60)
+    go(*swapped(model, params=groups, precondition=True), 60)
     assert torch.equal(weights(model[0]), first) and torch.equal(model[2].bias, bias)
     assert torch.autograd.grad(squared_error(model, DATA), model[2].weight)[0].norm() < 1e-5
 
 
-def test_a_group_that_is_added_later_is_not_taken_for_a_rival():
-    def run(frozen):
-        torch.manual_seed(0)
-        model = mlp()
-        model[0].requires_grad_(not frozen)
-        _, optimizer, loader = swapped(model, params=model[2].parameters())
-        go(model, optimizer, loader, 1)
-        optimizer.add_param_group({"params": model[0].requires_grad_().parameters()})
-        go(model, optimizer, loader, 2)
-        saved = optimizer.state_dict()["param_groups"][0]["torch_vr"]["shared"]["adaptive_step"]
-        return {name: value for name, value, _ in saved}["contested"]
-
-    assert not run(True) and not run(False)
+@pytest.mark.slow
+@pytest.mark.parametrize("precondition", [None, True])
+def test_a_group_that_is_added_later_is_trained(precondition):
+    model = mlp()
+    run = swapped(model, params=model[2].parameters(), precondition=precondition)
+    go(*run, 20)
+    before = squared_error(model, DATA)
+    run[1].add_param_group({"params": model[0].parameters(), "lr": 0.5})
+    go(*run, 20)
+    assert squared_error(model, DATA) < 0.9 * before
 
 
+@pytest.mark.slow
 def test_accumulation_clipping_a_schedule_and_a_scaler_keep_the_optimum():
     model, optimizer, loader = swapped(nn.Linear(4, 2).double())
     scaler = torch.amp.GradScaler("cpu", 2.0**10, growth_interval=50)
@@ -236,7 +242,17 @@ def test_autocast_ends_near_full_precision():
     torch.testing.assert_close(*ends, atol=0.01, rtol=0)
 
 
-@pytest.mark.parametrize("options", [{}, {"coefficient": 0}, {"base": torch.optim.AdamW}])
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    "options",
+    [
+        {},
+        {"coefficient": 1},
+        {"precondition": True},
+        {"precondition": True, "coefficient": 0},
+        {"base": torch.optim.AdamW},
+    ],
+)
 @pytest.mark.parametrize("through", ["torch.save", "dcp"])
 @pytest.mark.filterwarnings("ignore:torch.distributed is disabled")
 def test_it_resumes_bit_for_bit(options, through, tmp_path):
@@ -275,7 +291,11 @@ def test_the_log_shows_the_variance_falling(tmp_path):
         ({"model": nn.LazyLinear(2)}, ValueError, "lazy"),
         ({"loader": TensorDataset(*DATA)}, TypeError, "must yield batches"),
         ({"table_start": "full"}, ValueError, "never does"),
-        ({"betas": (0.9, 0.99)}, TypeError, "betas"),
+        ({"betas": (0.9, 0.99), "precondition": True}, TypeError, "betas"),
+        ({"beta": 0.9}, TypeError, "beta"),
+        ({"total_steps": 0}, ValueError, "total_steps"),
+        ({"loader": None, "coefficient": 1}, ValueError, "needs the loader"),
+        ({"decoupled_weight_decay": True, "lr": 0.1}, ValueError, "use the coupled decay"),
         ({"precondition": True, "base": torch.optim.Adam}, ValueError, "no base"),
     ],
 )
@@ -300,8 +320,9 @@ def test_a_finite_sum_hands_back_the_live_passes_other_outputs(method):
 
 
 @pytest.mark.parametrize(("peak", "warns"), [(1e-2, True), (1.0, False)])
-def test_a_schedule_that_is_left_over_from_adam_warns(peak, warns, recwarn):
-    model, optimizer, loader = swapped()
+@pytest.mark.parametrize("precondition", [None, True])
+def test_a_schedule_that_is_left_over_from_adam_warns(peak, warns, precondition, recwarn):
+    model, optimizer, loader = swapped(precondition=precondition)
     torch.optim.lr_scheduler.OneCycleLR(optimizer, peak, 100, div_factor=1e3, cycle_momentum=False)
     go(model, optimizer, loader, passes=6)
     assert sum("should be near 1" in str(warning.message) for warning in recwarn) == warns

@@ -37,6 +37,7 @@ def image_problem(where="meta", samples=60_000):
     return make_problem(model, batch_size=64, loss=cross_entropy, data=(images, labels))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("options", "bytes_a_sample"),
     [
@@ -53,6 +54,7 @@ def test_the_size_is_known_beforehand(options, bytes_a_sample):
     assert size == 60_000 * bytes_a_sample == held - means
 
 
+@pytest.mark.slow
 def test_a_table_that_cannot_fit_is_refused():
     problem = image_problem("cpu", samples=1000)
     with pytest.raises(MemoryError, match=r"3,976,000 bytes.*bfloat16.*SVRG"):
@@ -75,6 +77,7 @@ def test_the_first_pass_is_plain_sgd():
     assert torch.equal(weights(ours.model), weights(plain.model))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("options", [{}, {"fixed_inputs": True}, {"table_dtype": torch.bfloat16}])
 def test_the_mean_is_that_of_the_rows_despite_duplicates_and_rounding(options):
     steps = 10_000 if not options else 300
@@ -88,6 +91,7 @@ def test_the_mean_is_that_of_the_rows_despite_duplicates_and_rounding(options):
     torch.testing.assert_close(state["table.mean"].double(), mean, rtol=0, atol=2e-7)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("options", [{}, {"fixed_inputs": True}])
 def test_a_drifted_mean_is_recomputed(options):
     optimizer = train(build(SAGA, make_problem(), 0.15, **options))
@@ -130,6 +134,7 @@ def test_only_chosen_parameters_get_rows():
     torch.testing.assert_close(estimate(optimizer, batch), expected)
 
 
+@pytest.mark.slow
 def test_a_host_table_serves_parameters_on_a_device():
     here = make_problem(mlp().float())
     there = make_problem(copy.deepcopy(here.model).to(device("lazy")))

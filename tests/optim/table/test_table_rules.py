@@ -52,6 +52,7 @@ def check(model, inputs, loss=bent_loss, batch_size=4, **options):
     return assert_matches_plain_saga(problem, lambda i: batch_of(problem, i), **options)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", BY_RULE)
 def test_rules(name):
     make, inputs = BY_RULE[name]

@@ -33,6 +33,7 @@ def untuned(problem, method=torch_vr.SAGA, **options):
     return build(method, problem, "auto", **{"precondition": True, "coefficient": "auto"} | options)
 
 
+@pytest.mark.slow
 @each_method
 def test_badly_scaled_least_squares_converges_to_rounding_level(method):
     torch.manual_seed(0)
@@ -122,6 +123,7 @@ def test_a_prox_or_a_base_is_refused_with_the_reason(method):
         untuned(make_problem(), method, base=torch.optim.Adam)
 
 
+@pytest.mark.slow
 @each_method
 def test_it_resumes_bit_for_bit_at_any_step(method):
     problem = make_problem(mlp(middle=[nn.LayerNorm(6)]))
@@ -171,6 +173,7 @@ def test_under_heavy_dropout_the_estimate_is_no_noisier_than_sgds(method):
     assert train(build(method, problem, coefficient="auto"), 8).variance(128).ratio < 1.05
 
 
+@pytest.mark.slow
 def test_a_table_that_does_not_pay_is_reported_once():
     def loss(model, data):
         return squared_error(model, (torch.randn_like(data[0]), torch.randn_like(data[1])))

@@ -22,6 +22,7 @@ def test_many_classes_that_start_flat_do_not_get_too_long_a_step():
     assert stationarity(problem, 1e-3) < 1e-4
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("classes", "weight_decay"), [(2, 1e-3), (2, 1e-2), (4, 1e-3)])
 def test_separable_classes_with_weight_decay_reach_their_optimum(classes, weight_decay):
     torch.manual_seed(0)
@@ -32,6 +33,7 @@ def test_separable_classes_with_weight_decay_reach_their_optimum(classes, weight
     assert stationarity(problem, weight_decay) < 1e-4
 
 
+@pytest.mark.slow
 def test_batch_norm_does_not_get_too_short_a_step():
     torch.manual_seed(1)
     blocks = [(nn.Linear(32, 32), nn.BatchNorm1d(32), nn.ReLU()) for _ in range(10)]
@@ -44,6 +46,7 @@ def test_batch_norm_does_not_get_too_short_a_step():
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", [torch_vr.SAGA, torch_vr.SVRG])
 def test_a_loss_that_turns_sharp_is_reported_and_recovers(method):
     sharpness = [1.0]

@@ -37,6 +37,7 @@ def fresh(*shapes, dtype=torch.float64):
     return [nn.Parameter(torch.rand(shape, dtype=dtype) / 5 - 0.1) for shape in shapes]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "options",
     [
@@ -97,6 +98,7 @@ GRADIENTS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", GRADIENTS)
 @given(st.integers(1, 40), st.integers(1, 40), st.sampled_from([1e-38, 1e-20, 1, 1e18, 1e30]))
 def test_no_gradient_makes_a_step_longer_than_adams_longest(kind, rows, columns, scale):

@@ -1,6 +1,7 @@
 """The interface between an optimizer and its gradient estimator."""
 
-from collections.abc import Mapping
+import warnings
+from collections.abc import Iterable, Mapping
 from typing import Any
 
 from torch import Tensor, nn
@@ -22,11 +23,34 @@ class Estimator(Stateful):
 
     def __init__(self, evaluator: Training, coefficient: Coefficient) -> None:
         self.evaluator, self.coefficient, self.pending = evaluator, coefficient, Pending(evaluator)
+        self._reported: set[Tensor] = set()
 
     @property
     def params(self) -> list[Tensor]:
         """The optimizer's trainable parameters."""
         return self.pending.params
+
+    def names(self, params: Iterable[Tensor]) -> list[str]:
+        """Return the parameters' names in the model, or else their shapes."""
+        names: dict[Tensor, str] = {p: name for name, p in self.evaluator.model.named_parameters()}
+        return [names.get(param, f"the tensor of shape {tuple(param.shape)}") for param in params]
+
+    def unreported(self, params: Iterable[Tensor]) -> list[Tensor]:
+        """Return those that no warning has named yet, for the caller to name."""
+        new = [param for param in params if param not in self._reported]
+        self._reported.update(new)
+        return new
+
+    def report_unrecognised(self, params: Iterable[Tensor]) -> None:
+        """Warn, once for each weight matrix, that its layer was not found in the loss's graph."""
+        if names := self.names(self.unreported(p for p in params if p.squeeze().ndim > 1)):
+            more = f" and {len(names) - 8} more" * (len(names) > 8)
+            warnings.warn(
+                f"no known layer was seen to use {', '.join(names[:8])}{more}, as happens with "
+                "fused RNNs, custom operations, and compiled or checkpointed code. They are still "
+                "trained, but may get no variance reduction and only a diagonal preconditioner",
+                stacklevel=2,
+            )
 
     def track(self, params: list[Tensor]) -> None:
         """Resize the state for these parameters, keeping the entries that are still valid."""

@@ -18,7 +18,11 @@ class Coefficient:
     Attributes:
         value: α for the coming step.
         is_observed: Whether the next step must keep its control variate for `CoefficientFit`.
+        may_rest: Whether a `TableTrial` decides when there is a control variate.
+        is_resting: Whether it has decided that there is none for now.
     """
+
+    may_rest = is_resting = False
 
     def __init__(self, setting: Setting = 1.0) -> None:
         self.is_fitted, self.is_observed = isinstance(setting, str), False
@@ -39,9 +43,9 @@ class Coefficient:
     @property
     def is_zero(self) -> bool:
         """Whether the coming step needs no control variate."""
-        return not self.is_fitted and not self.value
+        return self.is_resting or not (self.is_fitted or self.value)
 
     @property
     def is_always_zero(self) -> bool:
         """Whether no step will ever need a control variate."""
-        return self.is_zero and self._schedule is None
+        return not (self.is_fitted or self.value or self._schedule)

@@ -12,9 +12,9 @@ from torch import Tensor, nn
 from torch_vr._core.gradients import leaves
 from torch_vr._core.precision import full_precision
 from torch_vr._core.torch_internals import after_backward, write_count
-from torch_vr.optim._estimators.guards import rescaled, scaled
-from torch_vr.optim._estimators.summary import Summary, gradient_norms, summarise
-from torch_vr.optim._scalars import Scalar, scalar
+from torch_vr.optim._estimators.guards import rescaled
+from torch_vr.optim._estimators.step import Step, gradient_norms, record_of
+from torch_vr.optim._scalars import Scalar, scalar, times
 from torch_vr.problem import Training
 
 Grads = list[Tensor | None]
@@ -26,18 +26,16 @@ class Pending:
     Attributes:
         params: The optimizer's trainable parameters.
         gradient_evaluations: How many per-sample gradients training has computed.
-        summarising: Whether the update wants a `Summary` of each step.
-        summary: The `Summary` of the current step.
+        measuring: Whether the update wants the coming step's record to be measured; see `Step`.
         is_contaminated: Whether the backward of an uncorrected loss has added to ``.grad``; see
             `forbid_plain_backward`.
     """
 
-    summary: Summary
     is_contaminated = _in_backward = False
     _guard: Any = None
 
     def __init__(self, evaluator: Training) -> None:
-        self.evaluator, self.summarising = evaluator, False
+        self.evaluator, self.measuring = evaluator, False
         self._norms: dict[Tensor, Tensor] = {}
         self.params: list[Tensor] = []
         self.estimates: list[Any] = []
@@ -61,7 +59,7 @@ class Pending:
     def _finish(self, estimate: "Estimate") -> None:
         self._in_backward = False
         estimate.finish()
-        if self.summarising or not self.params[-1].is_cpu:
+        if self.measuring or not self.params[-1].is_cpu:
             after_backward(self._note_gradients)  # once DDP, too, is done with them
         # Detect any later backward, so that its plain gradient is not mistaken for an estimate.
         if self._hook is None:
@@ -69,13 +67,13 @@ class Pending:
 
     def _note_gradients(self) -> None:
         self._writes = [p.grad is not None and write_count(p.grad) for p in self.params]
-        if self.summarising:
+        if self.measuring:
             self._norms = gradient_norms(self.params)
 
-    def summarise(self, number: int) -> None:
-        """Compute `summary`, given how many steps came before this one."""
-        ranks = self.evaluator.ranks
-        self.summary = summarise(number, self.estimates, self.params, self._norms, ranks)
+    def record(self, number: int, coefficient: Scalar) -> Step:
+        """Return the step's record, given how many steps came before it."""
+        norms = self._norms if self.measuring else None
+        return record_of(number, self.estimates, self.params, self.evaluator, coefficient, norms)
 
     def _remove_hook(self) -> None:
         if self._hook is not None:
@@ -126,7 +124,6 @@ class Pending:
         for estimate in self.estimates:
             estimate.release()
         self.estimates.clear()
-        vars(self).pop("summary", None)
         self.is_contaminated = self._in_backward = False
         self._remove_hook()
 
@@ -176,7 +173,7 @@ class Estimate:
         """Return ``scale`` × the correction; None stands for zero."""
         control = self.control()
         self.is_corrected, self.kept_control = bool(control), control * self.keeps_control
-        return [*scaled(control, rescaled(scale, self.coefficient))] or [None] * len(self.params)
+        return [*times(control, rescaled(scale, self.coefficient))] or [None] * len(self.params)
 
     def finish(self) -> None:
         """Called when the estimate's backward pass is over."""
@@ -215,7 +212,7 @@ class Estimate:
         self.pending.add(self)
         self.scale = scalar(scale)
         if self.layer_sample is not None:
-            self.layer_sample.listening = True
+            self.layer_sample.listen()
         weighted = rescaled(scale, self.weight)
         with full_precision(scale.device):
             corrections = self.correction(scale)
@@ -235,10 +232,8 @@ class _Attach(torch.autograd.Function):
     def forward(
         ctx: Any, loss: Tensor, estimate: Estimate, anchors: int, *inputs: Tensor
     ) -> Tensor:
-        ctx.estimate, ctx.anchors = (
-            estimate,
-            [(t.shape, t.dtype) for t in inputs[len(inputs) - anchors :]],
-        )
+        ctx.estimate = estimate
+        ctx.anchors = [(t.shape, t.dtype) for t in inputs[len(inputs) - anchors :]]
         return loss.detach()
 
     @staticmethod

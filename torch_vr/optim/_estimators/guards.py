@@ -17,15 +17,6 @@ def rescaled(scale: Tensor, factor: float | Tensor) -> Tensor:
     return scale if factor == 1 else scale * torch.full_like(scale, factor)
 
 
-def scaled(tensors: Sequence[Tensor], factor: Tensor) -> list[Tensor]:
-    """Multiply each tensor by a scalar tensor. For a factor known to be 1 they are not copied."""
-    if not tensors or (factor.is_cpu and factor.tolist() == 1):
-        return list(tensors)
-    if all(tensor.device == factor.device for tensor in tensors):
-        return list(foreach.mul(list(tensors), factor))
-    return [tensor * upload(factor, tensor.device) for tensor in tensors]
-
-
 def all_finite(tensors: Sequence[Tensor]) -> bool | Tensor:
     """Whether all entries are finite: a bool on the CPU, elsewhere a tensor, to avoid a sync."""
     norms = foreach.norm(list(tensors))

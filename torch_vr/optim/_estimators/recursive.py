@@ -8,8 +8,9 @@ from torch import Tensor
 from torch_vr._core.gradients import accumulate, zeros_for
 from torch_vr._core.precision import state_dtype
 from torch_vr.optim._estimators.estimate import Grads
-from torch_vr.optim._estimators.guards import all_finite, scaled
+from torch_vr.optim._estimators.guards import all_finite
 from torch_vr.optim._estimators.snapshot import Snapshot, SnapshotEstimate
+from torch_vr.optim._scalars import times
 
 
 class Recursive(Snapshot):
@@ -28,7 +29,7 @@ class Recursive(Snapshot):
             accumulate([totals[param] for param in estimate.params], estimate.value, 1)
         gradient = list(totals.values())
         # Weight each micro-batch by the factor with which the caller scaled its loss.
-        gradient = scaled(gradient, torch.stack([e.share for e in estimates]).sum().reciprocal())
+        gradient = times(gradient, torch.stack([e.share for e in estimates]).sum().reciprocal())
         self.evaluator.ranks.average_(gradient)
         points = [param.detach() for param in self.points]
         self.store(points, gradient, all_finite(points + gradient))
@@ -40,5 +41,5 @@ class _RecursiveEstimate(SnapshotEstimate):
     def keep(self, grads: Grads, scale: Tensor) -> None:
         self.share = scale.to(state_dtype(scale))
         self.value = [zeros_for(param) for param in self.params]
-        accumulate(self.value, scaled(self.control(), scale), 1)
+        accumulate(self.value, times(self.control(), scale), 1)
         accumulate(self.value, grads, 1)

@@ -41,6 +41,7 @@ class AcceleratedGradient(BaseOptimizer):
         backtracking: Halve every group's ``lr`` until the loss falls by enough. ``step`` then needs
             a closure that calls ``backward`` and returns the loss, without the penalty. Reading the
             losses synchronises with the device.
+        maximize: Ascend instead of descending. Weight decay and a prox still act as penalties.
 
     Examples:
         >>> x = torch.zeros(2, requires_grad=True)
@@ -70,11 +71,12 @@ class AcceleratedGradient(BaseOptimizer):
         prox: Callable[[Tensor, float], Tensor] | None = None,
         restart: bool = False,
         backtracking: bool = False,
+        maximize: bool = False,
     ) -> None:
         self._showing = 0
         super().__init__(
             params,
-            {"lr": lr, "weight_decay": weight_decay, "prox": prox},
+            {"lr": lr, "weight_decay": weight_decay, "prox": prox, "maximize": maximize},
             {"restart": bool(restart), "backtracking": bool(backtracking)},
         )
 

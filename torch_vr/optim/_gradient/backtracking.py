@@ -49,6 +49,10 @@ def backtrack(groups: list[Group], closure: Callable[[], Any], loss: Any) -> lis
     """Halve the learning rates until the loss is below its quadratic bound; return that step."""
     if loss is None or not math.isfinite(float(loss)):
         raise ValueError(f"backtracking needs the closure to return a finite loss, got {loss}")
+    if len({bool(group.get("maximize")) for group in groups}) > 1:
+        raise ValueError(
+            "backtracking needs one objective: maximize must be the same in all groups"
+        )
     for halvings in range(_MOST_HALVINGS):
         trial = [group | {"lr": group["lr"] / 2**halvings} for group in groups]
         moves = gradient_steps(trial)
@@ -101,10 +105,10 @@ def _short_enough(moves: list[Proposal], closure: Callable[[], Any], loss: float
     # would shrink lr permanently.
     if length <= 4 * rounding * size:
         return True
-    resolution = math.sqrt(rounding)
+    resolution, sign = math.sqrt(rounding), -1 if moves[0].group.get("maximize") else 1
     if length > resolution * size and abs(new_loss - loss) > resolution * abs(loss):
-        return bool(2 * (new_loss - loss - float(inner_product(grads, shifts))) <= allowed)
+        return bool(2 * sign * (new_loss - loss - float(inner_product(grads, shifts))) <= allowed)
     # The change in the loss is close to rounding error, so measure the curvature from the change in
     # the gradient instead.
     changes = [new - old for new, old in zip(new_grads, grads, strict=True)]
-    return bool(float(inner_product(changes, shifts)) <= allowed)
+    return bool(sign * float(inner_product(changes, shifts)) <= allowed)

@@ -39,13 +39,13 @@ def plain_blocks(blocks: Any, params: list[Tensor]) -> int | str | list[Tensor]:
     return [index.long() for index in indices]
 
 
-def plain_constants(lipschitz: Any) -> float | Tensor | None:
-    """Check a group's ``lipschitz``, and return it in a form that a checkpoint can hold."""
-    if lipschitz is None:
+def plain_constants(name: str, given: Any) -> float | Tensor | None:
+    """Check one number, or one for each block. Returns a form that a checkpoint can hold."""
+    if given is None:
         return None
-    constants = constant("lipschitz", lipschitz).double()
+    constants = constant(name, given).double()
     if (constants < 0).any() or not (constants > 0).any():
-        raise ValueError(f"lipschitz must not be negative, nor all zero, got {lipschitz!r}")
+        raise ValueError(f"{name} must not be negative, nor all zero, got {given!r}")
     return constants.flatten() if constants.ndim else float(constants)
 
 
@@ -130,11 +130,14 @@ class Layout:
             _constants(group["lipschitz"], sum(part.count for part in partitions))
             for group, partitions in zip(groups, by_group, strict=True)
         ]
-        self.renumber(list(itertools.chain(*by_group)), torch.cat(constants))
+        every = torch.cat(constants)
+        self.renumber(
+            list(itertools.chain(*by_group)), every, torch.arange(len(every), device="cpu")
+        )
 
-    def renumber(self, partitions: list[Partition], constants: Tensor) -> None:
-        """Set the blocks and their smoothness constants, one per block."""
-        self.partitions, self.constants = partitions, constants
+    def renumber(self, partitions: list[Partition], constants: Tensor, numbers: Tensor) -> None:
+        """Keep the blocks with these ``numbers``, given the smoothness constants of all blocks."""
+        self.partitions, self.constants, self.numbers = partitions, constants[numbers], numbers
         self.starts = [0, *itertools.accumulate(part.count for part in partitions)]
         self.count = self.starts[-1]
         self._unfrozen: Layout | None = None
@@ -145,10 +148,12 @@ class Layout:
         if kept == self.partitions:
             return self
         if self._unfrozen is None or self._unfrozen.partitions != kept:
-            pieces = self.constants.split([part.count for part in self.partitions])
-            constants = dict(zip(self.partitions, pieces, strict=True))
+            pieces = self.numbers.split([part.count for part in self.partitions])
+            own = dict(zip(self.partitions, pieces, strict=True))
             self._unfrozen = copy.copy(self)
-            self._unfrozen.renumber(kept, torch.cat([pieces[0][:0], *(constants[p] for p in kept)]))
+            self._unfrozen.renumber(
+                kept, self.constants, torch.cat([pieces[0][:0], *(own[p] for p in kept)])
+            )
         return self._unfrozen
 
     def describes(self, groups: list[Group]) -> bool:

@@ -38,6 +38,8 @@ class CoordinateDescent(BaseOptimizer):
             to Lᵢ^gamma. "greedy" takes the largest ‖∂ᵢf‖²/Lᵢ (with a prox, the largest Lᵢ‖move‖²),
             and needs ``.grad``.
         gamma: The exponent of the "importance" order, by default 1.
+        probabilities: The chance of drawing each block, in place of an ``order``. They are divided
+            by their sum. A block with a chance of 0 never moves.
         blocks: The number of consecutive entries per block (by default 1); "tensors", for one block
             per parameter (the default with ``solvers``); or a list of indices for each block.
         lipschitz: Lᵢ, the smoothness along each block, weight decay included: one number, or one
@@ -50,6 +52,7 @@ class CoordinateDescent(BaseOptimizer):
             residual up to date.
         solvers: One function for each block, with no arguments, that returns the block's minimiser.
         generator: Seeds the random orders.
+        maximize: Ascend instead of descending. Weight decay and a prox still act as penalties.
 
     Examples:
         >>> Q, b = torch.tensor([[2.0, 1.0], [1.0, 3.0]]), torch.tensor([4.0, 7.0])
@@ -82,24 +85,33 @@ class CoordinateDescent(BaseOptimizer):
         on_move: Callable[[Tensor, Index, Tensor], Any] | None = None,
         solvers: Sequence[Callable[[], Tensor | float]] | None = None,
         generator: torch.Generator | None = None,
+        probabilities: Sequence[float] | Tensor | None = None,
+        maximize: bool = False,
     ) -> None:
         check_choice("order", order, _ORDERS)
         if gamma is not None and order != "importance":
             raise ValueError(f"gamma belongs to order='importance', not to order={order!r}")
+        if probabilities is not None and (
+            order not in ("cyclic", "importance") or gamma is not None
+        ):
+            raise ValueError("probabilities set the order: leave out order and gamma")
         self._partial, self._on_move, self._solvers = partial, on_move, solvers
         self._check_functions(order)
         self._layout: Layout | None = None
         self._random_order: RandomOrder | None = None
         if blocks is None:
             blocks = 1 if solvers is None else "tensors"
-        shared = {
+        shared: dict[str, Any] = {
             "order": order,
             "gamma": 1.0 if gamma is None else check_number("gamma", gamma),
             "seed": draw_seed(generator) if order in _RANDOM_ORDERS else 0,
             "steps": 0,
         }
+        if (chances := plain_constants("probabilities", probabilities)) is not None:
+            chances = torch.as_tensor(chances, dtype=torch.float64, device="cpu").flatten()
+            shared |= {"order": "given", "seed": draw_seed(generator), "probabilities": chances}
         settings = {"blocks": blocks, "lipschitz": lipschitz, "weight_decay": weight_decay}
-        super().__init__(params, {"lr": lr, "prox": prox} | settings, shared)
+        super().__init__(params, {"lr": lr, "prox": prox, "maximize": maximize} | settings, shared)
         self._current_layout()
 
     def _check_functions(self, order: str) -> None:
@@ -123,14 +135,18 @@ class CoordinateDescent(BaseOptimizer):
         super()._check_group(group)
         if group.get("order", self._shared["order"]) != self._shared["order"]:
             raise ValueError("order holds for all groups: pass it to the constructor")
+        if "probabilities" in group:
+            raise ValueError("probabilities cover all groups' blocks: pass them to the constructor")
         group["blocks"] = plain_blocks(group["blocks"], group["params"])
-        group["lipschitz"] = plain_constants(group["lipschitz"])
+        group["lipschitz"] = plain_constants("lipschitz", group["lipschitz"])
         if group["lipschitz"] is not None or self._solvers is not None:
             check_number("lr", group["lr"], below=2)
         if group["lipschitz"] is None and self._shared["order"] == "importance":
             raise ValueError("order='importance' draws by the blocks' constants: pass lipschitz")
         if self._solvers is not None and (group["prox"] is not None or group["weight_decay"]):
             raise ValueError("solvers minimise the whole objective: put the penalty inside them")
+        if self._solvers is not None and group.get("maximize"):
+            raise ValueError("solvers set each block's new value themselves: leave out maximize")
         Layout([group])  # the constants and the prox must fit the blocks
 
     def _import(self, saved: Checkpoint) -> None:
@@ -149,6 +165,10 @@ class CoordinateDescent(BaseOptimizer):
                 raise ValueError(
                     f"there are {len(self._solvers)} solvers for {layout.count} blocks"
                 )
+            if len(chances := self._shared.get("probabilities", layout.numbers)) != layout.count:
+                raise ValueError(
+                    f"there are {len(chances)} probabilities for {layout.count} blocks"
+                )
             self._layout = layout
         return self._layout
 
@@ -157,8 +177,7 @@ class CoordinateDescent(BaseOptimizer):
         if order == "cyclic":
             return steps % layout.count
         if self._random_order is None or self._random_order.constants is not layout.constants:
-            gamma, seed = self._shared["gamma"], self._shared["seed"]
-            self._random_order = RandomOrder(order, layout.constants, gamma, seed)
+            self._random_order = RandomOrder(layout, self._shared)
         return self._random_order(steps)
 
     def _step(self) -> None:
@@ -194,6 +213,7 @@ class CoordinateDescent(BaseOptimizer):
             assert part.param.grad is not None
             derivative = part.param.grad.to_dense().reshape(-1)[index]
         decay = part.group["weight_decay"]
+        derivative = -derivative if part.group.get("maximize") else derivative
         return derivative.add(block, alpha=decay) if decay else derivative
 
 

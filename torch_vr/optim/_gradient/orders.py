@@ -5,7 +5,9 @@ from torch import Tensor
 
 from torch_vr._core.precision import state_dtype
 from torch_vr._core.random import host_generator, pick
+from torch_vr.optim._checkpoint import State
 from torch_vr.optim._gradient.blocks import Layout, Partition
+from torch_vr.optim._updates.chain import descent_gradient
 from torch_vr.prox import on_entries
 
 _DRAWS_AT_ONCE = 1024
@@ -14,12 +16,19 @@ _DRAWS_AT_ONCE = 1024
 class RandomOrder:
     """Maps a step number to a block, given a seed, so a checkpoint needs only the step count."""
 
-    def __init__(self, order: str, constants: Tensor, gamma: float, seed: int) -> None:
-        self.constants = constants
-        self._shuffled, self._seed, self._blocks = order == "shuffled", seed, len(constants)
+    def __init__(self, layout: Layout, shared: State) -> None:
+        self.constants, order = layout.constants, shared["order"]
+        self._shuffled, self._seed, self._blocks = order == "shuffled", shared["seed"], layout.count
         self._period = self._blocks if self._shuffled else _DRAWS_AT_ONCE
-        power = gamma if order == "importance" else 0
-        self._edges = (power * constants.log()).softmax(0).cumsum(0)
+        if order == "given":
+            chances = shared["probabilities"].cpu()[layout.numbers]
+            if not chances.any():
+                raise ValueError("every block with a probability above 0 is frozen")
+        else:
+            chances = (
+                (shared["gamma"] if order == "importance" else 0) * self.constants.log()
+            ).softmax(0)
+        self._edges = chances.cumsum(0)
         self._round, self._draws = -1, [0]
 
     def __call__(self, step: int) -> int:
@@ -42,8 +51,7 @@ def _placed_constants(part: Partition, constants: Tensor) -> Tensor:
 
 def _full_derivative(part: Partition) -> Tensor:
     """The flattened ``.grad``, with weight decay."""
-    assert part.param.grad is not None
-    grad, decay = part.param.grad.to_dense(), part.group["weight_decay"]
+    grad, decay = descent_gradient(part.param, part.group).to_dense(), part.group["weight_decay"]
     return (grad.add(part.param, alpha=decay) if decay else grad).reshape(-1)
 
 

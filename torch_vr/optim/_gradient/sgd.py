@@ -27,6 +27,7 @@ class SGD(BaseOptimizer):
         weight_decay: Adds (weight_decay/2)‖x‖² to the objective.
         nesterov: Use Nesterov's momentum.
         prox: A penalty or set from `torch_vr.prox`, or any ``prox(x, step)``.
+        maximize: Ascend instead of descending. Weight decay and a prox still act as penalties.
 
     Examples:
         >>> x = torch.tensor([3.0, 0.5], requires_grad=True)
@@ -50,6 +51,7 @@ class SGD(BaseOptimizer):
         nesterov: bool = False,
         *,
         prox: Callable[[Tensor, float], Tensor] | None = None,
+        maximize: bool = False,
     ) -> None:
         defaults = {
             "lr": lr,
@@ -58,6 +60,7 @@ class SGD(BaseOptimizer):
             "weight_decay": weight_decay,
             "nesterov": nesterov,
             "prox": prox,
+            "maximize": maximize,
         }
         super().__init__(params, defaults)
 

@@ -13,7 +13,7 @@ from torch_vr._core.random import pick
 from torch_vr.geometry import Entropy
 from torch_vr.optim._checkpoint import Group, State
 from torch_vr.optim._online.dual import DualOptimizer
-from torch_vr.optim._updates.chain import with_gradients
+from torch_vr.optim._updates.chain import descent_gradient, with_gradients
 
 
 def draw_index(weights: Tensor, generator: torch.Generator | None) -> Tensor:
@@ -56,15 +56,14 @@ class ExpertsOptimizer(DualOptimizer):
             "skipped": torch.zeros((), dtype=torch.int64, device=param.device),
         }
 
-    def _checked_losses(self, param: Tensor) -> Tensor:
-        assert param.grad is not None
-        losses = widened(param.grad.to_dense())
+    def _checked_losses(self, param: Tensor, group: Group) -> Tensor:
+        losses = widened(descent_gradient(param, group).to_dense())
         limit = min(self._largest_loss, torch.finfo(losses.dtype).max)
         lowest, highest = torch.aminmax(losses)
         if param.is_cpu:
             if not -limit <= float(lowest) <= float(highest) <= limit:
                 raise ValueError(
-                    f"{self._loss_rule}, but .grad runs from {lowest:.6g} to {highest:.6g}"
+                    f"{self._loss_rule}, but they run from {lowest:.6g} to {highest:.6g}"
                 )
             return losses
         # Raising here would synchronise with the device, so skip the round and let `regret` raise.
@@ -77,7 +76,7 @@ class ExpertsOptimizer(DualOptimizer):
         for group in self.param_groups:
             for param in filter(torch.numel, with_gradients(group)):
                 self._follow(param, self._geometry(group))
-                work.append((param, self._checked_losses(param), group))
+                work.append((param, self._checked_losses(param, group), group))
         for param, losses, group in work:
             state, dim, played = self.state[param], group["dim"], widened(param)
             # The rounded weights do not sum to exactly 1. Normalise, so that the error does not
@@ -146,6 +145,7 @@ class Hedge(ExpertsOptimizer):
         params: Distributions, or parameter groups of them.
         lr: The learning rate, or "auto". `torch_vr.schedules.experts_step` gives the textbook one.
         dim: The axis of the experts.
+        maximize: Take ``.grad`` as gains instead of losses.
 
     Examples:
         >>> weights = torch.full((3,), 1 / 3)
@@ -166,9 +166,14 @@ class Hedge(ExpertsOptimizer):
     _loss_rule = "Hedge needs finite losses"
 
     def __init__(
-        self, params: ParamsT, lr: float | Literal["auto"] = "auto", *, dim: int = -1
+        self,
+        params: ParamsT,
+        lr: float | Literal["auto"] = "auto",
+        *,
+        dim: int = -1,
+        maximize: bool = False,
     ) -> None:
-        super().__init__(params, {"lr": lr, "dim": dim})
+        super().__init__(params, {"lr": lr, "dim": dim, "maximize": maximize})
 
     def _check_group(self, group: Group) -> None:
         if not isinstance(group["lr"], str):
@@ -249,6 +254,7 @@ class MultiplicativeWeights(ExpertsOptimizer):
         params: Distributions, or parameter groups of them.
         lr: The learning rate, at most ½. `torch_vr.schedules.experts_step` gives the textbook one.
         dim: The axis of the experts.
+        maximize: Take ``.grad`` as gains instead of losses.
 
     Examples:
         >>> weights = torch.full((2,), 0.5)
@@ -266,8 +272,10 @@ class MultiplicativeWeights(ExpertsOptimizer):
     _largest_loss = 1 + 1e-6  # allows for rounding in losses that were rescaled to [-1, 1]
     _loss_rule = "MultiplicativeWeights needs losses in [-1, 1] (rescale them, or use Hedge)"
 
-    def __init__(self, params: ParamsT, lr: float, *, dim: int = -1) -> None:
-        super().__init__(params, {"lr": lr, "dim": dim})
+    def __init__(
+        self, params: ParamsT, lr: float, *, dim: int = -1, maximize: bool = False
+    ) -> None:
+        super().__init__(params, {"lr": lr, "dim": dim, "maximize": maximize})
 
     def _check_group(self, group: Group) -> None:
         check_number("lr", group["lr"], at_least=0, at_most=0.5)

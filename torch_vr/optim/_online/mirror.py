@@ -5,7 +5,7 @@ from torch.optim.optimizer import ParamsT
 from torch_vr.geometry import Entropy, Geometry
 from torch_vr.optim._checkpoint import Group
 from torch_vr.optim._online.dual import DualOptimizer
-from torch_vr.optim._updates.chain import with_gradients
+from torch_vr.optim._updates.chain import descent_gradient, with_gradients
 
 
 class MirrorDescent(DualOptimizer):
@@ -25,6 +25,8 @@ class MirrorDescent(DualOptimizer):
         geometry: One of `torch_vr.geometry`. The default is entropy, with each slice along the
             last axis on a simplex.
         weight_decay: Adds (weight_decay/2)‖x‖² to the objective.
+        maximize: Ascend instead of descending. Set it in one group to solve a saddle problem,
+            minₓ max_y f(x, y); the answer is then the mean iterate, from `OutputRule`.
 
     Examples:
         >>> x = torch.full((2,), 0.5, requires_grad=True)
@@ -45,9 +47,11 @@ class MirrorDescent(DualOptimizer):
         *,
         geometry: Geometry | None = None,
         weight_decay: float = 0,
+        maximize: bool = False,
     ) -> None:
         geometry = Entropy() if geometry is None else geometry
-        super().__init__(params, {"lr": lr, "geometry": geometry, "weight_decay": weight_decay})
+        settings = {"geometry": geometry, "weight_decay": weight_decay, "maximize": maximize}
+        super().__init__(params, {"lr": lr} | settings)
 
     def _geometry(self, group: Group) -> Geometry:
         geometry = group["geometry"]
@@ -70,8 +74,7 @@ class MirrorDescent(DualOptimizer):
             geometry, dual = group["geometry"], self.state[param]["dual"]
             if type(geometry) is not Entropy:  # keep the state intact if the geometry raises
                 dual = dual.clone()
-            assert param.grad is not None
-            dual.sub_(param.grad.to_dense(), alpha=group["lr"])
+            dual.sub_(descent_gradient(param, group).to_dense(), alpha=group["lr"])
             if group["weight_decay"]:
                 dual.sub_(param, alpha=group["lr"] * group["weight_decay"])
             self._settle(param, dual, geometry)

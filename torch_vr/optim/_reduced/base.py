@@ -3,7 +3,7 @@
 import contextlib
 import warnings
 from collections.abc import Callable
-from typing import Any, TypeVar
+from typing import Any
 
 import torch
 from torch import Tensor, nn
@@ -20,30 +20,23 @@ from torch_vr.optim._estimators.snapshot import Snapshot
 from torch_vr.optim._estimators.variance import Variance, measure_variance
 from torch_vr.optim._updates.adaptive_step import AdaptiveStep
 from torch_vr.optim._updates.chain import Part, run_chain
-from torch_vr.optim._updates.coefficient_fit import CoefficientFit
 from torch_vr.optim._updates.delegate import Delegate
-from torch_vr.optim._updates.metric import Metric
+from torch_vr.optim._updates.precondition import Precondition
 from torch_vr.optim._updates.watchdog import Watchdog
 from torch_vr.problem import (
     Evaluator,
     FiniteSum,
+    check_model,
     evaluator_of,
     find_ddp,
-    isolated,
     loop_differs,
-    refuse_sharded,
     training_smoothness,
     uncompiled,
 )
 
 Prox = Callable[[Tensor, float], Tensor]
-_Part = TypeVar("_Part", bound=Part)
 _CHECKED_BATCHES = 3
 _AS_IT_IS = contextlib.nullcontext()
-
-
-def _part(chain: list[Part], kind: type[_Part]) -> _Part | None:
-    return next((part for part in chain if isinstance(part, kind)), None)
 
 
 def checked_evaluator(problem: FiniteSum) -> Evaluator:
@@ -53,7 +46,7 @@ def checked_evaluator(problem: FiniteSum) -> Evaluator:
             "the second argument must be the torch_vr.FiniteSum(model, loss_fn, loader) to "
             f"minimise, got {problem!r}"
         )
-    refuse_sharded(problem.model)
+    check_model(problem.model)
     return evaluator_of(problem)
 
 
@@ -83,18 +76,11 @@ class VarianceReduced(BaseOptimizer):
     ) -> None:
         self.problem, self._estimator = problem, estimator
         self._auto_fraction, self._built = auto_fraction, False
-        self._base, self._metric = _part(chain, Delegate), _part(chain, Metric)
-        self._adaptive = _part(chain, AdaptiveStep)
-        estimator.pending.summarising = _part(chain, CoefficientFit) is not None
-        self._watchdog = Watchdog(estimator)
-        self._chain = [self._watchdog, *chain]
-        self._tracked: list[Any] = []
-        defaults = dict(zip(("lr", "weight_decay", "prox"), settings, strict=True))
-        for part in chain:
-            defaults |= part.defaults()
-        evaluator, update = estimator.evaluator, self._base.name if self._base else "default"
-        update = "preconditioned" if self._metric else update
-        shared = {"samples": evaluator.most_samples, "steps": 0, "update": update}
+        self._watchdog, self._chain, self._tracked = Watchdog(), list[Part](), list[Any]()
+        self._settings = dict(zip(("lr", "weight_decay", "prox"), settings, strict=True))
+        self._parts: dict[type, Any] = {}
+        evaluator, defaults = estimator.evaluator, self._use(chain)
+        shared = {"samples": evaluator.most_samples, "steps": 0, "update": self._update_name()}
         super().__init__(params, defaults, shared)
         self._take_in([self.defaults, *self.param_groups])
         relies_on_data = bool(self._watchdog.groups) or estimator.reads_data()
@@ -108,6 +94,18 @@ class VarianceReduced(BaseOptimizer):
                 stacklevel=3,
             )
 
+    def _use(self, chain: list[Part]) -> Group:
+        """Make this the update, and return the defaults of its parameter groups."""
+        self._chain[:] = self._watchdog, *chain
+        self._parts.clear()
+        self._parts.update({type(part): part for part in chain})
+        return self._settings | {k: v for part in chain for k, v in part.defaults().items()}
+
+    def _update_name(self) -> str:
+        if Delegate in self._parts:
+            return str(self._parts[Delegate].name)
+        return "preconditioned" if Precondition in self._parts else "default"
+
     @property
     def gradient_evaluations(self) -> int:
         """The number of per-sample gradients computed on this rank, including full passes."""
@@ -120,7 +118,8 @@ class VarianceReduced(BaseOptimizer):
         0 gives the plain batch gradient, and 1 the textbook method. Reading it may synchronise with
         the device.
         """
-        return float(self._estimator.coefficient.value)
+        coefficient = self._estimator.coefficient
+        return 0.0 if coefficient.is_resting else float(coefficient.value)
 
     @never_compiled
     def loss(self, batch: Any, *, model: nn.Module | None = None) -> Any:
@@ -155,16 +154,16 @@ class VarianceReduced(BaseOptimizer):
 
     def _needs_layers(self) -> bool:
         """Whether the preconditioner needs the next batch's layer inputs and output gradients."""
-        return bool(
-            self._metric and self._metric.wants_sample and not self._estimator.pending.estimates
-        )
+        metric = self._parts.get(Precondition)
+        return bool(metric and metric.wants_sample and not self._estimator.pending.estimates)
 
     def _attach(self, estimate: Estimate, loss: Tensor) -> Tensor:
-        estimate.keeps_control = self._estimator.coefficient.is_observed
-        if self._metric and self._needs_layers() and loss.requires_grad:
-            # Under activation checkpointing, reading a layer's input runs part of the model again.
-            with isolated(self._estimator.evaluator.model):
-                estimate.layer_sample, estimate.keeps_control = self._metric.sample(loss), True
+        pending, coefficient = self._estimator.pending, self._estimator.coefficient
+        estimate.keeps_control = coefficient.is_observed and not coefficient.is_zero
+        pending.measuring = estimate.keeps_control or AdaptiveStep in self._parts
+        if self._needs_layers() and loss.requires_grad:
+            sample = self._parts[Precondition].sample(loss, pending.params, estimate.samples)
+            estimate.layer_sample, estimate.keeps_control = sample, True
         return estimate.attach(loss)
 
     def _check_loop(self, batch: Any) -> None:
@@ -215,8 +214,6 @@ class VarianceReduced(BaseOptimizer):
 
     def add_param_group(self, param_group: Group) -> None:
         """Add a parameter group. If it is invalid, raise an error and change nothing."""
-        if "lr" in param_group and self.defaults.get("adaptive_lr"):
-            param_group.setdefault("adaptive_lr", False)  # a number is a step size, as elsewhere
         super().add_param_group(param_group)
         if not self._built:
             return
@@ -234,6 +231,8 @@ class VarianceReduced(BaseOptimizer):
                 raise ValueError(f'lr must be a number or "auto", got {group["lr"]!r}')
             group = group | {"lr": 0.0}
         super()._check_group(group)
+        if group.get("maximize") and Delegate not in self._parts:
+            raise ValueError("without a base, this optimizer takes no maximize: negate the loss")
         for part in self._chain:
             part.check(group)
 
@@ -249,14 +248,15 @@ class VarianceReduced(BaseOptimizer):
 
     def _choose_rates(self, groups: list[Group]) -> None:
         """Replace ``lr="auto"`` by a number. Curvature is measured over all parameters at once."""
-        if not (wanting := [group for group in groups if isinstance(group["lr"], str)]):
-            return
-        if self._adaptive is not None:
-            for group in wanting:
-                group.update(lr=1.0, adaptive_lr=True)
+        wanting = [group for group in groups if isinstance(group["lr"], str)]
+        if AdaptiveStep in self._parts:
+            # If the optimizer's own lr is "auto", a group's number multiplies the adaptive step.
+            for group in groups if self._settings["lr"] == "auto" else wanting:
+                group.update(lr=1.0 if group["lr"] == "auto" else group["lr"], adaptive_lr=True)
                 self.state.update({p: self._init_state(p, group) for p in group.get("params", ())})
+        if AdaptiveStep in self._parts or not wanting:
             return
-        own = self._base.own_rate() if self._base else None
+        own = self._parts[Delegate].own_rate() if Delegate in self._parts else None
         rate = own or self._auto_fraction / self._smoothness()
         for group in wanting:
             # Momentum β makes a step 1/(1 − β) times as long.
@@ -298,14 +298,17 @@ class VarianceReduced(BaseOptimizer):
                     f"call {self._how_to_attach} before each step()"
                 )
             return
-        pending = self._estimator.pending
+        estimator = self._estimator
         try:
-            if pending.summarising:
-                pending.summarise(self._shared["steps"])
-            self._estimator.commit()
-            run_chain(self._chain, self)
+            step = estimator.pending.record(self._shared["steps"], estimator.coefficient.value)
+            estimator.commit()
+            update = run_chain(self._chain, step, self)
         finally:
-            pending.discard()
+            estimator.pending.discard()
+        if update.rolled_back:
+            estimator.restart()
+        if update.unrecognised:
+            estimator.report_unrecognised(update.unrecognised)
         self._shared["steps"] += 1
 
     def _export(self) -> Checkpoint:
@@ -330,11 +333,10 @@ class VarianceReduced(BaseOptimizer):
                 f"the checkpoint was saved with the {theirs['update']} update, and this "
                 f"optimizer has the {mine['update']} update: pass the same base= and precondition="
             )
-        evaluations = theirs.pop("gradient_evaluations")
         loads = [part.adopt(saved) for part in (self._estimator, *self._chain)]
-        super()._import(saved)
+        super()._import(saved._replace(shared={key: theirs[key] for key in mine}))
         self._estimator.pending.discard()
-        self._estimator.pending.gradient_evaluations = evaluations
+        self._estimator.pending.gradient_evaluations = theirs["gradient_evaluations"]
         self._watchdog.reset()
         for load in loads:
             load()

@@ -4,7 +4,6 @@ import math
 
 import torch
 from torch import Tensor
-from torch.optim import Optimizer
 from torch.optim.optimizer import ParamsT
 
 from torch_vr._core.checks import check_number
@@ -14,7 +13,7 @@ from torch_vr.optim._checkpoint import Group, State
 from torch_vr.optim._estimators.rounds import Coin
 from torch_vr.optim._estimators.snapshot import Snapshot
 from torch_vr.optim._reduced.base import Prox, WithSnapshot, checked_evaluator
-from torch_vr.optim._updates.chain import Move, Part, follow_device
+from torch_vr.optim._updates.chain import Part, Update, follow_device
 from torch_vr.optim._updates.descent import ProxStep
 from torch_vr.problem import FiniteSum
 
@@ -51,20 +50,20 @@ class _LongStep(Part):
             return {}
         return {"y": zeros_for(param), "z": zeros_for(param), "started": False}
 
-    def apply(self, moves: list[Move], optimizer: Optimizer) -> None:
-        for move in moves:
+    def apply(self, update: Update) -> None:
+        for move in update.moves:
             sigma, theta = _sigma_and_theta(move.group, self._snapshot)
             eta = _SNAPSHOT_SHARE / ((1 + _SNAPSHOT_SHARE) * theta)
             move.lr, move.points = eta * move.lr / (1 + eta * sigma), []
             move.params = [param for param in move.params if param in self._snapshot.gradients]
             for param, state in zip(
-                move.params, follow_device(move.params, optimizer.state), strict=True
+                move.params, follow_device(move.params, update.optimizer.state), strict=True
             ):
                 x, z = _x_and_z(param, state)
                 gradient = (x * move.group["weight_decay"]).add_(param.grad)
                 pulled = z.lerp(x, eta * sigma / (1 + eta * sigma))
                 move.points.append(pulled.sub_(gradient, alpha=move.lr))
-        moves[:] = [move for move in moves if move.params]
+        update.moves[:] = [move for move in update.moves if move.params]
 
 
 class _Coupling(Part):
@@ -73,11 +72,11 @@ class _Coupling(Part):
     def __init__(self, snapshot: Snapshot) -> None:
         self._snapshot = snapshot
 
-    def apply(self, moves: list[Move], optimizer: Optimizer) -> None:
-        for move in moves:
+    def apply(self, update: Update) -> None:
+        for move in update.moves:
             _, theta = _sigma_and_theta(move.group, self._snapshot)
             for param, moved in zip(move.params, move.points, strict=True):
-                x, z = _x_and_z(param, state := optimizer.state[param])
+                x, z = _x_and_z(param, state := update.optimizer.state[param])
                 y = x.add(moved - z, alpha=theta)
                 w = y if self._snapshot.rounds.ended else self._snapshot.points[param].to(y)
                 # A NaN reaches the parameters, as in any optimizer, but is kept out of z so that

@@ -4,7 +4,6 @@ from typing import Any
 
 import torch
 from torch import Tensor
-from torch.optim import Optimizer
 from torch.optim.optimizer import ParamsT
 
 from torch_vr._core.checks import check_choice
@@ -16,7 +15,7 @@ from torch_vr.optim._estimators.rounds import Coin, Period
 from torch_vr.optim._estimators.snapshot import LIVE, Snapshot
 from torch_vr.optim._reduced.base import Prox, WithSnapshot, checked_evaluator
 from torch_vr.optim._updates.assembly import make_chain
-from torch_vr.optim._updates.chain import Move, Part, follow_device
+from torch_vr.optim._updates.chain import Part, Update, follow_device
 from torch_vr.optim._updates.delegate import Base
 from torch_vr.problem import FiniteSum
 
@@ -36,9 +35,9 @@ class _RoundMean(Part):
     def init_state(self, param: Tensor, group: Group) -> State:
         return {_MEAN: zeros_for(param)} if param.requires_grad else {}
 
-    def apply(self, moves: list[Move], optimizer: Optimizer) -> None:
+    def apply(self, update: Update) -> None:
         params, rounds = self._snapshot.params, self._snapshot.rounds
-        states = follow_device(params, optimizer.state)
+        states = follow_device(params, update.optimizer.state)
         for param, state in zip(params, states, strict=True):
             if rounds.position == 1 or _MEAN not in state:
                 state[_MEAN] = zeros_for(param).copy_(param)

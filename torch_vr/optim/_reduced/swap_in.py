@@ -1,73 +1,65 @@
-"""`swap_in`: SAGA for an existing training loop, which runs the model itself."""
+"""`swap_in`: an optimizer for an existing training loop, which runs the model itself."""
 
-import contextlib
-import operator
+import inspect
 import os
 import warnings
-import weakref
-from collections.abc import Callable, Iterable
+from collections.abc import Iterable
 from typing import Any, NoReturn, TypeVar
 
 import torch
 from torch import Tensor, nn
 from torch.optim.optimizer import ParamsT
 
-from torch_vr._core.torch_internals import is_compiled, never_compiled, write_count
-from torch_vr.optim._checkpoint import Checkpoint
+from torch_vr._core.checks import check_count, check_number
+from torch_vr._core.torch_internals import never_compiled
+from torch_vr.optim._checkpoint import Checkpoint, Group
 from torch_vr.optim._estimators.coefficient import Coefficient, Setting
-from torch_vr.optim._estimators.estimate import Estimate
 from torch_vr.optim._estimators.table.found import FoundTable
 from torch_vr.optim._estimators.table.options import Options
-from torch_vr.optim._graph import data_in_graph, parameters_in_graph
 from torch_vr.optim._reduced.base import Prox, VarianceReduced, announce_to_ddp
-from torch_vr.optim._reduced.deliveries import Deliveries
+from torch_vr.optim._reduced.listener import Listener
 from torch_vr.optim._reduced.saga import SAGA
-from torch_vr.optim._updates.assembly import make_chain
+from torch_vr.optim._updates.assembly import MOMENTUM_OPTIONS, make_chain
 from torch_vr.optim._updates.board import Board
-from torch_vr.optim._updates.delegate import Base
-from torch_vr.problem import (
-    Tracker,
-    Training,
-    find_ddp,
-    refuse_sharded,
-    sampling_of,
-    track_prepared_copy,
-    tracked,
-    uncompiled,
-)
+from torch_vr.optim._updates.chain import Part, Statistics
+from torch_vr.optim._updates.delegate import Base, Delegate
+from torch_vr.optim._updates.table_trial import TableTrial
+from torch_vr.optim._whitened.optimizer import Choice, WhitenedAdam
+from torch_vr.problem import Tracker, Training, check_model, find_ddp, tracked
 
-_Loader = TypeVar("_Loader", bound=Iterable[Any])
-_HIGHEST_ADAM_LR = 3e-3
-_NO_IDENTITIES = (
-    "the loader's samples have no indices. A DataLoader over a map-style data set, or a "
-    "torch_vr.TensorLoader, would give them some"
-)
-_OTHER_LOADER = (
-    "a loss came with no batch from the loader that swap_in returned. Iterate that one in each "
-    "pass, at most 256 batches ahead"
-)
+_Loader = TypeVar("_Loader", bound=Iterable[Any] | None)
+_HIGHEST_ADAM_LR, _LOWEST_ADAMW_DECAY = 3e-3, 0.01
+_ALWAYS_DECOUPLED = torch.optim.AdamW, torch.optim.Adafactor, torch.optim.Muon
 
 
 def swap_in(
     model: nn.Module,
-    loader: _Loader,
+    loader: _Loader = None,  # type: ignore[assignment]
     lr: float | str = "auto",
     *,
     params: ParamsT | None = None,
     weight_decay: float = 0,
+    decoupled_weight_decay: bool = False,
+    total_steps: int | None = None,
     precondition: bool | None = None,
     coefficient: Setting = "auto",
     prox: Prox | None = None,
     base: Base | None = None,
+    save_table: bool = True,
     log_dir: str | os.PathLike[str] | None = None,
     distributed: bool = True,
     **options: Any,
 ) -> tuple["SwappedIn", _Loader]:
     """Replace the optimizer of an existing training loop with one that needs no tuning.
 
-    The optimizer is a preconditioned `SAGA`. It keeps each sample's last gradient in a *table*, and
-    uses those to cancel the noise of the batch gradient. Its *preconditioner* rescales each layer's
-    gradient to make up for badly scaled inputs. The step size adapts during the run.
+    The optimizer is `SAGA`, which keeps each sample's last gradient in a *table* and uses those to
+    cancel the noise of the batch gradient. The update that follows depends on the model:
+
+    - A model of several layers gets that of `WhitenedAdam`. The table seldom helps there, so it is
+      tried only after ten epochs and 1,000 steps, and only if it takes at most 64 MiB. It is used
+      for as long as it removes three quarters of the gradient's mean square, and is then freed.
+    - A single layer gets the table from the start, and the update of ``precondition=True``, which
+      goes to the exact minimum of the training loss.
 
     Only two lines of the loop change: this call replaces the optimizer's constructor, and
     ``optimizer.correct(loss).backward()`` replaces ``loss.backward()``. Iterate the loader that is
@@ -76,35 +68,40 @@ def swap_in(
     The library fetches no data, never runs the model, and attaches nothing to its modules: it finds
     the layers in the autograd graph of each loss. Call ``optimizer.detach()`` when you are done.
 
-    Layers whose per-sample gradients cannot be stored, such as RNNs, keep their plain gradient. If
-    the samples have no indices, as in an ``IterableDataset``, or the table does not fit in memory,
-    training continues with the preconditioner alone, and one warning says so.
-
     Args:
         model: The module to train; under DDP, the ``DistributedDataParallel`` wrapper.
-        loader: A ``DataLoader``, a `TensorLoader`, or any other iterable of batches.
-        lr: ``"auto"`` adapts the step size during the run. ``param_groups`` then holds ``lr=1.0``,
-            which multiplies that step size, so that schedulers work. With an adaptive ``base`` such
-            as Adam, ``"auto"`` is that optimizer's default instead. A number is the step size
-            itself, and nothing adapts.
+        loader: A ``DataLoader``, a `TensorLoader`, or any other iterable of batches. Without one,
+            or if its samples have no indices, there is no table.
+        lr: ``"auto"`` chooses the step size. ``param_groups`` then holds ``lr=1.0``, which
+            multiplies it, so that schedulers work; so does a group's own ``lr``. With an adaptive
+            ``base`` such as Adam, ``"auto"`` is that optimizer's default instead. A number is the
+            size of a preconditioned step, and nothing adapts.
         params: The parameters or parameter groups to train; by default all of the model's.
         weight_decay: Adds (weight_decay/2)‖x‖² to the objective, or is passed on to ``base``.
-        precondition: Whether to use the preconditioner. By default True, unless there is a ``prox``
-            or a ``base``, with which it cannot be combined.
+        decoupled_weight_decay: Apply ``weight_decay`` as ``AdamW`` does. Even a single layer then
+            gets the update of `WhitenedAdam`.
+        total_steps: How many steps the run will have, which improves `WhitenedAdam`'s schedule.
+            Other updates ignore it.
+        precondition: True chooses the preconditioned update for any model, and False its adaptive
+            step without the preconditioner. True cannot be combined with ``prox`` or ``base``.
         coefficient: The strength of the table's correction to the gradient, where 1 is textbook
-            SAGA. ``"auto"`` fits the value that minimises the variance. With 0, no table is
-            allocated.
+            SAGA. ``"auto"`` fits the value that minimises the variance. With 0 there is no table,
+            and with any other number there is one from the start.
         prox: A penalty or constraint from `torch_vr.prox`, or any ``prox(x, step)``, which is
-            applied after each step.
+            applied after each step. The update is then that of ``precondition=False``.
         base: An optimizer class, such as ``torch.optim.AdamW``, that takes the step using the
             variance-reduced gradient.
+        save_table: If False, ``state_dict()`` leaves the table out. It then fills again during the
+            epoch after the checkpoint is loaded.
         log_dir: Where to log the step length, coefficient and variance ratio for TensorBoard.
         distributed: Pass False if a process group exists but this process trains on its own.
-        **options: The other arguments of `SAGA`, apart from ``table_start="full"``. A ``generator``
-            is accepted, but has no effect.
+        **options: The other arguments of the update, such as `WhitenedAdam`'s ``pretrained``, and
+            those of `SAGA`'s table, any of which asks for a table from the start. ``momentum``
+            chooses the preconditioned update. ``table_start="full"`` is refused, and a
+            ``generator`` has no effect.
 
     Returns:
-        The optimizer, and the loader to iterate in place of ``loader``.
+        The optimizer, and the loader to iterate in place of ``loader``, or None.
 
     Examples:
         >>> x = torch.randn(64, 3) * torch.tensor([100.0, 1.0, 0.01])
@@ -125,37 +122,101 @@ def swap_in(
             f"model must be a torch.nn.Module, got a {type(model).__name__}: "
             "pass parameters as params="
         )
-    if any(map(nn.parameter.is_lazy, model.parameters())):
-        raise ValueError("the model has lazy parameters: run one batch through it first")
-    refuse_sharded(model)
+    check_model(model)
+    if total_steps is not None:
+        check_count("total_steps", total_steps)
     options.pop("generator", None)
-    shape = Options(**{k: options.pop(k) for k in Options.__dataclass_fields__ if k in options})
-    if shape.table_start == "full":
+    shape = {key: options.pop(key) for key in Options.__dataclass_fields__ if key in options}
+    if shape.get("table_start") == "full":
         raise ValueError(
             'table_start="full" has to read the data, which swap_in never does: use "sgd"'
         )
-    table = FoundTable(Training(model, distributed), Coefficient(coefficient), shape, False)
+    if loader is None and (shape or coefficient not in ("auto", 0)):
+        raise ValueError("a gradient table needs the loader, to tell which samples a batch holds")
+    setting = Coefficient(0 if loader is None else coefficient)
+    table = FoundTable(Training(model, distributed), setting, Options(**shape), False)
+    table.is_saved = save_table
     groups = list(
         model.parameters() if params is None else [params] if isinstance(params, Tensor) else params
     )
-    if precondition is None:
-        with_prox = any(
-            isinstance(group, dict) and group.get("prox") is not None for group in groups
-        )
-        precondition = base is None and prox is None and not with_prox
+    given = [{"weight_decay": weight_decay, "prox": prox} | options]
+    given += [given[0] | group for group in groups if isinstance(group, dict)]
+    is_free = base is None and precondition is None and all(g["prox"] is None for g in given)
+    precondition = is_free if precondition is None else precondition
+    is_network = has_several_layers(model)
+    is_free &= lr == "auto" and all(MOMENTUM_OPTIONS.isdisjoint(group) for group in given)
+    if base in (None, WhitenedAdam) and is_network and not decoupled_weight_decay:
+        _warn_of_coupled_decay(given)
     if precondition and isinstance(lr, float) and 0 < lr <= _HIGHEST_ADAM_LR:
         warnings.warn(
             f"lr={lr:g} suits Adam, but is far too short for preconditioned steps, and turns the "
             "adaptive step off: leave lr out",
             stacklevel=2,
         )
-    chain = make_chain(table, base, options, precondition, adaptive=True, log_dir=log_dir)
-    loader, tracker = tracked(loader)
-    return SwappedIn(groups, (lr, weight_decay, prox), table, chain, loader, tracker), loader
+    board = Board(log_dir) if log_dir is not None and table.evaluator.ranks.rank == 0 else None
+    for_base = {"total_steps": total_steps, "decoupled_weight_decay": decoupled_weight_decay}
+    decouples = decoupled_weight_decay or any(g.get("decoupled_weight_decay") for g in given)
+    if is_free and (is_network or decouples):
+        # Checkpoints from before this choice existed have the second update.
+        chains = [make_chain(table, None, {}, precondition=True, board=board)]
+        setting.may_rest = setting.is_fitted and not shape
+        chains.insert(0, make_chain(table, WhitenedAdam, options | for_base, False, True, board))
+    elif base is not None:
+        options |= for_base if base is WhitenedAdam else _known_to(base, for_base)
+        chains = [make_chain(table, base, options, precondition, True, board)]
+    elif decouples:
+        raise ValueError(
+            "decoupled_weight_decay=True needs the update of WhitenedAdam or of a base: leave out "
+            "lr, precondition, prox and momentum, or use the coupled decay"
+        )
+    else:
+        chains = [make_chain(table, None, options, precondition, True, board)]
+    loader, tracker = (None, Tracker()) if loader is None else tracked(loader)  # type: ignore[assignment]
+    return SwappedIn(groups, (lr, weight_decay, prox), table, chains, loader, tracker), loader
+
+
+def has_several_layers(model: nn.Module) -> bool:
+    """Whether the model has several layers, counting frozen ones."""
+    # A parametrised layer keeps its weights in a submodule of that name.
+    paths = (name.split("parametrizations.")[0] for name, _ in model.named_parameters())
+    matrices = [param for param in model.parameters() if param.squeeze().ndim > 1]
+    return len({path.rpartition(".")[0] for path in paths}) > 1 or len(matrices) > 1
+
+
+def _known_to(base: Base, options: dict[str, Any]) -> dict[str, Any]:
+    """Return the options that were set and that ``base`` takes."""
+    kind = getattr(base, "func", base)
+    taken = inspect.signature(kind).parameters if callable(kind) else {}
+    is_open = any(argument.kind is argument.VAR_KEYWORD for argument in taken.values())
+    known = {name: value for name, value in options.items() if value and (is_open or name in taken)}
+    decouples = "decoupled_weight_decay" in known or kind in _ALWAYS_DECOUPLED
+    if options["decoupled_weight_decay"] and not decouples:
+        raise ValueError(
+            f"decoupled_weight_decay=True, but the base {getattr(kind, '__name__', kind)} has no "
+            "such option: leave it out, or take base=torch.optim.AdamW"
+        )
+    return known
+
+
+def _warn_of_coupled_decay(groups: list[Group]) -> None:
+    coupled = (g["weight_decay"] for g in groups if not g.get("decoupled_weight_decay"))
+    if (
+        decay := max((check_number("weight_decay", d) for d in coupled), default=0)
+    ) >= _LOWEST_ADAMW_DECAY:
+        warnings.warn(
+            f"weight_decay={decay:g} is added to the gradient, as in Adam, and one so strong can "
+            "keep a network from learning. If it comes from an AdamW recipe, pass "
+            "decoupled_weight_decay=True",
+            stacklevel=3,
+        )
 
 
 class SwappedIn(SAGA):
-    """The optimizer that `swap_in` returns."""
+    """The optimizer that `swap_in` returns.
+
+    Args:
+        chains: The update to use, and then any other that a checkpoint may ask for.
+    """
 
     _estimator: FoundTable
     _how_to_attach = "optimizer.correct(loss).backward()"
@@ -165,13 +226,15 @@ class SwappedIn(SAGA):
         params: Any,
         settings: Any,
         table: FoundTable,
-        chain: list[Any],
+        chains: list[list[Part]],
         loader: Any,
         tracker: Tracker,
     ) -> None:
-        VarianceReduced.__init__(self, params, None, settings, table, chain, 0.0)
-        self._listener = _Listener(table, self._metric, tracker)
-        self._listener.on_loader(loader)
+        VarianceReduced.__init__(self, params, None, settings, table, chains[0], 0.0)
+        self._spare_chains = chains[1:]
+        self._listener = Listener(table, self._parts, tracker)
+        if loader is not None:
+            self._listener.on_loader(loader)
         table.pending.forbid_plain_backward()
 
     @never_compiled
@@ -196,8 +259,6 @@ class SwappedIn(SAGA):
         if loss.grad_fn is None:
             raise RuntimeError("the loss does not depend on any trainable parameter")
         self._track()
-        if self._adaptive is not None and self._listener.sees_a_rival(loss):
-            self._adaptive.expect_a_rival()
         table = self._estimator
         estimate = self._listener.estimate(
             loss, lambda: table.prepare(self._shared["steps"], self.state)
@@ -207,6 +268,17 @@ class SwappedIn(SAGA):
             announce_to_ddp(corrected, table.evaluator.model)
         return corrected.view(loss.shape) if loss.ndim else corrected
 
+    def choices(self) -> list[Choice]:
+        """Return what `WhitenedAdam` has chosen for each tensor; see `WhitenedAdam.choices`."""
+        if not isinstance(base := getattr(self._parts.get(Delegate), "base", None), WhitenedAdam):
+            raise TypeError(
+                f"choices() is WhitenedAdam's, and this is the {self._update_name()} update"
+            )
+        names = self._estimator.names(p for group in self.param_groups for p in group["params"])
+        return [
+            c._replace(name=names[int(c.name)]) if c.name.isdigit() else c for c in base.choices()
+        ]
+
     def detach(self) -> None:
         """Disconnect from the loader, remove the parameters' hooks, and close the TensorBoard log.
 
@@ -214,9 +286,8 @@ class SwappedIn(SAGA):
         """
         self._listener.leave()
         self._estimator.pending.close()
-        for part in self._chain:
-            if isinstance(part, Board):
-                part.close()
+        if Board in self._parts:
+            self._parts[Board].close()
 
     def _needs_a_problem(self, *_: Any, **__: Any) -> NoReturn:
         raise TypeError(
@@ -226,132 +297,46 @@ class SwappedIn(SAGA):
 
     loss = variance = _needs_a_problem
 
+    def _step(self) -> None:
+        super()._step()
+        if self._estimator.coefficient.is_resting and self._estimator.storage is not None:
+            self._estimator.drop()
+
     def _import(self, saved: Checkpoint) -> None:
         if (loader := self._listener.loader()) is not None:
             self._listener.on_loader(loader)  # its data may have changed since the last epoch
-        super()._import(saved)
+        updates = {saved.shared.get("update"), self._update_name()}
+        if not self._spare_chains or updates != {"preconditioned", "WhitenedAdam"}:
+            super()._import(saved)
+        else:
+            self._import_with_other_update(saved)
+        if TableTrial in self._parts and self._estimator.storage is None:
+            self._parts[TableTrial].wait_for_refill(self._shared["steps"])
+
+    def _import_with_other_update(self, saved: Checkpoint) -> None:
+        defaults = dict(self.defaults)
+        self._switch()
+        for group in saved.groups:  # they were completed from the groups of the other update
+            for key in defaults.keys() - self.defaults.keys():
+                group.pop(key, None)
+        try:
+            super()._import(saved)
+        except Exception:
+            self._switch()
+            raise
+
+    def _switch(self) -> None:
+        """Exchange the update for the spare one."""
+        self._spare_chains[0], defaults = self._chain[1:], self._use(self._spare_chains[0])
+        coefficient, is_whitened = self._estimator.coefficient, Delegate in self._parts
+        self.defaults.clear()
+        own = self._parts[Delegate].base.defaults if is_whitened else {"adaptive_lr": True}
+        self.defaults.update(own | defaults | {"lr": 1.0})
+        self._shared["update"] = self._update_name()
+        coefficient.may_rest, coefficient.is_resting = TableTrial in self._parts, False
+        for part in self._chain:
+            if isinstance(part, Statistics):
+                part.publish()
 
     def _smoothness(self) -> float:
         raise ValueError('this base has no step size of its own for lr="auto": pass a number as lr')
-
-
-def _no_loader() -> None:
-    return None
-
-
-def _length(value: Any) -> int | None:
-    with contextlib.suppress(TypeError):
-        return len(value)
-    return None
-
-
-class _Listener:
-    """Receives the loader's events for one optimizer, and matches each loss to its batch."""
-
-    def __init__(self, table: FoundTable, metric: Any, tracker: Tracker) -> None:
-        self._table, self._metric, self._deliveries = table, metric, Deliveries()
-        self.tracker: Tracker | None = tracker
-        self._samplers: tuple[Any, ...] = ()
-        self._lengths: tuple[Any, ...] = ()
-        self._is_known = False
-        self._foreign: list[tuple[Tensor, int]] | None = None
-        self._eager = contextlib.ExitStack()
-        self._compiled = any(map(is_compiled, table.evaluator.model.modules()))
-        tracker.listeners.add(self)
-
-    def on_loader(self, loader: Any) -> None:
-        """Record the loader's length and how it samples.
-
-        This is called before each epoch, because the data may grow or a framework may rebuild the
-        loader. An unknown sampler is costly to observe, so that waits for a sign of change.
-        """
-        table, self._dataset = self._table, getattr(loader, "dataset", None)
-        samplers = getattr(loader, "batch_sampler", None), getattr(loader, "sampler", None)
-        is_new = not self._samplers or any(map(operator.is_not, samplers, self._samplers))
-        lengths = _length(loader), _length(self._dataset), self.tracker and self.tracker.last_length
-        if not (is_new or self._is_known or lengths != self._lengths or table.met_a_stranger):
-            return
-        self.loader: Callable[[], Any] = _no_loader
-        with contextlib.suppress(TypeError):  # such as a list
-            self.loader = weakref.ref(loader)
-        self._samplers, self._lengths, table.met_a_stranger = samplers, lengths, False
-        self._is_one_batch, table.evaluator.batches_per_pass = lengths[0] == 1, lengths[0] or 1
-        sampling = None if table.coefficient.is_always_zero else sampling_of(loader)
-        self._has_identities = sampling is not None
-        self._is_known = sampling is not None and sampling.is_known
-        table.follow(sampling)
-        # The ranks meet here, so growth that only one of them sees must not lead here.
-        if is_new and sampling is not None:
-            table.evaluator.weigh_ranks(sampling.owned_draws)
-
-    def on_batch(self, origin: object, batch: Any, indices: Tensor | None) -> None:
-        """Record a batch. If its layers must be seen, disable ``torch.compile`` until its loss."""
-        self._deliveries.fetches_ahead |= self.tracker is not None and self.tracker.fetches_ahead
-        self._deliveries.add(origin, batch, indices)
-        table, metric = self._table, self._metric
-        if self._compiled or table.hidden or (metric and metric.hidden):
-            self._eager.close()
-            if (table.is_wanted and not table.by_batch) or (metric and metric.wants_sample):
-                self._eager.enter_context(uncompiled())
-
-    def on_end(self, origin: object) -> None:
-        """Clean up after an iterator of the loader that is exhausted or was abandoned."""
-        self._deliveries.end(origin)
-        self._eager.close()
-
-    def estimate(self, loss: Tensor, prepare: Any) -> Estimate:
-        """Begin the gradient estimate for a loss, using the table if its samples are known."""
-        table = self._table
-        delivery = self._deliveries.take(lambda: data_in_graph(loss))
-        if not self._deliveries:
-            self._eager.close()
-        if (
-            delivery is not None
-            and delivery.indices is not None
-            and table.is_wanted
-            and not delivery.used
-        ):
-            return table.estimate(loss, delivery.indices, prepare)
-        # Use the plain gradient. That includes a second loss on the same batch: it is a different
-        # function, so the stored gradients do not predict its gradient.
-        prepare()
-        if delivery is None and self.tracker is not None:
-            if not (self._is_one_batch or track_prepared_copy(self._dataset, self.tracker)):
-                table.say_once(_OTHER_LOADER)
-        elif not self._is_one_batch and not (
-            self._has_identities and delivery and delivery.indices is not None
-        ):
-            table.say_once(_NO_IDENTITIES)
-        return Estimate(table.pending, [], delivery.samples if delivery else 32)
-
-    def sees_a_rival(self, loss: Tensor) -> bool:
-        """Whether the loss runs through a network that another optimizer trains, as in a GAN.
-
-        The sign is a change to a parameter that was in the first loss's graph and is not ours.
-        """
-        if self._foreign is None:
-            others = parameters_in_graph(loss) - set(self._table.params)
-            self._foreign = [(param, write_count(param)) for param in others]
-        changed = {param for param, count in self._foreign if write_count(param) != count}
-        return bool(changed and changed - set(self._table.params))  # a group may have been added
-
-    def leave(self) -> None:
-        """Stop receiving the loader's events."""
-        if self.tracker is not None:
-            self.tracker.listeners.discard(self)
-        self.tracker, self._deliveries = None, Deliveries()
-        self._eager.close()
-
-    def __getstate__(self) -> dict[str, Any]:
-        return vars(self) | {
-            "loader": _no_loader,
-            "_eager": None,
-            "_samplers": (),
-            "_dataset": None,
-            "_foreign": None,
-        }
-
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        vars(self).update(state, _eager=contextlib.ExitStack())
-        if self.tracker is not None:
-            self.tracker.listeners.add(self)

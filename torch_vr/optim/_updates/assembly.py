@@ -1,10 +1,11 @@
 """Building the chain of update parts from an optimizer's arguments."""
 
-import os
 from typing import Any
 
+from torch_vr._core.torch_internals import is_compiled
 from torch_vr.optim._estimators.base import Estimator
 from torch_vr.optim._updates.adaptive_step import AdaptiveStep
+from torch_vr.optim._updates.alarm import Alarm
 from torch_vr.optim._updates.board import Board
 from torch_vr.optim._updates.chain import Part
 from torch_vr.optim._updates.coefficient_fit import CoefficientFit
@@ -18,7 +19,11 @@ from torch_vr.optim._updates.descent import (
     Widen,
 )
 from torch_vr.optim._updates.loss_level import LossLevel
-from torch_vr.optim._updates.metric import Metric
+from torch_vr.optim._updates.noise_budget import NoiseBudget
+from torch_vr.optim._updates.precondition import Precondition
+from torch_vr.optim._updates.table_trial import TableTrial
+
+MOMENTUM_OPTIONS = frozenset({"momentum", "dampening", "nesterov"})
 
 
 def make_chain(
@@ -27,7 +32,7 @@ def make_chain(
     options: dict[str, Any],
     precondition: bool = False,
     adaptive: bool = False,
-    log_dir: str | os.PathLike[str] | None = None,
+    board: Board | None = None,
 ) -> list[Part]:
     """Return the update's parts in order. ``options`` go to ``base``, or else to `Momentum`.
 
@@ -35,30 +40,28 @@ def make_chain(
     """
     if not isinstance(precondition, bool):
         raise TypeError(f"precondition must be True or False, got {precondition!r}")
-    fitted = estimator.coefficient.is_fitted
     if base is not None and precondition:
         raise ValueError(
             "precondition=True takes no base: the base has a metric of its own. Pass one of the two"
         )
-    if base is not None:
-        fit = CoefficientFit(estimator, None) if fitted or adaptive else None
-        board = Board(log_dir, estimator, fit, None) if fit and log_dir is not None else None
-        return [part for part in (fit, board, Delegate(base, options)) if part is not None]
-    if unknown := options.keys() - {"momentum", "dampening", "nesterov"}:
+    if base is None and (unknown := options.keys() - MOMENTUM_OPTIONS):
         raise TypeError(
             f"unexpected arguments {sorted(unknown)}: without base=, the update takes only "
-            "momentum, dampening and nesterov"
+            "momentum, dampening and nesterov. For the options of WhitenedAdam, pass it as base"
         )
+    coefficient, training = estimator.coefficient, estimator.evaluator
+    adapts, shown = precondition or adaptive, [board] if board else []
+    fit = [CoefficientFit(coefficient, estimator.name)] if adapts or coefficient.is_fitted else []
+    if base is not None:
+        trial = [TableTrial(coefficient)] if coefficient.may_rest else []
+        return [*fit, *trial, *shown, Delegate(base, options)]
     parts: list[Part] = [Widen(), WeightDecay()]
-    if precondition or adaptive:
-        level = LossLevel(estimator)
-        metric = Metric(estimator, level) if precondition else None
-        step = AdaptiveStep(estimator, level, copies=metric is None)
-        if metric is not None:
-            metric.step_length = step.length
-        fit = CoefficientFit(estimator, metric)
-        board = None if log_dir is None else Board(log_dir, estimator, fit, metric)
-        parts += [part for part in (level, metric, fit, step, board) if part is not None]
-    elif fitted:
-        parts.append(CoefficientFit(estimator, None))
-    return [*parts, Momentum(**options), Descent(), ProxStep(), RoundBack()]
+    if adapts:
+        parts.append(LossLevel())
+    if precondition:
+        compiled = any(map(is_compiled, (getattr(training, "loss_fn", None), *training.modules())))
+        parts.append(Precondition(training.ranks, compiled))
+    parts += fit
+    if adapts:
+        parts += NoiseBudget(), AdaptiveStep(), Alarm()
+    return [*parts, *shown, Momentum(**options), Descent(), ProxStep(), RoundBack()]

@@ -14,7 +14,7 @@ from torch_vr._core.state import copy_like
 from torch_vr.optim._base import BaseOptimizer
 from torch_vr.optim._checkpoint import Checkpoint, Group, State, pack, take_out, unpack
 from torch_vr.optim._updates.base_metrics import entry_steps, prox_in_metric
-from torch_vr.optim._updates.chain import Move, Part
+from torch_vr.optim._updates.chain import Move, Part, Update
 from torch_vr.optim._updates.descent import ProxStep, warn_of_momentum
 
 Base = Callable[..., Optimizer]
@@ -77,18 +77,25 @@ class Delegate(Part):
                 stacklevel=5,
             )
 
-    def apply(self, moves: list[Move], optimizer: Optimizer) -> None:
-        self._base.param_groups = optimizer.param_groups
-        with_prox = [m for m in moves if m.group["prox"] is not None and self._takes_prox_step()]
+    def apply(self, update: Update) -> None:
+        self._base.param_groups = update.optimizer.param_groups
+        with_prox = [
+            m for m in update.moves if m.group["prox"] is not None and self._takes_prox_step()
+        ]
         starts = [[p.clone() for p in move.params] for move in with_prox if self._entry_steps]
-        with _decay_in_gradients([] if "weight_decay" in self._base.defaults else moves):
+        with _decay_in_gradients([] if "weight_decay" in self._base.defaults else update.moves):
             self._base.step()
         if self._entry_steps is None:
-            return ProxStep().apply(with_prox, optimizer)
+            return ProxStep().apply(update._replace(moves=with_prox))
         for move, before in zip(with_prox, starts, strict=True):
             for param, start in zip(move.params, before, strict=True):
                 steps = self._entry_steps(self._base.state[param], move.group)
                 param.copy_(prox_in_metric(move.group["prox"], start, param, steps))
+
+    @property
+    def base(self) -> Any:
+        """The optimizer that takes the step."""
+        return self._base
 
     def _takes_prox_step(self) -> bool:
         return "prox" not in self._base.defaults

@@ -12,7 +12,7 @@ from torch_vr._core.precision import state_dtype
 from torch_vr._core.torch_internals import foreach
 from torch_vr.optim._checkpoint import Group, State
 from torch_vr.optim._scalars import add_times_
-from torch_vr.optim._updates.chain import Move, Part, follow_device
+from torch_vr.optim._updates.chain import Part, Update, follow_device
 from torch_vr.prox import Operator, Projection
 
 
@@ -67,6 +67,8 @@ def sgd_update(
     points: list[Tensor], grads: list[Tensor], states: list[State], group: Group
 ) -> None:
     """Take one SGD step on ``points`` in place, with weight decay and momentum but no prox."""
+    if group.get("maximize"):
+        grads = [-grad for grad in grads]
     if group["weight_decay"]:
         grads = _with_decay(grads, points, group)
     if group["momentum"]:
@@ -104,8 +106,8 @@ def warn_of_momentum(groups: list[Group]) -> None:
 class WeightDecay(Part):
     """Adds the gradient of (weight_decay/2)‖x‖²."""
 
-    def apply(self, moves: list[Move], optimizer: Optimizer) -> None:
-        for move in moves:
+    def apply(self, update: Update) -> None:
+        for move in update.moves:
             if move.group["weight_decay"]:
                 move.directions = _with_decay(move.directions, move.points, move.group)
 
@@ -129,26 +131,26 @@ class Momentum(Part):
         state = momentum_state(param, group)
         return state and state | {"momentum_buffer": zeros_for(param)}
 
-    def apply(self, moves: list[Move], optimizer: Optimizer) -> None:
-        for move in moves:
+    def apply(self, update: Update) -> None:
+        for move in update.moves:
             if move.group["momentum"]:
-                states = follow_device(move.params, optimizer.state)
+                states = follow_device(move.params, update.optimizer.state)
                 move.directions = _with_momentum(move.directions, states, move.group, False)
 
 
 class Descent(Part):
     """Subtracts ``lr`` times the direction from each point."""
 
-    def apply(self, moves: list[Move], optimizer: Optimizer) -> None:
-        for move in moves:
+    def apply(self, update: Update) -> None:
+        for move in update.moves:
             add_times_(move.points, move.directions, -move.lr)
 
 
 class ProxStep(Part):
     """Applies the group's prox, with the step size that was just used."""
 
-    def apply(self, moves: list[Move], optimizer: Optimizer) -> None:
-        for move in moves:
+    def apply(self, update: Update) -> None:
+        for move in update.moves:
             known = move.group["prox"] is None or isinstance(move.group["prox"], Operator)
             apply_prox(move.points, move.group, move.lr if known else float(move.lr))
 
@@ -164,10 +166,12 @@ class Widen(Part):
         narrow = state_dtype(param) != param.dtype and param.requires_grad
         return {"residual": zeros_for(param)} if narrow else {}
 
-    def apply(self, moves: list[Move], optimizer: Optimizer) -> None:
-        for move in moves:
+    def apply(self, update: Update) -> None:
+        for move in update.moves:
             if any(param.itemsize < 4 for param in move.params):
-                pairs = zip(move.params, follow_device(move.params, optimizer.state), strict=True)
+                pairs = zip(
+                    move.params, follow_device(move.params, update.optimizer.state), strict=True
+                )
                 move.points = [
                     p.to(state_dtype(p)) + state.get("residual", 0) for p, state in pairs
                 ]
@@ -177,10 +181,12 @@ class Widen(Part):
 class RoundBack(Part):
     """Copies the float32 points of `Widen` back to the parameters, and saves the rounding error."""
 
-    def apply(self, moves: list[Move], optimizer: Optimizer) -> None:
-        for move in moves:
+    def apply(self, update: Update) -> None:
+        for move in update.moves:
             if move.points is not move.params:
                 foreach.copy_(move.params, move.points)
                 for param, point in zip(move.params, move.points, strict=True):
                     if param.itemsize < 4:
-                        optimizer.state[param]["residual"] = point.sub_(param).nan_to_num_(0, 0, 0)
+                        update.optimizer.state[param]["residual"] = point.sub_(param).nan_to_num_(
+                            0, 0, 0
+                        )

@@ -5,18 +5,15 @@ import warnings
 
 import torch
 from torch import Tensor
-from torch.optim import Optimizer
 
 from torch_vr._core.convergence import ConvergenceWarning
 from torch_vr._core.torch_internals import foreach
 from torch_vr.optim._checkpoint import Group
-from torch_vr.optim._estimators.base import Estimator
 from torch_vr.optim._scalars import Scalar, averaged, higher
-from torch_vr.optim._updates.chain import Move, Part
+from torch_vr.optim._updates.chain import CHECK_EVERY, Part, Update
 
-# The fewest steps in a window, on the CPU and on a device.
-_WINDOW_STEPS, _DEVICE_STEPS = 20, 100
-_WINDOW_SAMPLES = 200  # with fewer, a few large losses would look like a rise
+# The fewest steps and samples in a window. With fewer, a few large losses would look like a rise.
+_WINDOW_STEPS, _WINDOW_SAMPLES = 20, 200
 # How far one loss, and a window's mean, may exceed the best mean, in units of the loss's scale; and
 # the factor by which lr is then divided.
 _SPIKE, _RISE, _CUT = 1e3, 5.0, 3.0
@@ -38,9 +35,8 @@ class Watchdog(Part):
         groups: The indices of the parameter groups that it watches.
     """
 
-    def __init__(self, estimator: Estimator) -> None:
-        self._estimator, self.groups = estimator, set[int]()
-        self._warned = False
+    def __init__(self) -> None:
+        self.groups, self._warned = set[int](), False
         self.reset()
 
     def reset(self) -> None:
@@ -51,24 +47,21 @@ class Watchdog(Part):
         self._begin_window()
 
     def _begin_window(self) -> None:
-        self._count = 0
+        self._count = self._samples = 0
         self._first: Scalar = 0.0
         self._total: Scalar = 0.0
         self._squares: Scalar = 0.0
 
-    def apply(self, moves: list[Move], optimizer: Optimizer) -> None:
-        estimator = self._estimator
-        if not self.groups or estimator.params[0].is_meta:
-            return
+    def apply(self, update: Update) -> Update | None:
+        step, loss, ranks = update.step, update.step.loss, update.step.ranks
+        if not self.groups or step.params[0].is_meta:
+            return None
         if not self._kept:
-            self._kept = self._candidate = {p: p.detach().clone() for p in estimator.params}
-        loss, ranks = estimator.pending.estimates[0].loss, estimator.evaluator.ranks
+            self._kept = self._candidate = {p: p.detach().clone() for p in step.params}
         first = loss if not self._count else self._first
         self._first, self._count = first, self._count + 1
-        self._total, self._squares = (
-            self._total + (loss - first),
-            self._squares + (loss - first) * (loss - first),
-        )
+        self._total = self._total + (loss - first)
+        self._squares = self._squares + (loss - first) * (loss - first)
         on_host = not isinstance(loss, Tensor)
         if on_host and self._best == math.inf and self._count <= _FIRST_LOSSES:
             self._height = higher(self._height, abs(loss))
@@ -77,37 +70,35 @@ class Watchdog(Part):
             and ranks.world == 1
             and not loss - min(self._best, first) <= _SPIKE * self._height + 1e-30
         )
-        per_pass = estimator.evaluator.batches_per_pass / len(estimator.pending.estimates)
-        steps = _WINDOW_SAMPLES / estimator.evaluator.sampling.batch_size if ranks.world == 1 else 0
-        steps = max(steps, per_pass, _WINDOW_STEPS if on_host else _DEVICE_STEPS)
-        if self._count < steps and not spiked:
-            return
+        # The ranks' batches may differ in size, and they must end the window together.
+        self._samples += step.samples if ranks.world == 1 else _WINDOW_SAMPLES
+        steps = max(step.per_epoch, _WINDOW_STEPS if on_host else CHECK_EVERY)
+        if (self._count < steps or self._samples < _WINDOW_SAMPLES) and not spiked:
+            return None
         shift = self._total / self._count
         spread = abs(self._squares / self._count - shift * shift) ** 0.5
         mean, spread, first = map(
-            float, averaged(ranks, [first + shift, spread, first], estimator.params[0])
+            float, averaged(ranks, [first + shift, spread, first], step.params[0])
         )
         if is_first := self._best == math.inf:
             self._best, self._height = first, max(self._height, abs(first))
         rise = _SPIKE if is_first else _RISE
-        if spiked or not mean <= self._best + rise * self._height + 1e-30:
-            self._shorten(moves, optimizer, mean)
-        else:
-            # Roll back only to the start of a good window: its end may already be diverging.
-            self._kept, self._candidate = (
-                self._candidate,
-                {p: p.detach().clone() for p in estimator.params},
-            )
-            if mean < self._best or is_first:
-                self._height = max(abs(mean), spread, self._height / 10)
-                self._best = mean
         self._begin_window()
+        if spiked or not mean <= self._best + rise * self._height + 1e-30:
+            self._roll_back(update, mean)
+            return update._replace(moves=[], rolled_back=True)
+        # Roll back only to the start of a good window: its end may already be diverging.
+        self._kept, self._candidate = self._candidate, {p: p.detach().clone() for p in step.params}
+        if mean < self._best or is_first:
+            self._best, self._height = mean, max(abs(mean), spread, self._height / 10)
+        return None
 
-    def _shorten(self, moves: list[Move], optimizer: Optimizer, loss: float) -> None:
+    def _roll_back(self, update: Update, loss: float) -> None:
+        optimizer = update.optimizer
         groups: list[Group] = [optimizer.param_groups[number] for number in self.groups]
         for group in groups:
             group.update({key: group[key] / _CUT for key in ("lr", "initial_lr") if key in group})
-        params = [param for param in self._estimator.params if param in self._kept]
+        params = [param for param in update.step.params if param in self._kept]
         for param in params:
             param.copy_(self._kept[param])
             state = optimizer.state[param]
@@ -117,8 +108,6 @@ class Watchdog(Part):
             state.update({key: False for key in ("started",) if key in state})
         self._candidate, best = self._kept, self._best
         self._best, self._height = math.inf, 0.0  # the loss itself may have changed
-        self._estimator.restart()
-        moves.clear()
         if not self._warned:
             self._warned = True
             warnings.warn(

@@ -12,6 +12,7 @@ from torch_vr._core.precision import full_precision
 from torch_vr._core.torch_internals import never_compiled
 from torch_vr.optim._base import BaseOptimizer
 from torch_vr.optim._checkpoint import Checkpoint, Group, State
+from torch_vr.optim._rates import RATE_CHECK_STEP, warn_of_absolute_rates
 from torch_vr.optim._whitened import length, schedule, tensors
 from torch_vr.optim._whitened.update import Entry, Factors, fits, new_state, refitted, take_step
 
@@ -107,7 +108,7 @@ class WhitenedAdam(BaseOptimizer):
         super().__init__(
             params, defaults | schedule.START, {"steps": 0, "last_refresh": 0, "next_refresh": 0}
         )
-        self._has_warned = schedule.warn_of_absolute_rates(self.param_groups)
+        self._has_warned = warn_of_absolute_rates(self.param_groups)
 
     def choices(self) -> list[Choice]:
         """Return what has been chosen for each trainable tensor, in the order of the groups.
@@ -135,9 +136,7 @@ class WhitenedAdam(BaseOptimizer):
         """Add a parameter group. If it is invalid, raise an error and change nothing."""
         super().add_param_group(param_group)
         if self._shared["steps"]:
-            self._has_warned = self._has_warned or schedule.warn_of_absolute_rates(
-                self.param_groups
-            )
+            self._has_warned = self._has_warned or warn_of_absolute_rates(self.param_groups)
 
     def _check_group(self, group: Group) -> None:
         super()._check_group(group)
@@ -183,8 +182,8 @@ class WhitenedAdam(BaseOptimizer):
         shared = self._shared
         shared["steps"] = steps = shared["steps"] + 1
         schedule.advance(self.param_groups, steps)
-        if steps == schedule.WARM_UP and not self._has_warned:  # a scheduler has been attached
-            self._has_warned = schedule.warn_of_absolute_rates(self.param_groups)
+        if steps == RATE_CHECK_STEP and not self._has_warned:
+            self._has_warned = warn_of_absolute_rates(self.param_groups)
         self._examine([entry for entry in entries if not entry.state["step"]])
         youngest = 1 + min(entry.state["step"] for entry in entries)
         if youngest == 1 or steps >= shared["next_refresh"]:

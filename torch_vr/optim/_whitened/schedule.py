@@ -10,9 +10,6 @@ WARM_UP = 30
 # In a run that is known to be longer than this, the peak falls as 1/√total_steps.
 LONG_RUN = 1000
 
-# A peak lr up to this was meant for Adam.
-_ADAMS_RATE = 0.01
-
 # What the schedule keeps in each parameter group.
 START = {"decay": 1.0, "last_lr": None, "last_total_steps": None, "scheduled": False}
 
@@ -55,19 +52,3 @@ def advance(groups: list[Group], step: int) -> None:
                 "almost 0. To train on, raise total_steps in each of optimizer.param_groups",
                 stacklevel=2,
             )
-
-
-def warn_of_absolute_rates(groups: list[Group]) -> bool:
-    """Warn if the rates are left over from Adam. Schedulers record their peak in the group."""
-    keys = "lr", "initial_lr", "max_lr"
-    peaks = [peak for g in groups if (peak := max(float(g.get(key, 0)) for key in keys))]
-    # Small factors for some groups are layer-wise decay, unless they are very small.
-    if not peaks or (max(peaks) > _ADAMS_RATE and min(peaks) > _ADAMS_RATE / 10):
-        return False
-    warnings.warn(
-        f"lr={min(peaks):.3g} looks like a learning rate for Adam. Here lr multiplies a step size "
-        "that is chosen for you, so training will be very slow: use lr=1, the default, and let any "
-        "schedule peak there. If this is a long warm-up, all is well",
-        stacklevel=2,
-    )
-    return True

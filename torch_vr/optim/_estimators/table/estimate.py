@@ -1,14 +1,13 @@
 """One batch's use of the table: the correction from its old rows, and writing its new rows."""
 
 from collections.abc import Collection
-from typing import Any, cast
+from typing import Any
 
 import torch
 from torch import Tensor
 
 from torch_vr._core.devices import upload
 from torch_vr._core.gradients import zeros_for
-from torch_vr._core.precision import state_dtype
 from torch_vr._core.torch_internals import foreach
 from torch_vr.optim._estimators.estimate import Estimate, Grads, Pending
 from torch_vr.optim._estimators.guards import all_finite
@@ -16,6 +15,7 @@ from torch_vr.optim._estimators.table.layout import Columns, Rows, by_parameter,
 from torch_vr.optim._estimators.table.slots import Slots
 from torch_vr.optim._estimators.table.storage import Storage
 from torch_vr.optim._estimators.table.stores import Store
+from torch_vr.optim._scalars import scalar
 
 # The weights (a, m) in the estimate a·(∇f_B − mean_B(v)) + m·mean(v). With m = 0, both terms in v
 # are dropped.
@@ -66,10 +66,8 @@ class TableEstimate(Estimate):
         self._old = self.old_rows(left_out)
         totals = self._old.totals(self.importance)
         self._old_totals = totals if self.importance is None else None
-        sums, share = (
-            by_parameter(totals),
-            self._difference_weight / self.mean_weight / self.row_count,
-        )
+        sums = by_parameter(totals)
+        share = self._difference_weight / self.mean_weight / self.row_count
         means = [self.storage.means[param] for param in sums]
         return dict(zip(sums, foreach.add(means, list(sums.values()), alpha=-share), strict=True))
 
@@ -135,15 +133,6 @@ def _near(value: Any, tensor: Tensor) -> Any:
     return upload(value, tensor.device) if isinstance(value, Tensor) else value
 
 
-def scale_times(scale: Tensor, factor: float) -> Any:
-    """Return the product in at least float32: a float on the CPU, and otherwise a tensor."""
-    return (
-        cast(float, scale.tolist()) * factor
-        if scale.is_cpu
-        else scale.to(state_dtype(scale)) * factor
-    )
-
-
 class BatchEstimate(TableEstimate):
     """An estimate with one row per batch, weighted by the batch's size as in the objective."""
 
@@ -163,4 +152,4 @@ class BatchEstimate(TableEstimate):
             for store in self.storage.layout.stores
         }
         with torch.no_grad():
-            self.set_new(columns, scale_times(scale, self._difference_weight))
+            self.set_new(columns, scalar(scale) * self._difference_weight)

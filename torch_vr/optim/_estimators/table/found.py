@@ -15,16 +15,10 @@ from torch_vr._core.state import State
 from torch_vr.optim._checkpoint import Checkpoint
 from torch_vr.optim._estimators.estimate import Estimate
 from torch_vr.optim._estimators.table.estimate import BatchEstimate
-from torch_vr.optim._estimators.table.graph_rules import (
-    CallForm,
-    can_have_rows,
-    form_of,
-    inputs_of,
-    shapes_of,
-)
+from torch_vr.optim._estimators.table.graph_estimate import GraphEstimate
+from torch_vr.optim._estimators.table.graph_rules import CallForm, can_have_rows, form_of
 from torch_vr.optim._estimators.table.plan import mark_fusable
 from torch_vr.optim._estimators.table.rules import Rule
-from torch_vr.optim._estimators.table.sample_estimate import SampleEstimate
 from torch_vr.optim._estimators.table.slots import SlotMap
 from torch_vr.optim._estimators.table.storage import Storage
 from torch_vr.optim._estimators.table.stores import Column, DenseStore, FactorStore, Site, Store
@@ -37,6 +31,9 @@ from torch_vr.problem import Sampling
 Layer = list[tuple[CallForm | None, Tensor | None, bool]]
 Sites = dict[tuple[Tensor, int], tuple[Site, Rule, CallForm]]
 
+# The largest table that is made without being asked for.
+_TRIAL_BYTES = 2**26
+
 
 class FoundTable(Table):
     """A table that never reads the data or runs the model.
@@ -46,9 +43,11 @@ class FoundTable(Table):
     Attributes:
         hidden: Whether ``torch.compile`` has hidden any layers from it.
         met_a_stranger: Whether a batch has held a sample that the loader was not known to draw.
+        is_saved: Whether checkpoints hold the rows.
     """
 
-    hidden = met_a_stranger = _given_up = False
+    hidden = met_a_stranger = _given_up = _has_new_layers = False
+    is_saved = True
     _sampling: Sampling | None = None
 
     def __init__(self, *arguments: Any) -> None:
@@ -60,8 +59,9 @@ class FoundTable(Table):
 
     @property
     def is_wanted(self) -> bool:
-        """Whether the rows are allocated, or still may be."""
-        return not (self._given_up or self.coefficient.is_always_zero)
+        """Whether the rows are allocated, or the next batch may allocate them."""
+        coefficient = self.coefficient
+        return not (self._given_up or coefficient.is_always_zero or coefficient.is_resting)
 
     def follow(self, sampling: Sampling | None) -> None:
         """Assign rows to the loader's samples. With None they have no indices, and get no table."""
@@ -72,16 +72,11 @@ class FoundTable(Table):
                 self._shares, self._averaged = sampling.shares, -1
             return
         self._given_up = sampling is None
-        self._drop()  # the rows belong to other samples
+        self.drop()  # the rows belong to other samples
         if sampling is None:
             return
-        if self.by_batch and sampling.partition is None:
-            raise ValueError(
-                'table_rows="batch" needs batches that never change: use '
-                'TensorLoader(..., sampling="batches") or torch_vr.FixedBatchSampler'
-            )
+        self._rows = self.options.rows_for(sampling)
         self.evaluator.sampling, self._shares = sampling, None if self.by_batch else sampling.shares
-        self._rows = len(sampling.partition or () if self.by_batch else sampling.owned)
         self.slot_map = SlotMap(sampling, self.by_batch)
 
     def _rows_serve(self, before: Sampling, now: Sampling) -> bool:
@@ -93,8 +88,9 @@ class FoundTable(Table):
         return now.owned.equal(before.owned) and not stuck
 
     def say_once(self, reason: str) -> None:
-        """Warn that the variance is not being reduced."""
-        if reason not in self._said and not self.coefficient.is_always_zero:
+        """Warn that the variance is not being reduced, unless the table was only to be tried."""
+        coefficient = self.coefficient
+        if not (reason in self._said or coefficient.is_always_zero or coefficient.may_rest):
             self._said.add(reason)
             warnings.warn(
                 f"training goes on without a gradient table: {reason}. Pass coefficient=0 to "
@@ -102,16 +98,14 @@ class FoundTable(Table):
                 stacklevel=5,
             )
 
-    def _drop(self) -> None:
+    def drop(self) -> None:
+        """Free the rows."""
         self.storage, self._layers, self._sites = None, {}, {}
         self.restart()
 
     def track(self, params: list[Tensor]) -> None:
         super().track(params)
-        chosen = self.options.table_params
-        self._tabled = set(params) if chosen is None else set(params) & set(chosen)
-        if not self._tabled:
-            raise ValueError("no trainable parameter of the optimizer is among table_params")
+        self._tabled = set(self.options.chosen(params))
         if self.storage is not None:
             self._lay_out({p: layer for p, layer in self._layers.items() if p in self._tabled})
 
@@ -130,35 +124,28 @@ class FoundTable(Table):
                 roles = {"bias" if form.kind == "shift" else "weight": param}
                 roles |= {"bias": bias} if bias in self._tabled and bias is not None else {}
                 if rule.factors and size < sum(p.numel() for p in roles.values()):
+                    integer = torch.int64 if form.kind == "embedding" else None
                     columns = [
                         Column(f"grads.{number}", (form.positions, *form.outputs)),
-                        Column(
-                            f"inputs.{number}",
-                            (form.positions, *form.inputs),
-                            torch.int64 if form.kind == "embedding" else None,
-                        ),
+                        Column(f"inputs.{number}", (form.positions, *form.inputs), integer),
                     ]
-                    site = Site(
-                        form.axis, FactorStore(rule, list(roles.values()), columns, fixed), {}
-                    )
+                    stores.append(store := FactorStore(rule, list(roles.values()), columns, fixed))
+                    site = Site(form.axis, store, {})
                 else:
-                    site = Site(
-                        form.axis,
-                        None,
-                        {n: dense.setdefault(p, DenseStore(p)) for n, p in roles.items()},
-                    )
-                stores += [site.store] if site.store else []
+                    rows = {name: dense.setdefault(p, DenseStore(p)) for name, p in roles.items()}
+                    site = Site(form.axis, None, rows)
                 sites[param, number] = site, rule, form
             if not layer:
                 dense[param] = DenseStore(param)
         stores += dense.values()
-        mark_fusable(stores, self.options)
+        if not self.coefficient.may_rest:  # loading the kernels would cost more than the trial
+            mark_fusable(stores, self.options)
         return stores, sites
 
     def _lay_out(self, layers: dict[Tensor, Layer]) -> None:
         stores, sites = self._stores(layers)
         if not stores:
-            self._drop()
+            self.drop()
             self._layers = layers
             return
         try:
@@ -169,8 +156,12 @@ class FoundTable(Table):
         if self.storage is not None and self.storage.fixed:
             self.restart()  # without the data, the mean cannot be computed from the rows
 
+    def allocate(self, stores: list[Store], count: int, **limits: Any) -> None:
+        limits = {"table_max_bytes": _TRIAL_BYTES} if self.coefficient.may_rest else {}
+        super().allocate(stores, count, **limits)
+
     def _give_up(self, error: MemoryError) -> None:
-        self._drop()
+        self.drop()
         self._given_up = True
         self.say_once(str(error).replace(", or SVRG, which needs no table", ""))
 
@@ -188,11 +179,9 @@ class FoundTable(Table):
             self.hidden |= hidden
             for call in found:
                 calls[call.param].append(call)
-        new = [
-            p
-            for p in (self.params if self.by_batch else calls)
-            if p not in self._layers and p in self._tabled
-        ]
+        used = self.params if self.by_batch else calls
+        new = [param for param in used if param not in self._layers and param in self._tabled]
+        self._has_new_layers |= bool(new) or not self._layers
         if new and not self.pending.estimates:
             self._lay_out(
                 self._layers | {p: [self._describe(c, samples) for c in calls[p]] for p in new}
@@ -207,22 +196,25 @@ class FoundTable(Table):
         except IndexError:
             self.met_a_stranger = True
             return Estimate(self.pending, [], samples)
-        arguments = (
-            self.pending,
-            storage,
-            slots,
-            samples,
-            self.weights(len(slots.rows), storage.count),
-        )
+        weights = self.weights(len(slots.rows), storage.count)
+        arguments = self.pending, storage, slots, samples, weights
         if self.by_batch:
             self.configure(whole := BatchEstimate(*arguments))
             return whole
-        self.configure(estimate := SampleEstimate(*arguments))
+        self.configure(estimate := GraphEstimate(*arguments))
         if samples != sampling.batch_size and is_summed(loss, samples):
             estimate.count_as_sum(sampling.batch_size)
+        derived: dict[Any, Any] = {}
         for param, layer in calls.items():
             for number, call in enumerate(layer):
-                self._connect(estimate, call, self._sites.get((param, number)), indices)
+                if (entry := self._sites.get((param, number))) is None:
+                    continue
+                derived |= call.derived
+                inputs, site = estimate.connect(call, *entry), entry[0]
+                if inputs is not None and site.store and site.store.fixed and not site.axis:
+                    self._check_fixed(indices, inputs)
+        if derived:
+            estimate.follow(derived, set(self.params))
         return estimate
 
     def _describe(
@@ -236,41 +228,13 @@ class FoundTable(Table):
             fixed and not call.inputs().requires_grad,
         )
 
-    def _connect(
-        self,
-        estimate: SampleEstimate,
-        call: LayerCall,
-        entry: tuple[Site, Rule, CallForm] | None,
-        indices: Tensor,
-    ) -> None:
-        """Hook the call's gradients up to the estimate, if the call matches its recorded form."""
-        if entry is None or entry[2].kind != call.kind or not can_have_rows(call):
-            return
-        (site, rule, form), store = entry, entry[0].store
-        options, leading, outputs = shapes_of(call)
-        if options != form.options or (store is not None and outputs != form.outputs):
-            return
-        inputs = inputs_of(call, leading, outputs)
-        if store is not None and store.fixed and not site.axis:
-            self._check_fixed(indices, inputs)
-        if store is not None and call.kind == "linear" and estimate.is_fast(store, inputs):
-            return estimate.note_fast(store, call.inputs(), call.node)
-        if (hook := estimate.note_call(site, rule, inputs)) is not None:
-            call.node.register_prehook(functools.partial(_on_grads, hook, (*leading, *outputs)))
-            if store is not None and estimate.reuses_total(store) and call.kind != "embedding":
-                call.node.register_hook(
-                    functools.partial(_on_total, estimate, store, call.kind, options[0])
-                )
-
     def _check_fixed(self, indices: Tensor, inputs: Tensor) -> None:
         """Check ``fixed_inputs=True``: one sample's input must be equal in its first two uses."""
         if not (indices.is_cpu and len(inputs) == len(indices)) or -1 in self._first_inputs:
             return
         if not self._first_inputs:
-            self._first_inputs, self._first_step = (
-                {int(indices[0]): inputs[0].clone()},
-                self.written,
-            )
+            self._first_inputs = {int(indices[0]): inputs[0].clone()}
+            self._first_step = self.written
         ((index, before),) = self._first_inputs.items()
         if (
             self.written > self._first_step
@@ -288,12 +252,17 @@ class FoundTable(Table):
             super().commit()
         except MemoryError as error:  # a longer sequence
             self._give_up(error)
+        if self._has_new_layers and self.is_wanted and not self.coefficient.may_rest:
+            covered = self.storage.means if self.storage else {}
+            used = (p for p in self.params if p in self._tabled and p.grad is not None)
+            self.report_unrecognised(p for p in used if p not in covered)
+        self._has_new_layers = False
 
     def export(self, contents: Checkpoint) -> None:
         # Shapes are known only after the first batch. torch.distributed.checkpoint loads tensors
         # only into ones that exist, but it takes a tuple as a whole.
         numbers: dict[Any, int] = {param: number for number, param in enumerate(contents.states)}
-        rows = self.storage.export("") if self.storage else {}
+        rows = self.storage.export("") if self.storage and self.is_saved else {}
         for param in self.params if not self.coefficient.is_always_zero else ():
             contents.states[param][f"table.rows{self.suffix}"] = (
                 (rows[param],) if param in rows else ()
@@ -301,8 +270,10 @@ class FoundTable(Table):
         layers = tuple(
             (numbers[p], tuple((f and tuple(f), numbers.get(b), fixed) for f, b, fixed in layer))
             for p, layer in self._layers.items()
+            if self.is_saved
         )
-        contents.shared.update(self.counts() | {f"table.layers{self.suffix}": layers})
+        counts = self.counts() if self.is_saved else dict.fromkeys(self.counts(), 0)
+        contents.shared.update(counts | {f"table.layers{self.suffix}": layers})
 
     def adopt_rows(self, states: dict[Tensor, State], shared: State) -> Callable[[], bool]:
         params, key = list(states), f"table.rows{self.suffix}"
@@ -314,7 +285,8 @@ class FoundTable(Table):
                 for f, b, fixed in layer
             ]
             for number, layer in saved
-            if params[number] in self._tabled and self.is_wanted
+            if params[number] in self._tabled
+            and not (self._given_up or self.coefficient.is_always_zero)
         }
         rows: dict[Tensor, State] = {p: next(iter(s.get(key, ())), {}) for p, s in states.items()}
         (stores, sites), storage = self._stores(layers), None
@@ -341,7 +313,7 @@ class FoundTable(Table):
         return load
 
     def _refill(self, saved_rows: int) -> bool:
-        self._drop()
+        self.drop()
         warnings.warn(
             f"the checkpoint's gradient table has {saved_rows} rows, and this loader needs "
             f"{self._rows}, so the table fills again over the next epoch; everything else was "
@@ -349,24 +321,3 @@ class FoundTable(Table):
             stacklevel=2,
         )
         return True
-
-
-def _on_grads(
-    hook: Callable[..., None], shape: tuple[int, ...], grads: tuple[Tensor | None, ...]
-) -> None:
-    if grads[0] is not None:
-        hook(grads[0].reshape(shape))
-
-
-def _on_total(
-    estimate: SampleEstimate,
-    store: Store,
-    kind: str,
-    as_stored: Any,
-    results: tuple[Tensor | None, ...],
-    _: Any,
-) -> None:
-    total = results[1 if kind == "convolution" else -1]
-    estimate.note_total(
-        store, total.t() if total is not None and kind == "linear" and not as_stored else total
-    )

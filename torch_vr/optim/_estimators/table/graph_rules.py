@@ -7,7 +7,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from torch_vr._core.torch_internals import output_shape, saves_through_hook
+from torch_vr._core.torch_internals import output_shape
 from torch_vr.optim._estimators.table.rules import RULES, Rule
 from torch_vr.optim._graph import LayerCall
 
@@ -78,7 +78,7 @@ _FUNCTIONS: dict[str, tuple[Any, tuple[str, ...]]] = {
 
 def can_have_rows(call: LayerCall) -> bool:
     """Whether a rule gives the call's per-sample gradients, without recomputing its input."""
-    if call.kind == "bag" or not call.whole or saves_through_hook(call.node, call.input_name):
+    if call.kind == "bag" or not call.whole or call.is_hooked:
         return False
     scaled = call.kind == "linear" and {call.saved("alpha"), call.saved("beta")} - {None, 1}
     return not (scaled or call.saved("scale_grad_by_freq"))
@@ -89,8 +89,13 @@ def shapes_of(call: LayerCall) -> tuple[tuple[Any, ...], tuple[int, ...], tuple[
     shape, param = tuple(output_shape(call.node)), call.param
     options: tuple[Any, ...]
     if call.kind == "linear":
-        options, features = (call.inputs_first or param.ndim == 1,), shape[1:] or (1,)
-        return options, call.unfolded(shape[0]), features
+        options, split = (call.inputs_first or param.ndim == 1,), len(shape) - (param.ndim > 1)
+        flattened = call.input_name != "input"
+        return (
+            options,
+            call.unfolded(shape[0]) if flattened else shape[:split],
+            shape[split:] or (1,),
+        )
     if call.kind == "convolution":
         options, split = tuple(map(call.saved, _FUNCTIONS["convolution"][1])), 1
     elif call.kind == "embedding":
@@ -130,14 +135,17 @@ def inputs_of(call: LayerCall, leading: tuple[int, ...], outputs: tuple[int, ...
         return inputs.expand(*leading, *outputs)
     if call.kind in _FUNCTIONS:
         return inputs
+    if call.kind == "rms norm":
+        return inputs * call.saved("result1").view(*leading, *[1] * len(outputs))
+    if call.kind == "batch norm":  # what the node has saved of the variance depends on the device
+        variance, mean = call.saved("running_var"), call.saved("running_mean")
+        if call.saved("training"):
+            variance, mean = torch.var_mean(inputs, [0, *range(2, inputs.ndim)], correction=0)
+        inverse = (variance + (call.saved("eps") or call.saved("epsilon") or 0)).rsqrt()
+        spread = -1, *[1] * (inputs.ndim - 2)
+        return (inputs - mean.view(spread)) * inverse.view(spread)
     mean, inverse = call.saved("result1"), call.saved("result2")
     if call.kind == "layer norm":
         return (inputs - mean) * inverse
-    if call.kind == "group norm":
-        grouped = inputs.reshape(*mean.shape, -1)
-        return ((grouped - mean[..., None]) * inverse[..., None]).view(inputs.shape)
-    if not call.saved("training"):
-        epsilon = call.saved("eps") or call.saved("epsilon")
-        mean, inverse = call.saved("running_mean"), (call.saved("running_var") + epsilon).rsqrt()
-    spread = -1, *[1] * (inputs.ndim - 2)
-    return (inputs - mean.view(spread)) * inverse.view(spread)
+    grouped = inputs.reshape(*mean.shape, -1)
+    return ((grouped - mean[..., None]) * inverse[..., None]).view(inputs.shape)

@@ -96,11 +96,8 @@ def read_rows(
 @kernel()
 def rounded(values: ndarray, factor: float, table: ndarray) -> ndarray:
     """Return ``factor`` × ``values`` as the table would give them back."""
-    flat, result, times = (
-        values.reshape(-1),
-        np.empty(values.size, values.dtype),
-        values.dtype.type(factor),
-    )
+    flat, result = values.reshape(-1), np.empty(values.size, values.dtype)
+    times = values.dtype.type(factor)
     for entry in range(len(flat)):
         result[entry] = _decoded(_encoded(times * flat[entry], table))
     return result.reshape(values.shape)
@@ -126,11 +123,8 @@ def write_rows(
     # A bad input shows in every row of the total, and a bad gradient in every column.
     if not np.isfinite((total[0].sum() + total[:, 0].sum()) / divisor):
         return False
-    outputs, undo, share = (
-        grads.shape[1],
-        mean.dtype.type(1 / divisor),
-        mean.dtype.type(1 / len(table)),
-    )
+    outputs = grads.shape[1]
+    undo, share = mean.dtype.type(1 / divisor), mean.dtype.type(1 / len(table))
     for output in range(outputs):
         row, added = mean[output], total[output]
         if len(old_total):

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from torch_vr._core.checks import check_choice, check_number
+from torch_vr.problem import Sampling
 
 
 @dataclass
@@ -38,3 +39,21 @@ class Options:
                 raise TypeError("table_params must hold parameters, such as head.parameters()")
         if self.fixed_inputs and self.table_rows == "batch":
             raise ValueError('fixed_inputs has no meaning with table_rows="batch"')
+
+    def chosen(self, params: list[Tensor]) -> list[Tensor]:
+        """Return those of the optimizer's parameters that are to have rows."""
+        wanted = set(params if self.table_params is None else self.table_params)
+        if not (params := [param for param in params if param in wanted]):
+            raise ValueError("no trainable parameter of the optimizer is among table_params")
+        return params
+
+    def rows_for(self, sampling: Sampling) -> int:
+        """Return how many rows the table has on this rank."""
+        if self.table_rows == "sample":
+            return len(sampling.owned)
+        if sampling.partition is None:
+            raise ValueError(
+                'table_rows="batch" needs batches that never change: use '
+                'TensorLoader(..., sampling="batches") or torch_vr.FixedBatchSampler'
+            )
+        return len(sampling.partition)

@@ -59,16 +59,12 @@ def make_plan(evaluator: Evaluator, params: list[Tensor], options: Options, whol
             "DataLoader(torch_vr.Indexed(dataset)), with Indexed outside any Subset or split, "
             "or torch_vr.TensorLoader"
         )
-    if options.table_params is not None:
-        chosen = set(options.table_params)
-        params = [param for param in params if param in chosen]
-    if not params:
-        raise ValueError("no trainable parameter of the optimizer is among table_params")
+    params, plan = options.chosen(params), Plan(options.rows_for(evaluator.sampling))
     with evaluator.extra_passes(), uncompiled(), zeros_disturbed(params):
         if options.table_rows == "batch":
-            plan = _by_batch(evaluator, params)
+            _add_batch_rows(plan, evaluator, params)
         else:
-            plan = _by_sample(evaluator, params, options, whole)
+            _add_sample_rows(plan, Probe(evaluator, params), params, options, whole)
     if not plan.stores:
         reasons = "; ".join(sorted(set(plan.left_out.values())))
         raise ValueError(f"none of the optimizer's parameters can have a table: {reasons}")
@@ -84,26 +80,18 @@ UNUSED = "the loss did not use it on the trial batches"
 _UNSPLIT = 'the loss cannot run on single samples; table_rows="batch" would cover it'
 
 
-def _by_batch(evaluator: Evaluator, params: list[Tensor]) -> Plan:
-    partition = evaluator.sampling.partition
-    if partition is None:
-        raise ValueError(
-            'table_rows="batch" needs batches that never change: use '
-            'TensorLoader(..., sampling="batches") or torch_vr.FixedBatchSampler'
-        )
+def _add_batch_rows(plan: Plan, evaluator: Evaluator, params: list[Tensor]) -> None:
     reached = set()
     for batch in evaluator.source.draw(2, torch.Generator().manual_seed(0)):
         grads = evaluator.gradient(evaluator.batch_loss(evaluator.local_model, batch), params)
         reached |= {param for param, grad in zip(params, grads, strict=True) if grad is not None}
-    return Plan(
-        len(partition),
-        stores=[DenseStore(param) for param in params if param in reached],
-        left_out={param: UNUSED for param in params if param not in reached},
-    )
+    plan.stores = [DenseStore(param) for param in params if param in reached]
+    plan.left_out = {param: UNUSED for param in params if param not in reached}
 
 
-def _by_sample(evaluator: Evaluator, params: list[Tensor], options: Options, whole: bool) -> Plan:
-    probe = Probe(evaluator, params)
+def _add_sample_rows(
+    plan: Plan, probe: Probe, params: list[Tensor], options: Options, whole: bool
+) -> None:
     if probe.collate_reorders():
         warnings.warn(
             "the loader's collate_fn reorders the samples but not their indices, so the table "
@@ -118,7 +106,7 @@ def _by_sample(evaluator: Evaluator, params: list[Tensor], options: Options, who
             "fixed_inputs=True, but no layer with a table gets the same input for a sample every "
             "time: augmentation, dropout, batch statistics or trainable layers come before it"
         )
-    plan = Plan(len(evaluator.sampling.owned), known=set(params), data_axes=probe.data_axes)
+    plan.known, plan.data_axes = set(params), probe.data_axes
     _add_sites(plan, probe, [param for param in params if param in covered], fixed)
     mark_fusable(plan.stores, options)
     rest = [param for param in params if param in reached and param not in covered]
@@ -126,9 +114,8 @@ def _by_sample(evaluator: Evaluator, params: list[Tensor], options: Options, who
     if plan.fallback is not None:
         plan.fallback_stores = [DenseStore(param, alone=True) for param in rest]
         plan.stores += plan.fallback_stores
-    tabled = {param for store in plan.stores for param in store.params}
+    tabled = set(params_of(plan.stores))
     plan.left_out = {p: _UNSPLIT if p in reached else UNUSED for p in params if p not in tabled}
-    return plan
 
 
 def _factors(probe: Probe, key: Key, roles: dict[str, Tensor], fixed: bool) -> FactorStore | None:

@@ -13,13 +13,14 @@ from torch_vr._core.devices import upload
 from torch_vr._core.nests import tensors_of
 from torch_vr._core.precision import full_precision, state_dtype
 from torch_vr.optim._estimators.estimate import Grads
-from torch_vr.optim._estimators.table.estimate import TableEstimate, scale_times
+from torch_vr.optim._estimators.table.estimate import TableEstimate
 from torch_vr.optim._estimators.table.layout import Columns
 from torch_vr.optim._estimators.table.linear_rows import LinearRows
 from torch_vr.optim._estimators.table.plan import Plan
 from torch_vr.optim._estimators.table.rules import Arguments, Rule, Watch, by_sample, hookable
 from torch_vr.optim._estimators.table.stores import FactorStore, Site, Store
 from torch_vr.optim._estimators.table.trace import call_key
+from torch_vr.optim._scalars import scalar
 from torch_vr.problem import Evaluator, uncompiled
 
 # For weights at least this large, reusing autograd's gradient via a hook beats recomputing it.
@@ -153,7 +154,7 @@ class SampleEstimate(TableEstimate):
         assert self._scale is not None
         found: dict[Tensor, Tensor] = {}
         if self.fast:
-            divisor = scale_times(self._scale, self.weight * self._row_share / self.samples)
+            divisor = scalar(self._scale) * (self.weight * self._row_share / self.samples)
             share = self.weight / self.mean_weight / self.samples if self.mean_weight else None
             merge = self.may_merge and not self.keeps_control
             for store, rows in self.fast.items():
@@ -163,7 +164,7 @@ class SampleEstimate(TableEstimate):
                 [store for store in self.storage.fixed if store not in self.fast]
             )
             found |= self.general_control(self.fast)
-        return [found[param] for param in self.params] if self.mean_weight else []
+        return [found[param] for param in self.storage.params] if self.mean_weight else []
 
     def correction(self, scale: Tensor) -> Grads:
         self.columns, self.known, self._scale = {}, {}, scale
@@ -181,7 +182,7 @@ class SampleEstimate(TableEstimate):
         assert self._scale is not None
         scale, share = self._scale, self.weight * self._row_share / self.samples
         if self.importance is None:
-            divisor = scale_times(scale, share)
+            divisor = scalar(scale) * share
         else:
             weights = upload(self.importance[:, None] * share, scale.device, state_dtype(scale))
             divisor = weights * scale

@@ -1,6 +1,7 @@
 """A table's tensors: allocating, reading, writing, saving and loading them."""
 
 import collections
+import contextlib
 from collections.abc import Callable, Collection, Iterator, Mapping
 from typing import Any
 
@@ -82,15 +83,21 @@ class Storage:
         for store, columns in table.columns().items():
             for new, old in zip(columns, kept.get(store, ()), strict=False):
                 (new[:, : old.shape[1]] if store in layout.positions else new).copy_(old)
-        self.table, self.arrays = (
-            table,
-            dict[Store, Any](),
-        )  # NumPy views, made by the kernels' user
+        self.table = table
+        self.arrays = dict[Store, Any]()  # NumPy views, made by the kernels' user
 
     def make_room(self, positions: Mapping[Store, int]) -> None:
-        """Grow for a longer sequence than any so far."""
-        if (layout := self.layout.holding(positions)) is not self.layout:
-            self._allocate(layout, self.table.columns())
+        """Grow for a longer sequence than any so far.
+
+        Batches may be sorted by length, so it grows by at least half if there is memory for that.
+        """
+        if (layout := self.layout.holding(positions)) is self.layout:
+            return
+        held = self.layout.positions
+        ahead = {store: 3 * n // 2 for store, n in held.items() if layout.positions[store] > n}
+        with contextlib.suppress(MemoryError):
+            return self._allocate(layout.holding(ahead), self.table.columns())
+        self._allocate(layout, self.table.columns())
 
     def read(self, slots: Slots, blocks: Collection[int], fixed: dict[Store, Tensor]) -> Rows:
         """Return copies of some rows, ready to compute with."""

@@ -1,7 +1,9 @@
 """The table estimator."""
 
+import dataclasses
 import warnings
-from collections.abc import Callable, Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -49,11 +51,11 @@ class Table(Estimator):
         # Rows written so far, and that count when the mean was last recomputed (-1: it is due).
         self.written = self._averaged = 0
         self._shares: Tensor | None = None
-        self._reported: set[Tensor] = set()
 
-    def allocate(self, stores: list[Store], count: int) -> None:
+    def allocate(self, stores: list[Store], count: int, **limits: Any) -> None:
         """Allocate ``count`` rows for these stores, keeping the existing columns that still fit."""
-        self.storage = Storage(stores, count, self.options, self.storage)
+        options = dataclasses.replace(self.options, **limits)
+        self.storage = Storage(stores, count, options, self.storage)
         sampling = self.evaluator.sampling
         self.slot_map = SlotMap(sampling, self.by_batch)
         self._shares = None if self.by_batch else sampling.shares
@@ -62,16 +64,10 @@ class Table(Estimator):
         if self.written:
             self._averaged = -1
 
-    def names(self, params: Iterable[Tensor]) -> list[str]:
-        """Return the parameters' names in the model, or else their shapes."""
-        names: dict[Tensor, str] = {p: name for name, p in self.evaluator.model.named_parameters()}
-        return [names.get(param, f"the tensor of shape {tuple(param.shape)}") for param in params]
-
     def report(self, reasons: dict[Tensor, str]) -> None:
         """Warn, once for each parameter, that its variance is not being reduced."""
-        if new := {param: why for param, why in reasons.items() if param not in self._reported}:
-            self._reported.update(new)
-            pairs = zip(self.names(new), new.values(), strict=True)
+        if new := self.unreported(reasons):
+            pairs = zip(self.names(new), map(reasons.get, new), strict=True)
             listed = ", ".join(f"{name} ({why})" for name, why in pairs)
             warnings.warn(
                 f"no gradient table for {listed}: the plain gradient is used", stacklevel=2
@@ -88,10 +84,8 @@ class Table(Estimator):
     def configure(self, estimate: TableEstimate) -> None:
         """Give an estimate the coefficient, and its rows' shares."""
         value = self.coefficient.value
-        estimate.coefficient, estimate.shares = (
-            estimate.coefficient * value,
-            self.shares(estimate.slots),
-        )
+        estimate.coefficient = estimate.coefficient * value
+        estimate.shares = self.shares(estimate.slots)
         estimate.may_merge = not isinstance(value, Tensor) and value == 1
 
     def shares(self, slots: Slots) -> Tensor | None:

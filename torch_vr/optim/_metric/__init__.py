@@ -1,0 +1,1 @@
+"""The preconditioner of ``precondition=True``, called the *metric* M in the code."""
