@@ -27,6 +27,7 @@ def test_steps_stay_on_the_device_and_read_nothing_back():
     assert games.gap(A, result.row, result.column).is_meta
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "method",
     ["primal_dual", "interior_point", "hedge", "subgradient", "stochastic_l1", "stochastic_l2"],

@@ -69,6 +69,7 @@ GAMES = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", FAST[1:])
 @pytest.mark.parametrize("name", GAMES)
 def test_values_agree_with_highs(name, method):
@@ -99,6 +100,7 @@ def test_a_thousand_degenerate_games():
     assert_equilibrium(A, games.solve(A, tol=1e-12), 1e-12)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", METHODS)
 def test_hider_against_chooser(method):
     tol = 1e-6 if method in FAST else 1e-2
@@ -127,6 +129,7 @@ def test_pure_saddle_points_are_exact(method, layout, payoffs, value):
     assert (result.value, result.iterations) == (value, 0)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", METHODS)
 def test_batch_with_mixed_scales_and_a_constant_game(method):
     A = (torch.eye(4, 3) + 0.2 * torch.randn(2, 3, 4, 3)) * torch.tensor([1e-20, 1, 1e20])[
@@ -172,6 +175,7 @@ def test_auto_turns_to_newton_steps_on_a_hard_game():
         games.solve(A, tol=1e-10, method="primal_dual", max_iter=1000)
 
 
+@pytest.mark.slow
 def test_a_sparse_game_that_would_not_fit_dense():
     size = 200_000
     weights = 1 + (torch.arange(size) % 2).double()

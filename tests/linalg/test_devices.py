@@ -9,11 +9,11 @@ from torch.testing import assert_close
 
 from tests.linalg.problems import F32, hermitian, randn, top_eigenvalues
 from tests.support import ACCELERATORS, device
-from torch_vr._numerics.lanczos import Krylov
 from torch_vr._numerics.lsqr import LSQR, Goals
 from torch_vr._numerics.stacks import stack_of
 from torch_vr.linalg import kaczmarz, power_method, spectral_norm
-from torch_vr.linalg._eigen._operators import FunctionOperator
+from torch_vr.linalg._eigen._functions import Functions
+from torch_vr.linalg._eigen._operators import Operator
 from torch_vr.linalg._kaczmarz._steps import RowRule, Stepper
 from torch_vr.linalg._kaczmarz._sweeps import Correction, block_sweep, simultaneous_sweep
 from torch_vr.linalg._kaczmarz._systems import Systems
@@ -25,6 +25,7 @@ def assert_all_on(result, name):
     assert {getattr(result, f.name).device.type for f in dataclasses.fields(result)} == {name}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("rule", [{}, {"method": "block", "sampling": "norm"}])
 @pytest.mark.parametrize("name", DEVICES)
 def test_kaczmarz(name, rule):
@@ -85,8 +86,8 @@ def test_conjugate_gradient_steps_read_nothing_back(systems):
 
 
 def test_lanczos_steps_read_nothing_back():
-    operator = FunctionOperator(on_meta(30, 30).mv, torch.Size([30]), F32, torch.device("meta"))
-    krylov = Krylov(operator.times, operator.start(2, torch.Generator()), 16)
+    operator = Operator(Functions(on_meta(30, 30).mv, None, 30, F32, "meta"), torch.Generator())
+    krylov = operator.krylov(operator.start(2), 16)
     krylov.extend(3)
     assert krylov.done == 6 and krylov.projected.is_meta
 

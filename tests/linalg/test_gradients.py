@@ -6,7 +6,7 @@ from torch.autograd import gradcheck, gradgradcheck
 from torch.testing import assert_close
 
 from tests.linalg.problems import C128, F64, consistent, hermitian, in_layout, randn, with_spectrum
-from torch_vr.linalg import kaczmarz, power_method, spectral_norm
+from torch_vr.linalg import kaczmarz, power_method, spectral_norm, svd
 
 pytestmark = pytest.mark.usefixtures("tensor_path")
 
@@ -19,6 +19,7 @@ def solve(A, b, x0=None):
     return kaczmarz(A, b, x0=x0).x
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("dtype", [F64, C128])
 @pytest.mark.parametrize(("m", "n"), [(5, 2), (3, 3), (2, 4)])
 def test_kaczmarz(m, n, dtype):
@@ -66,6 +67,18 @@ def test_a_sparse_gradient_keeps_to_the_pattern(shape, batch, layout):
     )
 
 
+def test_values_and_vectors_of_a_csr_batch():
+    def loss(U, S):
+        return (U[..., 0, :2].square() * S[..., :2]).sum()
+
+    assert_gradients_match(
+        lambda A: loss((top := svd(A, k=2)).U, top.S),
+        lambda A: loss(*torch.linalg.svd(A)[:2]),
+        randn(1, 12, 5),
+        "csr",
+    )
+
+
 def test_an_overflowed_gradient_passes_through():
     A, b = leaves(randn(5, 2), randn(5))
     (solve(A, b).sum() * math.inf).backward()
@@ -77,6 +90,7 @@ def pairs(A, **options):
     return result.eigenvalues, result.eigenvectors
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("dtype", [F64, C128])
 @pytest.mark.parametrize("k", [1, 2])
 def test_power_method(k, dtype):

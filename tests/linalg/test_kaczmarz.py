@@ -44,6 +44,7 @@ def problem(kind, dtype=F64):
     return randn(rows, columns, dtype=dtype)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("rule", RULES, ids=name)
 @pytest.mark.parametrize("kind", ["tall", "wide", "deficient"])
 def test_every_rule_gives_the_least_squares_solution_nearest_the_start(kind, rule):
@@ -55,6 +56,7 @@ def test_every_rule_gives_the_least_squares_solution_nearest_the_start(kind, rul
     assert result.inconsistent.tolist() == [False, kind != "wide"]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("rule", [RULES[i] for i in (0, 3, 4, 6, 8, 12)], ids=name)
 @pytest.mark.parametrize("layout", ["dense", "coo"])
 def test_complex_and_sparse_batches(layout, rule, either_path):

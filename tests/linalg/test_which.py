@@ -83,6 +83,21 @@ def test_a_wrong_start_does_not_mislead(dtype, method, either_path):
         assert power_method(A, v0=guess, method=method).eigenvalues == pytest.approx(1.2, 1e-4)
 
 
+@pytest.mark.parametrize("method", ["lanczos", "block", "plain"])
+@pytest.mark.filterwarnings("ignore::torch_vr.ConvergenceWarning")
+def test_a_start_at_the_wrong_end_does_not_converge_there(method):
+    A = torch.cat([torch.ones(1), torch.linspace(-1.001, 0.3, 299)]).diag()
+    for _ in range(4):
+        result = power_method(A, v0=A[0], method=method, max_iter=300)
+        assert result.eigenvalues < 0 or not result.converged
+
+
+def test_a_warm_start_converges_between_paired_eigenvalues():
+    A = torch.tensor([1, -1, *torch.linspace(-0.5, 0.5, 30)], dtype=F64).diag()
+    result = power_method(A, v0=A[0], method="plain")
+    assert result.eigenvalues.item() == pytest.approx(1) and result.iterations < 200
+
+
 def test_starts_broadcast_and_may_be_fewer_than_k():
     A = hermitian(2, 9)
     for guess in (randn(9), randn(2, 9), randn(9, 2).numpy(), torch.ones(2, 9, 3)):

@@ -15,6 +15,7 @@ from torch_vr.linear._model.problem import Problem
 from torch_vr.linear._solvers.stochastic.minibatch import MiniBatch
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("layout", [torch.Tensor.clone, torch.Tensor.to_sparse])
 @pytest.mark.parametrize(
     ("kind", "method"),
@@ -49,6 +50,7 @@ def test_other_devices_take_the_same_steps(monkeypatch, name, method, l1):
     assert result.predict(X.float().to(name)).device.type == name
 
 
+@pytest.mark.slow
 def test_a_whole_sampled_fit_on_a_recording_device():
     X, y, _, _ = data("squared", 12, 4)
     options = {"loss": "squared", "l2": 0.5}

@@ -151,6 +151,7 @@ def test_contiguous_input_is_read_in_place():
         assert design.array[2].ctypes.data == csr.values().data_ptr()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["auto", "saga", "newton"])
 def test_no_allocation_comes_near_the_size_of_the_data(method):
     X = torch.randn(30_000, 200, dtype=torch.float64)

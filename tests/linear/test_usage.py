@@ -82,6 +82,7 @@ def test_a_hinge_fit_resumes_from_its_dual_point():
     assert fit_case("hinge", l2=0.02, warm_start=fit_case("hinge", l2=0.02)).iterations == 0
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["auto", "sdca", "cd"])
 @pytest.mark.parametrize("vary", ["l1", "l2", "group_lasso"])
 @pytest.mark.parametrize("kind", ["multinomial", "targets", "huber"])
@@ -167,6 +168,7 @@ def test_ctrl_c_stops_a_long_fit_and_keeps_its_log(tmp_path, monkeypatch, reques
     assert EventAccumulator(str(tmp_path)).Reload().Scalars("linear/gap")
 
 
+@pytest.mark.slow
 def test_a_later_process_compiles_nothing():
     fit_case("logistic", l2=0.02, method="sdca")
     script = """
@@ -181,6 +183,7 @@ print(len(compiled.buffer))
     assert run_python("-c", script).strip() == "0"
 
 
+@pytest.mark.slow
 def test_a_saved_result_loads_after_a_bare_import(tmp_path):
     result = fit_case("poisson", l2=0.1)
     torch.save(result, tmp_path / "fit.pt")

@@ -6,13 +6,13 @@ on some processors. Importing this module imports numba.
 
 import functools
 from collections.abc import Callable
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from torch_vr._core.tensors import to_contiguous_numpy, to_numpy
+from torch_vr._core.tensors import to_contiguous_numpy, to_numpy, unchecked_csr
 from torch_vr._core.threads import between_cuts
 from torch_vr._numerics.kernels import products
 from torch_vr._numerics.matrices import DenseMatrices, SparseMatrices, row_bands
@@ -39,9 +39,19 @@ def in_threads(
     return between_cuts(work, cuts)
 
 
-def _double_zeros(vectors: np.ndarray, length: int) -> np.ndarray:
-    """Zeros in double precision, since sequential sums down a column are inaccurate in single."""
-    return np.zeros((*vectors.shape[:2], length), np.result_type(vectors, np.float64))
+def _sum_of_shares(
+    add: Callable[..., None], vectors: np.ndarray, length: int, rows: int, entries: int
+) -> np.ndarray:
+    """Add up ``add(out, first, last)`` over shares of the rows, for each of the ``vectors``."""
+
+    def work(first: int, last: int) -> np.ndarray:
+        # Sequential sums down a column are inaccurate in single precision.
+        out = np.zeros((*vectors.shape[:2], length), np.result_type(vectors, np.float64))
+        add(out, first, last)
+        return out
+
+    shares = in_threads(work, rows, entries * vectors.shape[1])
+    return functools.reduce(np.add, shares).astype(vectors.dtype, copy=False)
 
 
 class CompiledDense(DenseMatrices):
@@ -64,14 +74,8 @@ class CompiledDense(DenseMatrices):
 
     def _across_rows(self, vectors: np.ndarray) -> np.ndarray:
         count, rows, columns = self.stored.shape
-
-        def work(first: int, last: int) -> np.ndarray:
-            out = _double_zeros(vectors, columns)
-            products.dense_transposed_times(self.stored, vectors, out, first, last)
-            return out
-
-        shares = in_threads(work, count * rows, self.stored.size * vectors.shape[1])
-        return functools.reduce(np.add, shares).astype(vectors.dtype, copy=False)
+        add = functools.partial(products.dense_transposed_times, self.stored, vectors)
+        return _sum_of_shares(add, vectors, columns, count * rows, self.stored.size)
 
     def times(self, vectors: Tensor) -> Tensor:
         if vectors.shape[1] > _MOST_VECTORS:
@@ -99,14 +103,9 @@ class CompiledDense(DenseMatrices):
         if vectors.shape[1] > _MOST_VECTORS or self.column_major or entries < _ENTRIES_PER_THREAD:
             return super().round_trip(vectors, offsets)
         array, images = to_contiguous_numpy(vectors), to_contiguous_numpy(offsets)
-
-        def work(first: int, last: int) -> np.ndarray:
-            out = _double_zeros(array, self.columns)
-            products.dense_round_trip(self.stored, array, images, out, first, last)
-            return out
-
-        back = functools.reduce(np.add, in_threads(work, self.count * self.rows, entries))
-        return torch.from_numpy(images), torch.from_numpy(back.astype(array.dtype, copy=False))
+        add = functools.partial(products.dense_round_trip, self.stored, array, images)
+        back = _sum_of_shares(add, array, self.columns, self.count * self.rows, self.stored.size)
+        return torch.from_numpy(images), torch.from_numpy(back)
 
     def scatter_rows(self, targets: Tensor, factors: Tensor, size: int) -> Tensor:
         out = self._precise_zeros(size)
@@ -145,33 +144,35 @@ class CompiledSparse(SparseMatrices):
         self.arrays = tuple(map(to_contiguous_numpy, parts))
         self.small_csr = self.arrays if len(self.arrays[2]) < _ENTRIES_PER_THREAD else None
 
-    def _times(self, vectors: np.ndarray) -> np.ndarray:
-        vectors = np.ascontiguousarray(vectors)
-        out = np.empty((*vectors.shape[:2], self.rows), vectors.dtype)
-        work = functools.partial(products.sparse_times, *self.arrays, vectors, out)
-        in_threads(work, self.count * self.rows, len(self.arrays[2]) * vectors.shape[1])
-        return out
-
-    hermitian_times = _times
-
-    @functools.cached_property
-    def _row_and_column_norms(self) -> list[Tensor]:
-        squares = [np.zeros(self.count * length) for length in (self.rows, self.columns)]
-        products.sparse_squares(*self.arrays, *squares)
-        real = self.values.dtype.to_real()
-        return [torch.from_numpy(np.sqrt(s)).to(real).view(self.count, 1, -1) for s in squares]
-
-    def row_norms(self) -> Tensor:
-        return self._row_and_column_norms[0].clone()
-
-    def column_norms(self) -> Tensor:
-        return self._row_and_column_norms[1].clone()
+    def _is_block(self, vectors: Tensor) -> bool:
+        """Whether torch's product is the faster, since it reads the matrix once for all vectors."""
+        is_large = self.small_csr is None
+        return is_large and vectors.shape[1] >= _MOST_VECTORS and vectors.dtype == self.values.dtype
 
     def times(self, vectors: Tensor) -> Tensor:
-        return torch.from_numpy(self._times(to_numpy(vectors)))
+        if self._is_block(vectors):
+            return self.matmul(vectors.mT.resolve_conj().contiguous()).mT
+        array = to_contiguous_numpy(vectors)
+        out = np.empty((*array.shape[:2], self.rows), array.dtype)
+        work = functools.partial(products.sparse_times, *self.arrays, array, out)
+        in_threads(work, self.count * self.rows, len(self.arrays[2]) * array.shape[1])
+        return torch.from_numpy(out)
+
+    def hermitian_times(self, vectors: np.ndarray) -> np.ndarray:
+        """A·v on arrays, for A = Aᴴ."""
+        return to_contiguous_numpy(self.times(torch.from_numpy(vectors)))
 
     def transposed_times(self, vectors: Tensor) -> Tensor:
-        array = to_contiguous_numpy(vectors)
-        out = _double_zeros(array, self.columns)
-        products.sparse_transposed_times(*self.arrays, array, out)
-        return torch.from_numpy(out.astype(array.dtype, copy=False))
+        if self._is_block(vectors):
+            return self.T.times(vectors)
+        array, rows = to_contiguous_numpy(vectors), self.count * self.rows
+        add = functools.partial(products.sparse_transposed_times, *self.arrays, array)
+        return torch.from_numpy(_sum_of_shares(add, array, self.columns, rows, len(self.arrays[2])))
+
+    @functools.cached_property
+    def T(self) -> Self:
+        if self.source.ndim > 2:
+            return super().T
+        arrays = products.sparse_transpose(*self.arrays, self.columns)
+        pointers, rows, values = map(torch.from_numpy, arrays)
+        return type(self)(unchecked_csr(pointers, rows, values, (self.columns, self.rows)))

@@ -139,14 +139,6 @@ class CompiledKrylov(Krylov):
             lanczos_append(basis, projected, products, scale, self.done, spare, eps)
             self.done += products.shape[1]
 
-    def combine(self, weights: np.ndarray) -> Tensor:
-        from torch_vr._numerics.kernels.lanczos import combine
-
-        basis = self.basis.numpy()
-        out = np.zeros((*weights.shape[:2], basis.shape[2]), basis.dtype)
-        combine(np.ascontiguousarray(weights, basis.dtype), basis, out)
-        return torch.from_numpy(out)
-
 
 def _split_along(vector: Tensor, basis: Tensor) -> tuple[Tensor, Tensor]:
     """A vector's coordinates in an orthonormal basis, and its part outside the basis."""

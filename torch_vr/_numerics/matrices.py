@@ -14,7 +14,7 @@ import torch
 from torch import Tensor
 
 from torch_vr._core.precision import sum_dtype
-from torch_vr._core.tensors import coalesced, to_csr, tracked_coo
+from torch_vr._core.tensors import coalesced, to_csr, tracked_coo, unchecked_csr
 from torch_vr._numerics.vectors import chunks
 
 Extreme = Literal["amin", "amax"]
@@ -128,7 +128,7 @@ class Matrices(abc.ABC):
 
     def round_trip(self, vectors: Tensor, offsets: Tensor) -> tuple[Tensor, Tensor]:
         """u = offsets + A·v, which may overwrite ``offsets``, and Aᴴu: in one pass, if possible."""
-        images = offsets.add_(self.times(vectors))
+        images = self.times(vectors).add_(offsets)
         return images, self.adjoint_times(images)
 
     def _precise_zeros(self, rows: int) -> Tensor:
@@ -137,16 +137,13 @@ class Matrices(abc.ABC):
 
 
 class DenseMatrices(Matrices):
-    """A stack of strided matrices, which it reads in place.
-
-    A product with more precise vectors converts ``chunk_rows`` rows at a time: by default, few.
-    """
+    """A stack of strided matrices, which it reads in place and converts a few rows at a time."""
 
     sparse = False
 
-    def __init__(self, matrices: Tensor, chunk_rows: int | None = None) -> None:
+    def __init__(self, matrices: Tensor) -> None:
         super().__init__(matrices)
-        self.values, self.chunk_rows = self.to_dense(), chunk_rows
+        self.values = self.to_dense()
 
     @functools.cached_property
     def _first(self) -> Tensor:
@@ -155,13 +152,13 @@ class DenseMatrices(Matrices):
     def times(self, vectors: Tensor) -> Tensor:
         if vectors.dtype == self.values.dtype:
             return vectors @ self.values.mT
-        parts = chunks(self.values, 1, self.chunk_rows)
+        parts = chunks(self.values, 1)
         return torch.cat([vectors @ part.to(vectors).mT for part in parts], 2)
 
     def transposed_times(self, vectors: Tensor) -> Tensor:
         if vectors.dtype == self.values.dtype:
             return vectors @ self.values
-        parts = list(chunks(self.values, 1, self.chunk_rows))
+        parts = list(chunks(self.values, 1))
         pairs = zip(chunks(vectors, 2, parts[0].shape[1]), parts, strict=True)
         return functools.reduce(torch.add, (left @ part.to(vectors) for left, part in pairs))
 
@@ -369,8 +366,4 @@ class SparseMatrices(Matrices):
         if len(shape) > 2:
             return type(self)(coalesced(tracked_coo(self.source).indices(), values, shape))
         pattern = self.csr.crow_indices(), self.csr.col_indices()
-        return type(self)(
-            torch.sparse_csr_tensor(
-                *pattern, values, shape, device=values.device, check_invariants=False
-            )
-        )
+        return type(self)(unchecked_csr(*pattern, values, shape))

@@ -84,3 +84,30 @@ class SpectralNormResult:
     residual: Tensor
     converged: Tensor
     iterations: Tensor
+
+
+@dataclasses.dataclass(frozen=True)
+class SVDResult:
+    """The k largest singular triplets from `svd`, laid out as in ``torch.linalg.svd``.
+
+    Attributes:
+        U: Shape (..., m, k), the left singular vectors as orthonormal columns.
+        S: Shape (..., k), the singular values, the largest first.
+        Vh: Shape (..., k, n), the conjugated right singular vectors as orthonormal rows.
+        residual: Shape (..., k), max(‖Av − σu‖, ‖Aᴴu − σv‖)/σ₁, where σ₁ is the largest singular
+            value. A true singular value lies within residual·σ₁ of σ.
+        converged: Shape (...), whether all k residuals meet ``tol``.
+        iterations: Shape (...), the number of products of k vectors with both A and Aᴴ.
+
+    Examples:
+        >>> result = torch_vr.linalg.svd(torch.randn(5, 30, 20), k=2)
+        >>> result.U.shape, result.Vh.shape
+        (torch.Size([5, 30, 2]), torch.Size([5, 2, 20]))
+    """
+
+    U: Tensor
+    S: Tensor
+    Vh: Tensor
+    residual: Tensor
+    converged: Tensor
+    iterations: Tensor

@@ -5,6 +5,7 @@ import os
 import warnings
 from collections.abc import Sequence
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -17,7 +18,7 @@ from torch_vr.linear._model.problem import Guess, Point, Problem
 from torch_vr.linear._result import FitResult
 from torch_vr.linear._samples import as_samples, plain_modes
 from torch_vr.linear._solvers.driver import solve_problem
-from torch_vr.linear._solvers.methods import METHODS, FitSettings, RandomSource
+from torch_vr.linear._solvers.methods import METHODS, FitSettings
 from torch_vr.linear._solvers.monitor import Monitor, monitoring
 from torch_vr.linear._solvers.run import FitOutcome
 from torch_vr.linear._strengths import path_strengths
@@ -212,7 +213,7 @@ def _fit_settings(
         check_number("tol", tol, at_least=0),
         check_count("max_iter", max_iter),
         check_number("gamma", gamma, at_least=0),
-        RandomSource(draw_seed(generator)),
+        np.random.default_rng(draw_seed(generator)),
         watched=bool(progress) or log_dir is not None,
     )
 

@@ -42,16 +42,18 @@ def make_design(X: Tensor, intercept: bool) -> Design:
     """Wrap X for the solvers. Contiguous dense and canonical CSR tensors are not copied."""
     if not has_kernels(X.device):
         return tensor_design(X, intercept)
-    from torch_vr.linear._kernels import products
     from torch_vr.linear._model.compiled import CompiledDenseDesign, CompiledSparseDesign
 
     if not is_sparse(X):
         return CompiledDenseDesign(X.resolve_neg(), intercept)
     design = CompiledSparseDesign(*_compressed(X), X.shape[1], intercept)
-    state = products.inspect_indices(design.array, X.shape[1])
-    if state == products.OUT_OF_RANGE:
+    indices = design.array[1]
+    if indices.max(initial=0) >= max(X.shape[1], 1):  # they are unsigned, and torch does not check
         raise ValueError(_BAD_INDICES)
-    if state == products.UNSORTED:
+    descends = np.zeros(len(indices) + 1, bool)
+    np.less_equal(indices[1:], indices[:-1], out=descends[1:-1])
+    descends[design.starts] = False
+    if descends.any():  # within a row
         entries = torch.stack([design.entry_rows, design.indices.long()])
         summed = torch.sparse_coo_tensor(entries, design.values, X.shape, check_invariants=False)
         design = CompiledSparseDesign(*_compressed(summed), X.shape[1], intercept)

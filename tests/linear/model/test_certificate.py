@@ -25,6 +25,7 @@ METHODS = ["auto", "saga", "svrg", "sdca", "cd", "rcd"]
 LAYOUTS = {"dense": torch.Tensor.clone, "sparse": torch.Tensor.to_sparse}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("kind", "method", "layout"),
     [

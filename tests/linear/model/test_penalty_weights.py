@@ -8,6 +8,7 @@ from tests.linear.cases import FACTORS, KINDS, KINKED, PENALTIES, assert_certifi
 from torch_vr import linear
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("kind", "path"),
     [(kind, None) for kind in KINDS + KINKED] + [("multinomial", "tensor_path")],

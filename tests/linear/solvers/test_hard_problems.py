@@ -63,7 +63,7 @@ def test_each_preconditioner_reaches_a_stationary_point(monkeypatch, kind, rung)
 
 @pytest.mark.parametrize("layout", [torch.Tensor.clone, torch.Tensor.to_sparse])
 @pytest.mark.parametrize("kind", ["logistic", "multinomial"])
-def test_screening_leaves_no_feature_out(kind, layout):
+def test_the_working_set_leaves_no_feature_out(kind, layout):
     X, y, _, _ = data(kind, 40, 5000)
     X = X * (torch.rand(X.shape) < 0.15)
     result = linear.fit(layout(X), y, loss="logistic", l1=0.01, tol=1e-9)
@@ -136,6 +136,7 @@ def test_zero_rows_and_constant_columns(method, layout):
         assert result.weight[0, -2] == 0
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("layout", [torch.Tensor.clone, torch.Tensor.to_sparse])
 @pytest.mark.parametrize("kind", [k for k in KINDS + KINKED if k not in ("poisson", "quantile")])
 @pytest.mark.parametrize("intercept", [False, True])

@@ -9,7 +9,6 @@ from torch_vr._numerics.kernels.products import sparse_times
 
 # A pass of Gram–Schmidt that leaves less than this share of a vector's length must be repeated.
 _KEPT_SHARE = 0.7
-_STRIP = 512  # columns of the basis that stay in the cache together
 
 
 @vectorised
@@ -79,19 +78,6 @@ def lanczos_append(
                 left = _euclidean_norm(vector)
             for j in range(size):
                 basis[matrix, length, j] = vector[j] * (1 / left)
-
-
-@vectorised
-def combine(weights: ndarray, basis: ndarray, out: ndarray) -> None:
-    """Add the combinations of the first basis vectors to ``out``."""
-    for matrix in range(len(basis)):
-        for first in range(0, basis.shape[2], _STRIP):
-            for side in range(weights.shape[1]):
-                target = out[matrix, side, first : first + _STRIP]
-                for i in range(weights.shape[2]):
-                    weight, source = weights[matrix, side, i], basis[matrix, i, first:]
-                    for j in range(len(target)):
-                        target[j] += weight * source[j]
 
 
 @kernel()

@@ -128,31 +128,42 @@ def sparse_times(
 
 @kernel()
 def sparse_transposed_times(
-    pointers: ndarray, columns: ndarray, values: ndarray, vectors: ndarray, out: ndarray
+    pointers: ndarray,
+    columns: ndarray,
+    values: ndarray,
+    vectors: ndarray,
+    out: ndarray,
+    first: int,
+    last: int,
 ) -> None:
-    """Add Aᵀ·v to ``out``, for a block-diagonal CSR matrix."""
+    """Add the rows' share of Aᵀ·v to ``out``, for a block-diagonal CSR matrix."""
     m, n = vectors.shape[2], out.shape[2]
-    for matrix in range(vectors.shape[0]):
+    for matrix in range(first // m, (last - 1) // m + 1):
         for side in range(vectors.shape[1]):
             target = out[matrix, side]
-            for i in range(m):
-                row, factor = matrix * m + i, vectors[matrix, side, i]
+            for row in range(max(first, matrix * m), min(last, matrix * m + m)):
+                factor = vectors[matrix, side, row - matrix * m]
                 for j in range(np.uint64(pointers[row]), np.uint64(pointers[row + 1])):
                     target[np.uint64(columns[j] - matrix * n)] += values[j] * factor
 
 
 @kernel()
-def sparse_squares(
-    pointers: ndarray, columns: ndarray, values: ndarray, of_rows: ndarray, of_columns: ndarray
-) -> None:
-    """Add the squared norms of the rows and of the columns."""
-    for row in range(len(of_rows)):
-        total = 0.0
-        for j in range(np.uint64(pointers[row]), np.uint64(pointers[row + 1])):
-            square = _square(values[j])
-            total += square
-            of_columns[np.uint64(columns[j])] += square
-        of_rows[row] += total
+def sparse_transpose(
+    pointers: ndarray, columns: ndarray, values: ndarray, width: int
+) -> tuple[ndarray, ndarray, ndarray]:
+    """The CSR arrays of the transpose, by a counting sort."""
+    starts = np.zeros(width + 2, pointers.dtype)
+    for column in columns:
+        starts[column + 2] += 1
+    for column in range(width):
+        starts[column + 2] += starts[column + 1]
+    rows, moved = np.empty_like(columns), np.empty_like(values)
+    for row in range(len(pointers) - 1):
+        for j in range(pointers[row], pointers[row + 1]):
+            place = starts[columns[j] + 1]
+            rows[place], moved[place] = row, values[j]
+            starts[columns[j] + 1] += 1
+    return starts[:-1], rows, moved
 
 
 @vectorised

@@ -15,16 +15,14 @@ from torch_vr._core.convergence import ConvergenceWarning
 from torch_vr._core.precision import exact_products
 from torch_vr._numerics.conjugate import ConjugateGradients
 from torch_vr._numerics.vectors import divide, inner
-from torch_vr.linalg._eigen._operators import SymmetricOperator
+from torch_vr.linalg._eigen._operators import Operator
 from torch_vr.linalg._eigen._ritz import Eigenpairs
 
 _GRADIENT_STEPS_PER_CHECK = 10
 _MAX_GRADIENT_STEPS = 10_000
 
 
-def _solve_outside(
-    operator: SymmetricOperator, pairs: Eigenpairs, right: Tensor, tol: float
-) -> Tensor:
+def _solve_outside(operator: Operator, pairs: Eigenpairs, right: Tensor, tol: float) -> Tensor:
     """Solve (λ − A)·u = right orthogonally to the pairs, where the map is definite, by CG."""
 
     def outside(vectors: Tensor) -> Tensor:
@@ -68,13 +66,12 @@ class _FirstOrderOnly(torch.autograd.Function):
 class _Eigenpairs(torch.autograd.Function):
     @staticmethod
     def forward(
-        ctx: Any, products: Tensor, operator: SymmetricOperator, pairs: Eigenpairs, tol: float
+        ctx: Any, products: Tensor, operator: Operator, pairs: Eigenpairs, tol: float
     ) -> tuple[Tensor, Tensor]:
         ctx.set_materialize_grads(False)
         # Saved so that autograd objects if the matrix is changed in place before the backward pass.
-        ctx.save_for_backward(
-            products, None if operator.source is None else operator.source.detach()
-        )
+        matrix = operator.A.detach() if isinstance(operator.A, Tensor) else None
+        ctx.save_for_backward(products, matrix)
         ctx.operator, ctx.pairs, ctx.tol = operator, pairs, tol
         return pairs.values.clone(), pairs.vectors.clone()
 
@@ -85,8 +82,7 @@ class _Eigenpairs(torch.autograd.Function):
         with torch.no_grad(), exact_products(vectors.device):
             gradient = torch.zeros_like(vectors) if for_values is None else for_values * vectors
             if for_vectors is not None:
-                # Rotation within a repeated eigenvalue's eigenspace is arbitrary, so it is left
-                # out.
+                # Rotation within a repeated eigenvalue's eigenspace is arbitrary: leave it out.
                 gaps = values - values.mT
                 distinct = gaps.abs() > ctx.tol * radius
                 gradient += divide(for_vectors @ vectors.mH, gaps * distinct) @ vectors
@@ -96,10 +92,9 @@ class _Eigenpairs(torch.autograd.Function):
         return gradient, None, None, None
 
 
-def attach_gradients(operator: SymmetricOperator, pairs: Eigenpairs, tol: float) -> Eigenpairs:
+def attach_gradients(operator: Operator, pairs: Eigenpairs, tol: float) -> Eigenpairs:
     """The same pairs, attached to autograd if any tensor behind the operator requires grad."""
-    if not (operator.requires_grad and torch.is_grad_enabled()):
+    if not (operator.A.requires_grad and torch.is_grad_enabled()):
         return pairs
-    products = operator.tracked_times(pairs.vectors)
-    values, vectors = _Eigenpairs.apply(products, operator, pairs, tol)
+    values, vectors = _Eigenpairs.apply(operator.times(pairs.vectors), operator, pairs, tol)
     return pairs._replace(values=values, vectors=vectors)

@@ -11,6 +11,10 @@ from torch_vr._numerics.vectors import inner, norms
 
 Which = Literal["magnitude", "largest", "smallest"]
 
+STALLED = "It has stopped falling, as rounding allows no less: raise tol or use float64"
+# Above this size NumPy's eigensolver starts threads, which would compete with torch's.
+_SMALL_PROJECTION = 25
+
 
 class Eigenpairs(NamedTuple):
     """Eigenvalues and residuals as (matrices, k, 1), and unit vectors as (matrices, k, size).
@@ -32,7 +36,10 @@ def read_finite(small: Tensor) -> np.ndarray:
     """A tensor derived from products, as a double-precision array that is checked for NaN."""
     array = to_numpy(small)
     if not np.isfinite(array).all():
-        raise ValueError("A must be finite, but a product with it holds NaN or infinity")
+        raise ValueError(
+            "A must be finite, but a product with it holds NaN or infinity. If it has overflowed, "
+            "bring A's entries nearer to 1"
+        )
     return array.astype(np.promote_types(array.dtype, np.float64), copy=False)
 
 
@@ -42,21 +49,29 @@ def adjoint(array: np.ndarray) -> np.ndarray:
 
 
 class Selection:
-    """Which end of the spectrum is wanted, and how large an eigenvalue the search has seen.
+    """Which ``k`` eigenvalues are wanted, and how large an eigenvalue the search has seen.
 
     The wanted eigenvalues may be zero, so residuals are measured against that ``radius``.
     """
 
-    def __init__(self, which: Which) -> None:
+    def __init__(self, which: Which, k: int) -> None:
         self.sign = {"magnitude": 0, "largest": 1, "smallest": -1}[which]
-        self.radius = np.zeros(1)
+        self.k, self.radius = k, np.zeros(1)
+
+    def units(self, values: np.ndarray) -> np.ndarray:
+        """What the errors of the pairs with these values are measured against."""
+        return np.maximum(self.radius, 1e-100)[:, None]
 
     def ritz_pairs(self, projected: np.ndarray, tol: float) -> tuple[np.ndarray, np.ndarray]:
         """The eigenvalues of the symmetric part, the most wanted first, and eigenvectors as rows.
 
         Of two that tie in magnitude to within ``tol``, the positive one comes first.
         """
-        values, vectors = np.linalg.eigh((projected + adjoint(projected)) / 2)
+        symmetric = (projected + adjoint(projected)) / 2
+        if symmetric.shape[1] <= _SMALL_PROJECTION:
+            values, vectors = np.linalg.eigh(symmetric)
+        else:
+            values, vectors = map(to_numpy, torch.linalg.eigh(torch.from_numpy(symmetric)))
         self.radius = np.maximum(self.radius, np.abs(values).max(1))
         slack = min(max(tol, 1e-14), 1e-5)
         merit = self.sign * values if self.sign else np.abs(values) + values * (slack / 2)
@@ -79,6 +94,15 @@ def orthonormal(vectors: Tensor) -> Tensor:
         return torch.linalg.qr(vectors.mT).Q.mT
     lengths = norms(vectors)
     return torch.where(lengths == 0, vectors.shape[2] ** -0.5, vectors / lengths)
+
+
+def phases(vectors: Tensor) -> Tensor:
+    """The factors that make each vector's first large entry positive, for a reproducible sign."""
+    # Not simply the largest: symmetry often makes two entries tie, and then rounding would choose.
+    sizes = vectors.detach().abs()
+    first = (sizes > 0.9 * sizes.amax(-1, keepdim=True)).max(-1, keepdim=True).indices
+    pivot = vectors.gather(-1, first)
+    return (pivot if pivot.is_complex() else pivot.detach()).sgn().conj()
 
 
 def check_symmetry(projected: np.ndarray, tol: float) -> float:

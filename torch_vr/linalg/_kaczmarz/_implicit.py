@@ -14,28 +14,33 @@ from torch import Tensor
 from torch_vr._core.convergence import ConvergenceWarning
 from torch_vr._core.precision import exact_products
 from torch_vr._core.scaling import power_of_two
-from torch_vr._core.tensors import coalesced, is_sparse, tracked_coo
-from torch_vr._numerics.batching import Batching, without_repeats
+from torch_vr._core.tensors import coalesced, is_sparse, to_numpy, tracked_coo
 from torch_vr._numerics.stacks import stack_of, tensor_stack_of
-from torch_vr.linalg._kaczmarz._stages import KaczmarzOutcome, KaczmarzSettings, Stages
+from torch_vr.linalg._kaczmarz._stages import KaczmarzOutcome, KaczmarzSettings, run_stages
 from torch_vr.linalg._kaczmarz._systems import OutOfRangeError
 
 
-def _solve_folded(
-    A: Tensor, b: Tensor, x0: Tensor | None, settings: KaczmarzSettings
+def _solve_scaled(
+    A: Tensor, unit: Tensor, b: Tensor, x0: Tensor, settings: KaczmarzSettings
 ) -> KaczmarzOutcome:
-    matrices = stack_of(A)
-    start = b.new_zeros(*b.shape[:2], matrices.columns)
-    shift: Tensor | float = 0.0
-    if x0 is not None:
+    """Solve for the matrices ``A * unit``. An x beyond the dtype's range has a residual of inf."""
+    matrices, shift = stack_of(A), torch.zeros_like(x0)
+    if x0.any():
         # A relative residual is undefined for b = 0. There, solve for x − x₀ with the right-hand
         # side −A·x₀.
         shift = x0 * (b == 0).all(-1, keepdim=True)
-        b, start = b - matrices.times(shift), x0 - shift
+        b = b - matrices.times(shift * unit)
     scale = power_of_two(b.abs().amax(-1, keepdim=True))
-    solver = Stages(matrices, (b / scale).contiguous(), (start / scale).contiguous(), settings)
-    outcome = solver.solve(warm=x0 is not None)
-    return outcome._replace(x=outcome.x * scale + shift)
+    start = (x0 - shift) * unit / scale
+    outcome = run_stages(matrices, (b / scale).contiguous(), start.contiguous(), settings)
+    # In two factors, since their product may be out of range where x is not.
+    exponent = scale.log2().round() - unit.log2().round()
+    first, second = (exponent / 2).floor().exp2(), (exponent / 2).ceil().exp2()
+    x = outcome.x * first * second
+    error, size = ((t.abs().amax(-1)) for t in (x / second / first - outcome.x, outcome.x))
+    fits = to_numpy(error <= max(settings.tol, torch.finfo(x.dtype).eps) * size)
+    residual = np.where(fits, outcome.residual, np.inf)
+    return outcome._replace(x=x + shift, residual=residual, converged=outcome.converged & fits)
 
 
 def _scaled_to_one(A: Tensor) -> tuple[Tensor, Tensor]:
@@ -51,17 +56,15 @@ def _scaled_to_one(A: Tensor) -> tuple[Tensor, Tensor]:
     return coalesced(coo.indices(), coo.values() / scale[owners], A.shape), scale[:, None, None]
 
 
-def _solve(A: Tensor, b: Tensor, x0: Tensor | None, settings: KaczmarzSettings) -> KaczmarzOutcome:
+def _solve(A: Tensor, b: Tensor, x0: Tensor, settings: KaczmarzSettings) -> KaczmarzOutcome:
     if A.is_conj():  # resolving it would copy A
-        outcome = _solve(A.conj(), b.conj(), None if x0 is None else x0.conj(), settings)
+        outcome = _solve(A.conj(), b.conj(), x0.conj(), settings)
         return outcome._replace(x=outcome.x.conj().resolve_conj())
-    b, x0 = b.resolve_conj(), None if x0 is None else x0.resolve_conj()
+    b, x0 = b.resolve_conj(), x0.resolve_conj()
     try:
-        return _solve_folded(A, b, x0, settings)
+        return _solve_scaled(A, torch.ones_like(b[:, :1, :1].real), b, x0, settings)
     except OutOfRangeError:
-        A, scale = _scaled_to_one(A)
-        outcome = _solve_folded(A, b, None if x0 is None else x0 * scale, settings)
-        return outcome._replace(x=outcome.x / scale)
+        return _solve_scaled(*_scaled_to_one(A), b, x0, settings)
 
 
 class _Solution(torch.autograd.Function):
@@ -72,7 +75,7 @@ class _Solution(torch.autograd.Function):
         ctx: Any,
         entries: Tensor,
         b: Tensor,
-        x0: Tensor | None,
+        x0: Tensor,
         pattern: Tensor | None,
         outcome: KaczmarzOutcome,
         settings: KaczmarzSettings,
@@ -105,16 +108,10 @@ class _Solution(torch.autograd.Function):
                     inner_solution = _solve_for_gradient(A, for_b, ctx.settings)[0]
                     terms.append((b - matrices.times(x), inner_solution))
                 if unreachable or every:
-                    moved = x if x0 is None else x - x0
-                    terms.append((_solve_for_gradient(adjoint, moved, ctx.settings)[0], for_x0))
+                    terms.append((_solve_for_gradient(adjoint, x - x0, ctx.settings)[0], for_x0))
                 left, right = (torch.cat(factors, 1) for factors in zip(*terms, strict=True))
                 for_entries = _outer(left + nan_if_overflow, right, pattern).reshape(entries.shape)
-        return (
-            for_entries,
-            for_b + nan_if_overflow,
-            None if x0 is None else for_x0 + nan_if_overflow,
-            *[None] * 3,
-        )
+        return for_entries, for_b + nan_if_overflow, for_x0 + nan_if_overflow, None, None, None
 
 
 def _sparse_adjoint(A: Tensor) -> Tensor:
@@ -131,25 +128,21 @@ def _outer(left: Tensor, right: Tensor, pattern: Tensor | None) -> Tensor:
     return (left[*places, row] * right[*places, column].conj()).sum(-1)
 
 
-def _tracked_solve(
-    A: Tensor, b: Tensor, x0: Tensor | None, settings: KaczmarzSettings
-) -> tuple[Tensor, KaczmarzOutcome]:
+def solve(A: Tensor, b: Tensor, x0: Tensor, settings: KaczmarzSettings) -> KaczmarzOutcome:
+    """Solve for b and x0 of shape (matrices, sides, length), with an x that autograd tracks."""
     with exact_products(b.device):
-        outcome = _solve(A.detach(), b.detach(), None if x0 is None else x0.detach(), settings)
-    if not torch.is_grad_enabled() or not any(
-        t is not None and t.requires_grad for t in (A, b, x0)
-    ):
-        return outcome.x, outcome
-    if not is_sparse(A):
-        return _Solution.apply(A, b, x0, None, outcome, settings), outcome
-    coo = tracked_coo(A)
-    return _Solution.apply(coo.values(), b, x0, coo.detach(), outcome, settings), outcome
+        outcome = _solve(A.detach(), b.detach(), x0.detach(), settings)
+    if not (torch.is_grad_enabled() and any(t.requires_grad for t in (A, b, x0))):
+        return outcome
+    coo = tracked_coo(A) if is_sparse(A) else None
+    entries, pattern = (A, None) if coo is None else (coo.values(), coo.detach())
+    return outcome._replace(x=_Solution.apply(entries, b, x0, pattern, outcome, settings))
 
 
 def _solve_for_gradient(A: Tensor, b: Tensor, settings: KaczmarzSettings) -> tuple[Tensor, bool]:
     """A⁺b, and whether any b may lie outside the range of A."""
-    x, outcome = _tracked_solve(A, b, None, settings)
-    if not outcome.converged.all():
+    outcome = solve(A, b, b.new_zeros(*b.shape[:2], A.shape[-1]), settings)
+    if (~outcome.converged & (outcome.residual < np.inf)).any():  # overflow passes through
         warnings.warn(
             f"the gradient of kaczmarz is inexact: its own system stopped at a residual of "
             f"{outcome.residual.max():.2g}, above tol={settings.tol:.2g}. Raise tol, use float64, "
@@ -157,20 +150,4 @@ def _solve_for_gradient(A: Tensor, b: Tensor, settings: KaczmarzSettings) -> tup
             ConvergenceWarning,
             stacklevel=1,
         )
-    return x, bool((outcome.inconsistent | ~outcome.converged).any())
-
-
-def solve_batch(
-    A: Tensor, b: Tensor, x0: Tensor | None, batch: torch.Size, settings: KaczmarzSettings
-) -> KaczmarzOutcome:
-    """Solve for b of shape (..., m, k). The outcome's arrays have the shape (..., k)."""
-    if not is_sparse(A) and not A.requires_grad:
-        A = without_repeats(A)
-    batching = Batching(A.shape[:-2], batch, b.shape[-1])
-    folded_x0 = None if x0 is None else batching.fold(x0)
-    x, outcome = _tracked_solve(A, batching.fold(b), folded_x0, settings)
-
-    def unfolded(record: np.ndarray) -> np.ndarray:
-        return batching.unfold(torch.from_numpy(record[..., None]))[..., 0, :].numpy()
-
-    return KaczmarzOutcome(batching.unfold(x), *map(unfolded, outcome[1:]))
+    return outcome.x, bool((outcome.inconsistent | ~outcome.converged).any())

@@ -14,40 +14,31 @@ from torch.nn.functional import pad
 
 from torch_vr._core.precision import exact_products
 from torch_vr._core.scaling import power_of_two
-from torch_vr._core.tensors import is_sparse, to_numpy, tracked_coo
-from torch_vr._numerics.batching import Batching, without_repeats
+from torch_vr._core.tensors import is_sparse, tracked_coo
 from torch_vr._numerics.stacks import stack_of
 from torch_vr._numerics.vectors import divide, norms
-from torch_vr.linalg._kaczmarz._implicit import solve_batch
+from torch_vr.linalg._kaczmarz._implicit import solve
 from torch_vr.linalg._kaczmarz._stages import KaczmarzOutcome, KaczmarzSettings
+from torch_vr.linalg._kaczmarz._systems import per_system
 
 # The larger system's residual weights errors differently from the damped one, so leave a margin.
 _MARGIN = 30
 
 
 def solve_damped(
-    A: Tensor,
-    b: Tensor,
-    x0: Tensor | None,
-    batch: torch.Size,
-    settings: KaczmarzSettings,
-    damping: float,
+    A: Tensor, b: Tensor, x0: Tensor, settings: KaczmarzSettings, damping: float
 ) -> KaczmarzOutcome:
-    """As `solve_batch`. The residual is always that of the damped normal equations."""
-    if not is_sparse(A) and not A.requires_grad:
-        A = without_repeats(A)
-    (m, n), k = A.shape[-2:], b.shape[-1]
+    """As `solve`. The residual is always that of the damped normal equations."""
+    m, n = A.shape[-2:]
     inner = dataclasses.replace(settings, tol=settings.tol / _MARGIN, accept_rounding=True)
     if m >= n:
-        lower = b.new_zeros(n, k) if x0 is None else damping * x0
-        sides = torch.cat([b.expand(*batch, m, k), lower.expand(*batch, n, k)], -2)
-        outcome = solve_batch(_with_diagonal(A, damping, -2), sides, x0, batch, inner)
+        outcome = solve(_with_diagonal(A, damping, -2), torch.cat([b, damping * x0], -1), x0, inner)
     else:
-        start = None if x0 is None else pad(x0, (0, 0, 0, m))
-        outcome = solve_batch(_with_diagonal(A, damping, -1), b, start, batch, inner)
-    x = outcome.x[..., :n, :]
+        outcome = solve(_with_diagonal(A, damping, -1), b, pad(x0, (0, m)), inner)
+    x = outcome.x[..., :n]
     with torch.no_grad(), exact_products(b.device):
-        residual = _residual(A, b, x0, x, batch, damping)
+        residual = _residual(A, b, x0, x, damping)
+    residual[outcome.residual == np.inf] = np.inf
     converged = residual <= settings.tol
     if settings.accept_rounding:
         converged |= outcome.converged & (residual <= settings.tol**0.5)
@@ -74,19 +65,14 @@ def _with_diagonal(A: Tensor, damping: float, dim: int) -> Tensor:
     ).coalesce()
 
 
-def _residual(
-    A: Tensor, b: Tensor, x0: Tensor | None, x: Tensor, batch: torch.Size, damping: float
-) -> np.ndarray:
-    """‖Aᴴ(b − Ax) − d²(x − x₀)‖/‖Aᴴb + d²x₀‖, of shape (..., k)."""
-    batching, matrices = Batching(A.shape[:-2], batch, b.shape[-1]), stack_of(A.resolve_conj())
-    b, x = batching.fold(b), batching.fold(x)
-    start = torch.zeros_like(x) if x0 is None else batching.fold(x0)
+def _residual(A: Tensor, b: Tensor, x0: Tensor, x: Tensor, damping: float) -> np.ndarray:
+    """‖Aᴴ(b − Ax) − d²(x − x₀)‖/‖Aᴴb + d²x₀‖."""
+    matrices = stack_of(A.resolve_conj())
     # Scaled before and after the product with Aᴴ, so that no square leaves the dtype's range.
-    scale = power_of_two(torch.cat([b, damping * start], -1).abs().amax(-1, keepdim=True))
+    scale = power_of_two(torch.cat([b, damping * x0], -1).abs().amax(-1, keepdim=True))
     slope, reference = (
         matrices.adjoint_times(upper / scale) + damping * (damping * lower / scale)
-        for upper, lower in ((b - matrices.times(x), start - x), (b, start))
+        for upper, lower in ((b - matrices.times(x), x0 - x), (b, x0))
     )
     scale = power_of_two(reference.abs().amax(-1, keepdim=True))
-    residual = divide(norms(slope / scale), norms(reference / scale))
-    return to_numpy(batching.unfold(residual))[..., 0, :].astype(np.float64)
+    return per_system(divide(norms(slope / scale), norms(reference / scale)))

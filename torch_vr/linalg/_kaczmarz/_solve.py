@@ -11,6 +11,7 @@ from torch_vr._core.checks import check_choice, check_count, check_number
 from torch_vr._core.convergence import ConvergenceWarning
 from torch_vr._core.precision import default_tol
 from torch_vr._core.random import draw_seed
+from torch_vr._core.scaling import range_advice
 from torch_vr._core.tensors import (
     TensorLike,
     as_inexact,
@@ -18,8 +19,9 @@ from torch_vr._core.tensors import (
     check_same_device,
     is_sparse,
 )
+from torch_vr._numerics.batching import Batching, without_repeats
 from torch_vr._numerics.stacks import check_matrices
-from torch_vr.linalg._kaczmarz._implicit import solve_batch
+from torch_vr.linalg._kaczmarz._implicit import solve
 from torch_vr.linalg._kaczmarz._ridge import solve_damped
 from torch_vr.linalg._kaczmarz._stages import KaczmarzOutcome, KaczmarzSettings
 from torch_vr.linalg._results import KaczmarzResult
@@ -69,8 +71,8 @@ def kaczmarz(
             ``block_size``, turns "auto" into one of these two methods.
         block_size: The number of rows in a block.
         relaxation: The factor ω, between 0 and 2.
-        extended: Whether to project b on the range of A if the rows stall, which gives least
-            squares. Without it only a consistent system converges.
+        extended: Whether to go on to the least-squares solution if the rows stall. Without it
+            only a consistent system converges.
         generator: The random number generator for the rows and the sketch.
 
     Examples:
@@ -83,9 +85,8 @@ def kaczmarz(
         (True, True)
 
     Strohmer and Vershynin, "A randomized Kaczmarz algorithm with exponential convergence", 2009;
-    Zouzias and Freris, "Randomized extended Kaczmarz for solving least squares", 2013; Meng,
-    Saunders and Mahoney, "LSRN: a parallel iterative solver for strongly over- or underdetermined
-    systems", 2014.
+    Meng, Saunders and Mahoney, "LSRN: a parallel iterative solver for strongly over- or
+    underdetermined systems", 2014.
     """
     A = check_matrices("A", A)
     b, x0, batch, vector = _check_operands(A, b, x0)
@@ -105,28 +106,25 @@ def kaczmarz(
         extended=extended,
         seed=draw_seed(generator),
     )
-    shape = (*batch, b.shape[-1])
-    if 0 in shape:
-        empty = (np.zeros(shape, dtype) for dtype in (float, bool, bool, np.int64, bool))
-        outcome = KaczmarzOutcome(b.new_zeros(*batch, A.shape[-1], b.shape[-1]), *empty)
-    elif damping:
-        outcome = solve_damped(A, b, x0, batch, settings, damping)
+    if not is_sparse(A) and not A.requires_grad:
+        A = without_repeats(A)
+    batching = Batching(A.shape[:-2], batch, b.shape[-1])
+    if 0 in (shape := (*batch, b.shape[-1])):
+        dtypes = A.dtype.to_real(), torch.bool, torch.int64, torch.bool
+        fields = [b.new_zeros(*batch, A.shape[-1], b.shape[-1])]
+        fields += [b.new_zeros(shape, dtype=dtype) for dtype in dtypes]
     else:
-        outcome = solve_batch(A, b, x0, batch, settings)
-    if not outcome.converged.all():
-        warnings.warn(_shortfall(outcome, settings), ConvergenceWarning, stacklevel=2)
-
-    def tensor(record: np.ndarray, dtype: torch.dtype | None = None) -> Tensor:
-        values = torch.tensor(record[..., 0] if vector else record, dtype=dtype, device="cpu")
-        return values.to(b.device)
-
-    return KaczmarzResult(
-        x=outcome.x[..., 0] if vector else outcome.x,
-        residual=tensor(outcome.residual, A.dtype.to_real()),
-        converged=tensor(outcome.converged),
-        iterations=tensor(outcome.used),
-        inconsistent=tensor(outcome.inconsistent),
-    )
+        problem = A, batching.fold(b), batching.fold(x0), settings
+        outcome = solve_damped(*problem, damping) if damping else solve(*problem)
+        if not outcome.converged.all():
+            warnings.warn(_shortfall(outcome, settings), ConvergenceWarning, stacklevel=2)
+        residual = torch.from_numpy(outcome.residual).to(A.dtype.to_real())
+        others = map(torch.from_numpy, (outcome.converged, outcome.used, outcome.inconsistent))
+        fields = [batching.unfold(outcome.x)]
+        fields += [
+            batching.unfold(r[..., None])[..., 0, :].to(b.device) for r in (residual, *others)
+        ]
+    return KaczmarzResult(*(field[..., 0] if vector else field for field in fields))
 
 
 def _resolve_method(method: str, sampling: str | None, block_size: int | None) -> str:
@@ -154,7 +152,7 @@ def _check_like(name: str, value: Any, A: Tensor) -> Tensor:
     return tensor.to_dense() if is_sparse(tensor) else tensor
 
 
-def _check_operands(A: Tensor, b: Any, x0: Any) -> tuple[Tensor, Tensor | None, torch.Size, bool]:
+def _check_operands(A: Tensor, b: Any, x0: Any) -> tuple[Tensor, Tensor, torch.Size, bool]:
     """b and x0 as (..., length, k), the shape of the whole batch, and whether b was a vector."""
     m, n = A.shape[-2:]
     if 0 in (m, n):
@@ -170,7 +168,7 @@ def _check_operands(A: Tensor, b: Any, x0: Any) -> tuple[Tensor, Tensor | None, 
     except ValueError:
         raise ValueError(f"the batch axes must broadcast, but {shapes}") from None
     if x0 is None:
-        return columns, None, batch, vector
+        return columns, b.new_zeros(n, 1), batch, vector
     x0 = _check_like("x0", x0, A)
     wanted = (*batch, n) if vector else (*batch, n, b.shape[-1])
     # As for b, a single axis is a vector, whatever the number of right-hand sides.
@@ -187,6 +185,9 @@ def _shortfall(outcome: KaczmarzOutcome, settings: KaczmarzSettings) -> str:
     worst = np.unravel_index(np.where(failed, outcome.residual, -1).argmax(), failed.shape)
     residual, inconsistent = outcome.residual[worst], outcome.inconsistent[worst]
     where = f" on {failed.sum()} of {failed.size} systems" if failed.size > 1 else ""
+    if residual == np.inf and not outcome.cut_short[worst]:
+        advice = range_advice(dtype := outcome.x.dtype)
+        return f"kaczmarz failed{where}: x is too large or too small for {dtype}, so {advice}"
     kind = "the system is inconsistent, and the normal equations'" if inconsistent else "the"
     state = f"{kind} relative residual is {residual:.2g}, above tol={settings.tol:.2g}"
     if residual <= settings.tol:

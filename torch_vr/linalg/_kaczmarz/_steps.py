@@ -17,7 +17,6 @@ from torch_vr.linalg._kaczmarz._blocks import block_inverse, project_block
 from torch_vr.linalg._kaczmarz._systems import Systems, per_system, ratio
 
 _LONGEST_WINDOW = 2**20
-_ENTRIES_PER_CHECK = 2**17  # steps on fewer entries cost less than the check that follows them
 _FAR = 100  # an estimate of the error is good to within this factor
 
 
@@ -116,20 +115,17 @@ def window(systems: Systems, block_size: int) -> int:
     return block_size * max(math.ceil(max(2 * rank, 64) / block_size), 2)
 
 
-def take_steps(
-    systems: Systems, *, rule: RowRule, goal: float, patience: float, trial: bool = False
-) -> None:
-    """Step until the error meets ``goal``, or has not halved within ``patience`` rows.
+def take_steps(systems: Systems, *, rule: RowRule, patience: float) -> None:
+    """Step until the error meets ``tol``, or has not halved within ``patience`` rows.
 
     The error is estimated from the distances that the steps compute anyway. The true residual costs
     a pass over A, so it is computed only when every system's estimate has converged or stalled.
-    After the first time, it also waits until the steps have cost a pass themselves. A ``trial``
-    that stalls far from its goal ends without computing it.
+    After the first time, it also waits until the steps have cost a pass themselves. A run that
+    gives up far from ``tol`` ends without computing it, and leaves ``plain`` infinite.
     """
     stepper, shortest = Stepper(systems, rule), window(systems, rule.block_size)
     a_pass = 1 if rule.sampling == "greedy" else systems.matrices.rows
     rest_after = min(patience, max(8 * shortest, 2 * a_pass))
-    cheap = _ENTRIES_PER_CHECK // (systems.matrices.columns * systems.used.size) if trial else 0
     true_progress, least_rows, taken = _Progress(systems), 0, 0
     true_progress.wait(systems.error, systems.active)
     while systems.active.any() and not systems.worth_narrowing():
@@ -137,18 +133,17 @@ def take_steps(
         rows, from_origin, stuck = 0, np.zeros(moving.shape), np.zeros_like(moving)
         far = np.zeros_like(moving)
         while moving.any():
-            longer = max(min(taken // 16, _LONGEST_WINDOW), min(taken // 4, cheap))
-            count = shortest * max(1, longer // shortest)
+            count = shortest * max(1, min(taken // 16, _LONGEST_WINDOW) // shortest)
             count = min(count, int((systems.limit - systems.used)[moving].min()))
             sums = stepper.advance(count, moving)
             systems.used[moving] += count
             rows, taken, from_origin = rows + count, taken + count, from_origin + sums[1]
             estimate = np.sqrt(ratio(sums[0] / count, from_origin / rows))
             stuck |= moving & (progress.wait(estimate, moving) >= rest_after)
-            far = np.where(moving, estimate > _FAR * goal, far)
-            moving &= ((estimate > goal) | (rows < least_rows)) & ~stuck
+            far = np.where(moving, estimate > _FAR * systems.tol, far)
+            moving &= ((estimate > systems.tol) | (rows < least_rows)) & ~stuck
             moving &= systems.used < systems.limit
-        if trial and rest_after == patience and (stuck & far)[systems.active].all():
+        if rest_after == patience and (stuck & far)[systems.active].all():
             systems.plain = np.where(systems.active, np.inf, systems.plain)
             systems.active[:] = False
             return
@@ -156,5 +151,5 @@ def take_steps(
         waited = true_progress.wait(systems.error, systems.active)
         hopeless = (waited >= patience) | (stuck & (rest_after == patience))
         hopeless |= (waited > 0) & (systems.error < systems.noise)
-        systems.active &= (systems.error > goal) & (systems.used < systems.limit) & ~hopeless
+        systems.active &= (systems.error > systems.tol) & (systems.used < systems.limit) & ~hopeless
         least_rows = a_pass

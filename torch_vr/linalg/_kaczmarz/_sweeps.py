@@ -14,7 +14,7 @@ from torch import Tensor
 from torch_vr._core.dispatch import has_kernels
 from torch_vr._numerics.conjugate import ConjugateGradients
 from torch_vr._numerics.vectors import divide, inner, norms
-from torch_vr.linalg._kaczmarz._blocks import block_inverse, project_block
+from torch_vr.linalg._kaczmarz._blocks import LARGEST_BLOCK, block_inverse, project_block
 from torch_vr.linalg._kaczmarz._systems import Systems, per_system
 
 # sweep(b, x) moves x in place.
@@ -23,6 +23,7 @@ Sweep = Callable[[Tensor, Tensor], object]
 # Rounding levels, in units of eps: of the curvature, and of a sweep's input and result. The
 # margins are wide because a new round, from the true residual, takes over from there.
 _CURVATURE_NOISE, _INPUT_NOISE, _RESULT_NOISE = 30, 300, 10
+_INVERSE_ENTRIES = 2**22  # the memory limit for the blocks' inverses; above it, use single rows
 
 
 def row_sweep(systems: Systems, relaxation: float) -> Sweep:
@@ -66,11 +67,15 @@ def simultaneous_sweep(systems: Systems) -> Sweep:
 
 
 def _choose_sweep(systems: Systems, block_size: int | None, relaxation: float) -> Sweep:
-    if block_size is None:
-        return simultaneous_sweep(systems)
-    if block_size == 1 and has_kernels(systems.b.device):
+    matrices, kernels = systems.matrices, has_kernels(systems.b.device)
+    if block_size is None and matrices.sparse:
+        return row_sweep(systems, relaxation) if kernels else simultaneous_sweep(systems)
+    if block_size is None and min(matrices.rows, matrices.columns) <= LARGEST_BLOCK:
+        return block_sweep(systems, matrices.rows, relaxation)
+    too_many = matrices.count * matrices.rows * LARGEST_BLOCK > _INVERSE_ENTRIES
+    if kernels and (block_size == 1 or (block_size is None and too_many)):
         return row_sweep(systems, relaxation)
-    return block_sweep(systems, block_size, relaxation)
+    return block_sweep(systems, block_size or LARGEST_BLOCK, relaxation)
 
 
 class Correction(ConjugateGradients):
@@ -102,7 +107,7 @@ class Correction(ConjugateGradients):
         self.squared = self.squared * (self.length != 0)
 
 
-def _conjugate_round(systems: Systems, sweep: Sweep, residual: Tensor, goal: float) -> Tensor:
+def _conjugate_round(systems: Systems, sweep: Sweep, residual: Tensor) -> Tensor:
     """One run of conjugate gradients. Systems that another could refine are left active."""
     cost, sweeps = 2 * systems.matrices.rows, 0
     start, before, running = systems.x.clone(), systems.balanced, systems.active.copy()
@@ -119,28 +124,27 @@ def _conjugate_round(systems: Systems, sweep: Sweep, residual: Tensor, goal: flo
         fallen = np.maximum(fallen, 10 * systems.eps)
         fixed = fallen * before <= systems.orthogonal_tol * systems.balanced
         ended = running & (fixed | (per_system(correction.alive()) == 0))
-        futile = ended & (systems.balanced > before / 2) & (systems.error > goal)
+        futile = ended & (systems.balanced > before / 2) & (systems.error > systems.tol)
         if futile.any():  # the round fitted only rounding error, so it is undone
             correction.x *= systems.mask(~futile)
             systems.x.copy_(start + correction.x)
             residual = systems.measure()
         systems.active &= ~(running & fixed) & ~futile
-        systems.active &= (systems.error > goal) & (systems.used + cost <= systems.limit)
+        systems.active &= (systems.error > systems.tol) & (systems.used + cost <= systems.limit)
         running &= systems.active & ~ended
         if systems.worth_narrowing():
             break
     return residual
 
 
-def accelerate(systems: Systems, *, block_size: int | None, relaxation: float, goal: float) -> None:
-    """Sweep until the error meets ``goal`` or x is a fixed point that is no solution.
+def accelerate(systems: Systems, *, block_size: int | None, relaxation: float) -> None:
+    """Sweep until the error meets ``tol`` or x is a fixed point that is no solution.
 
     That is so once a sweep's move has shrunk ``orthogonal_tol`` times further than b − Ax.
     """
     sweep, residual = _choose_sweep(systems, block_size, relaxation), systems.measure()
     while True:
-        affordable = systems.affords(4)
-        systems.active &= (systems.error > goal) & affordable
+        systems.active &= (systems.error > systems.tol) & systems.affords(4)
         if not systems.active.any() or systems.worth_narrowing():
             return
-        residual = _conjugate_round(systems, sweep, residual, goal)
+        residual = _conjugate_round(systems, sweep, residual)

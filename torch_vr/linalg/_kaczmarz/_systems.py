@@ -216,13 +216,6 @@ class Systems:
         for name in _FINDINGS:
             setattr(self, name, np.where(chosen, getattr(fork, name), getattr(self, name)))
 
-    def with_right_sides(self, b: Tensor) -> "Systems":
-        """Systems with the same matrices, budget and iterates, but other right-hand sides."""
-        other = Systems(self.matrices, b, self.x.clone(), self.tol)
-        other.used, other.weights = self.used, self.weights
-        other.measure()
-        return other
-
     def _remaining(self) -> tuple[np.ndarray, np.ndarray]:
         return np.flatnonzero(self.active.any(1)), np.flatnonzero(self.active.any(0))
 

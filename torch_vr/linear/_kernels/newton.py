@@ -1,4 +1,4 @@
-"""The parts of a Newton step that do not read the data: passes over the scores, and assembly."""
+"""The passes over the scores in a Newton step, which do not read the data."""
 
 from torch_vr.linear._kernels.formulas import sample_curvature, sample_derivative
 from torch_vr.linear._kernels.rows import Array, entry
@@ -51,17 +51,3 @@ def stale_samples(
         held[i] = new if stale else held[i]
         curved += held[i] != 0
     return count, curved
-
-
-@entry
-def add_pair(gram: Array, first: int, second: int, out: Array) -> None:
-    """Add to a softmax Hessian the term that acts on the difference of two outputs.
-
-    ``out`` has shape (features, outputs, features, outputs).
-    """
-    for j in range(len(gram)):
-        own, other = out[j, first], out[j, second]
-        for k in range(len(gram)):
-            own[k, first] += gram[j, k]
-            other[k, second] += gram[j, k]
-            own[k, second] = other[k, first] = -gram[j, k]

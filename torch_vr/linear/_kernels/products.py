@@ -14,8 +14,6 @@ from torch_vr.linear._kernels.rows import (
     sparse_dot,
 )
 
-SORTED, UNSORTED, OUT_OF_RANGE = 0, 1, 2
-
 
 @entry
 def dense_forward(X: Array, W: Array, out: Array, start: int, stop: int, block: Array) -> None:
@@ -65,11 +63,6 @@ def sparse_squares_adjoint(X: Compressed, R: Array, out: Array) -> None:
     """outⱼ ← outⱼ + Σᵢ xᵢⱼ²·Rᵢ."""
     starts, indices, values = X
     for i in range(len(R)):
-        if R.shape[1] == 1:
-            factor = R[i, 0]
-            for t in range(starts[i], starts[i + 1]):
-                out[indices[t], 0] += factor * values[t] * values[t]
-            continue
         for t in range(starts[i], starts[i + 1]):
             square, row = np.float64(values[t]) * values[t], out[indices[t]]
             for c in range(len(row)):
@@ -111,16 +104,16 @@ def sparse_gram(X: Compressed, rows: Array, amounts: Array, out: Array) -> None:
 
 
 @entry
-def scatter_rows(X: Compressed, rows: Array, places: Array, out: Array) -> None:
-    """Write ``rows`` into the dense ``out``, each feature j in column placesⱼ."""
+def scatter_panel(X: Compressed, places: Array, rows: Array, panel: Array) -> None:
+    """panel[places[j], t] ← X[rows[t], j], for the entries that are stored."""
     starts, indices, values = X
-    for position in range(len(rows)):
-        for t in range(starts[rows[position]], starts[rows[position] + 1]):
-            out[position, places[indices[t]]] = values[t]
+    for t in range(len(rows)):
+        for at in range(starts[rows[t]], starts[rows[t] + 1]):
+            panel[places[indices[at]], t] = values[at]
 
 
 @entry
-def gather_panel(X: Array, rows: Array, columns: Array, panel: Array) -> None:
+def gather_panel(X: Array, columns: Array, rows: Array, panel: Array) -> None:
     """panel[j, t] ← X[rows[t], columns[j]]. The panel's rows have room for a whole last block."""
     last = len(rows) - 1
     for t in range(0, len(rows), BLOCK):
@@ -170,28 +163,6 @@ def mirror(lower: Array, intercept: bool, out: Array) -> None:
 
 
 @entry
-def inspect_indices(X: Compressed, width: int) -> int:
-    """Whether the indices are in range (torch does not check) and ascend within each row."""
-    starts, indices, _ = X
-    outside, descents = 0, 0
-    for t in range(len(indices)):
-        outside += indices[t] >= np.uint64(width)
-    for t in range(len(indices) - 1):
-        descents += indices[t + 1] <= indices[t]
-    for i in range(1, len(starts) - 1):
-        first = np.intp(starts[i])
-        if first > 0 and starts[i] < starts[i + 1]:
-            descents -= indices[first] <= indices[first - 1]
-    return OUT_OF_RANGE if outside else UNSORTED if descents else SORTED
-
-
-@entry
-def count_columns(indices: Array, counts: Array) -> None:
-    for t in range(len(indices)):
-        counts[indices[t]] += 1
-
-
-@entry
 def transpose(X: Compressed, places: Array, cursors: Array, rows: Array, out: Array) -> None:
     """Copy each column j with placesⱼ ≥ 0 to where ``cursors[placesⱼ]`` points."""
     starts, indices, values = X
@@ -214,17 +185,3 @@ def touch_chances(X: Compressed, labels: Array, chances: Array, stamps: Array, o
             if stamps[group] != i:
                 stamps[group] = i
                 out[group] += chances[i]
-
-
-@entry
-def copy_columns(X: Compressed, places: Array, out: Compressed) -> None:
-    """Fill ``out`` with each column j that has placesⱼ ≥ 0, renumbered."""
-    starts, indices, values = X
-    at, size = 0, len(out[1])
-    for i in range(len(starts) - 1):
-        for t in range(starts[i], starts[i + 1]):
-            if at < size:  # writing every entry and keeping only some avoids a mispredicted branch
-                place = places[indices[t]]
-                out[1][at], out[2][at] = place, values[t]
-                at += place >= 0
-        out[0][i + 1] = at

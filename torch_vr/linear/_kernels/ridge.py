@@ -104,14 +104,6 @@ def _sample_block(order: Array, at: int) -> tuple[int, ...]:
     )
 
 
-@helper
-def _prefetch_part(X: Array, rows: tuple[int, ...], part: int, size: int) -> None:
-    width = X.shape[1]
-    start, stop = part * size, min((part + 1) * size, width)
-    for row in rows:
-        prefetch_span(X, row * width + start, row * width + stop)
-
-
 @entry
 def dense_pass(
     X: Array,
@@ -127,22 +119,17 @@ def dense_pass(
     """A pass in blocks of four samples, corrected by their inner products to match single steps."""
     z, factors = work[3 : 3 + BLOCK], work[3 + BLOCK :]
     gap, value, last, k = 0.0, 0.0, len(order) - 1, len(W)
-    # The next rows are prefetched a little at a time: all at once, the requests would stall.
-    pairs = (k + 1) // 2
-    size = -(-X.shape[1] // (16 * (2 * pairs + BLOCK))) * 16
     for position in range(0, len(order), BLOCK):
         now, soon = _sample_block(order, position), _sample_block(order, position + BLOCK)
         rows = (X[now[0]], X[now[1]], X[now[2]], X[now[3]])
         _overlaps(rows, W, overlaps)
-        for pair in range(pairs):
-            _prefetch_part(X, soon, pair, size)
-            block_dot(rows, W[2 * pair : 2 * pair + 2], z[:, 2 * pair :])
+        block_dot(rows, W, z)
         for r in range(BLOCK):
             if position + r > last:
                 for c in range(k):
                     factors[r, c] = 0
                 continue
-            _prefetch_part(X, soon, pairs + r, size)
+            prefetch_span(X, soon[r] * X.shape[1], (soon[r] + 1) * X.shape[1])
             prefetch(constants, 5 * soon[r] + 2)
             prefetch_sample(loss, state, soon[r])
             for earlier in range(r):
@@ -150,7 +137,5 @@ def dense_pass(
                     z[r, c] += overlaps[r, earlier] * factors[earlier, c]
             terms = _ridge_step(loss, state, now[r], constants, totals, z[r], factors[r], work)
             gap, value = gap + terms[0], value + terms[1]
-        for pair in range(pairs):
-            _prefetch_part(X, soon, pairs + BLOCK + pair, size)
-            block_add(rows, factors[:, 2 * pair :], W[2 * pair : 2 * pair + 2])
+        block_add(rows, factors, W)
     return gap, value

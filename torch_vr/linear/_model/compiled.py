@@ -4,8 +4,8 @@ The products are not those of `_numerics.compiled`, which take the outputs one b
 outputs these are 1.4 to 1.8 times as fast.
 """
 
+import functools
 from collections.abc import Callable
-from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -14,7 +14,7 @@ from torch import Tensor
 
 from torch_vr._numerics.compiled import in_threads
 from torch_vr.linear._kernels import products
-from torch_vr.linear._kernels.rows import BLOCK
+from torch_vr.linear._kernels.rows import BLOCK, Compressed
 from torch_vr.linear._model.design import (
     COPY_ENTRIES,
     GRAM_ENTRY_COST,
@@ -26,6 +26,7 @@ from torch_vr.linear._model.design import (
 _MOST_KERNEL_OUTPUTS = 24  # beyond this, a matrix product is faster
 _PANEL_ENTRIES, _SHORTEST_PANEL = 2**15, 384  # a panel stays in the cache
 _ENTRIES_PER_NANOSECOND = 0.437  # converts a design's costs to the entries that `in_threads` counts
+_Filler = Callable[[np.ndarray, np.ndarray], None]
 
 
 def over_rows(samples: int, cost: float, work: Callable[[int, int], Any]) -> list[Any]:
@@ -64,9 +65,45 @@ class CompiledDesign(Design):
         """`adjoint` on arrays."""
         raise NotImplementedError
 
-    def moments(self, rows: np.ndarray, amounts: np.ndarray) -> np.ndarray:
-        """Σ amount·xxᵀ over ``rows``, with the intercept's column. Amounts may be negative."""
+    def moments(
+        self, rows: np.ndarray, amounts: np.ndarray, columns: np.ndarray | None = None
+    ) -> np.ndarray:
+        """Σ amount·xxᵀ over ``rows``, on ``columns`` and the intercept's. Any sign will do."""
+        columns = np.arange(self.features) if columns is None else columns
+        return self._panel_moments(len(columns) + 1, rows, amounts, self._panel_filler(columns))
+
+    def _panel_moments(
+        self, size: int, rows: np.ndarray, amounts: np.ndarray, fill: _Filler
+    ) -> np.ndarray:
+        """Σ amount·vvᵀ over vectors v that end in a 1. ``fill`` writes them as panel columns."""
+        padded = -(-size // BLOCK) * BLOCK
+        length = min(max(_PANEL_ENTRIES // padded, _SHORTEST_PANEL), len(rows) + 1)
+
+        def work(start: int, stop: int) -> np.ndarray:
+            # An odd number of cache lines per row avoids cache conflicts.
+            room = (length // 16 + 1) * 16 + 8
+            panel, part = np.zeros((padded + BLOCK, room)), np.zeros((padded, padded))
+            panel[size - 1] = 1
+            for first in range(start, stop, length):
+                piece = slice(first, min(first + length, stop))
+                fill(rows[piece], panel)
+                products.panel_gram(panel[:padded], amounts[piece], panel[padded:], part)
+            return part
+
+        parts = over_rows(len(rows), len(rows) * size * (GRAM_ENTRY_COST * size + 1), work)
+        out = np.empty((size, size))
+        products.mirror(_total(parts), self.intercept, out)
+        return out
+
+    def _panel_filler(self, columns: np.ndarray) -> _Filler:
+        """A function that writes X[rows][:, columns]ᵀ at the top of a panel."""
         raise NotImplementedError
+
+    def gram(self, weights: Tensor, columns: Tensor) -> Tensor:
+        amounts, chosen = weights.numpy(), columns.numpy()
+        rows = amounts.nonzero()[0]
+        whole = self.moments(rows, amounts[rows], chosen[chosen < self.features])
+        return torch.from_numpy(np.ascontiguousarray(whole[: len(chosen), : len(chosen)]))
 
     def columns(self, chosen: Tensor, weights: Tensor) -> tuple[Any, Tensor, Tensor]:
         """The data for coordinate descent, the chosen columns' positions in it, and their means."""
@@ -79,9 +116,6 @@ class CompiledDesign(Design):
         if squared:
             return super().adjoint(r, squared)
         return torch.from_numpy(self.transposed_times(r.contiguous().numpy()))
-
-    def mixed(self, coef: Tensor) -> Design:
-        return CompiledDenseDesign(self.forward(coef), self.intercept)
 
     def _with_bias(self, scores: np.ndarray, coef: np.ndarray) -> np.ndarray:
         return np.add(scores, coef[-1], out=scores) if self.intercept else scores
@@ -100,7 +134,7 @@ class CompiledDenseDesign(CompiledDesign, DenseDesign):
     def times(self, coef: np.ndarray) -> np.ndarray:
         k = coef.shape[1]
         if k > _MOST_KERNEL_OUTPUTS:
-            return self._matrix_forward(torch.from_numpy(coef))
+            return Design.forward(self, torch.from_numpy(coef)).numpy()
         packed, out = output_major(coef[:-1]), np.empty((self.samples, k))
 
         def work(start: int, stop: int) -> None:
@@ -112,7 +146,7 @@ class CompiledDenseDesign(CompiledDesign, DenseDesign):
     def transposed_times(self, r: np.ndarray) -> np.ndarray:
         k = r.shape[1]
         if k > _MOST_KERNEL_OUTPUTS:
-            return self._matrix_adjoint(torch.from_numpy(r))
+            return Design.adjoint(self, torch.from_numpy(r)).numpy()
         out = np.zeros((self.features + 1, k))
 
         def work(start: int, stop: int) -> np.ndarray:
@@ -125,71 +159,20 @@ class CompiledDenseDesign(CompiledDesign, DenseDesign):
         out[-1] = self._bias_gradient(r)
         return out
 
-    def _matrix_forward(self, coef: Tensor) -> np.ndarray:
-        if self.values.dtype != coef.dtype:
-            return Design.forward(self, coef).numpy()
-        out = np.empty((self.samples, coef.shape[1]))  # NumPy maps large pages, which fault less
-        bias = float(self.intercept)
-        torch.addmm(coef[-1], self.values, coef[:-1], beta=bias, out=torch.from_numpy(out))
-        return out
+    def _panel_filler(self, columns: np.ndarray) -> _Filler:
+        return functools.partial(products.gather_panel, self.array, _unsigned(columns))
 
-    def _matrix_adjoint(self, r: Tensor) -> np.ndarray:
-        if self.values.dtype != r.dtype or self.samples < self.features:  # wide: rᵀX is faster
-            return Design.adjoint(self, r).numpy()
-        out = np.empty((self.features + 1, r.shape[1]))
-        torch.mm(self.values.T, r, out=torch.from_numpy(out[:-1]))
-        out[-1] = self._bias_gradient(r.numpy())
-        return out
-
-    def moments(
-        self, rows: np.ndarray, amounts: np.ndarray, columns: np.ndarray | None = None
-    ) -> np.ndarray:
-        features = _unsigned(np.arange(self.features) if columns is None else columns)
-
-        def fill(piece: slice, panel: np.ndarray) -> None:
-            products.gather_panel(self.array, rows[piece], features, panel)
-
-        return self._panel_moments(len(features) + 1, amounts, fill)
-
-    def _panel_moments(
-        self, size: int, amounts: np.ndarray, fill: Callable[[slice, np.ndarray], None]
-    ) -> np.ndarray:
-        """Σ amount·vvᵀ over vectors v that end in a 1. ``fill`` writes them as panel columns."""
-        padded = -(-size // BLOCK) * BLOCK
-        length = min(max(_PANEL_ENTRIES // padded, _SHORTEST_PANEL), len(amounts) + 1)
-
-        def work(start: int, stop: int) -> np.ndarray:
-            # An odd number of cache lines per row avoids cache conflicts.
-            room = (length // 16 + 1) * 16 + 8
-            panel, part = np.zeros((padded + BLOCK, room)), np.zeros((padded, padded))
-            panel[size - 1] = 1
-            for first in range(start, stop, length):
-                piece = slice(first, min(first + length, stop))
-                fill(piece, panel)
-                products.panel_gram(panel[:padded], amounts[piece], panel[padded:], part)
-            return part
-
-        parts = over_rows(len(amounts), len(amounts) * size * (GRAM_ENTRY_COST * size + 1), work)
-        out = np.empty((size, size))
-        products.mirror(_total(parts), self.intercept, out)
-        return out
-
-    @cached_property
+    @functools.cached_property
     def sample_gram(self) -> Tensor:
         if self.entries > COPY_ENTRIES:
             return super().sample_gram
 
-        def fill(piece: slice, panel: np.ndarray) -> None:
-            panel[: self.samples, : piece.stop - piece.start] = self.array[:, piece]
+        def fill(run: np.ndarray, panel: np.ndarray) -> None:
+            panel[: self.samples, : len(run)] = self.array[:, run[0] : run[-1] + 1]
 
-        whole = self._panel_moments(self.samples + 1, np.ones(self.features), fill)
+        features, ones = np.arange(self.features), np.ones(self.features)
+        whole = self._panel_moments(self.samples + 1, features, ones, fill)
         return torch.from_numpy(whole[:-1, :-1])
-
-    def gram(self, weights: Tensor, columns: Tensor) -> Tensor:
-        amounts, chosen = weights.numpy(), columns.numpy()
-        rows = amounts.nonzero()[0]
-        whole = self.moments(rows, amounts[rows], chosen[chosen < self.features])
-        return torch.from_numpy(np.ascontiguousarray(whole[: len(chosen), : len(chosen)]))
 
     def columns(self, chosen: Tensor, weights: Tensor) -> tuple[Any, Tensor, Tensor]:
         if self.samples * len(chosen) > COPY_ENTRIES:
@@ -211,19 +194,12 @@ class CompiledSparseDesign(CompiledDesign, SparseDesign):
         self.array = (_unsigned(starts), _unsigned(indices.numpy()), values.numpy())
 
     def times(self, coef: np.ndarray) -> np.ndarray:
-        return self._with_bias(self._times(np.ascontiguousarray(coef)), coef)
-
-    def _times(self, w: np.ndarray) -> np.ndarray:
-        out = np.empty((self.samples, w.shape[1]))
-        over_rows(
-            self.samples,
-            self.product_cost(w.shape[1]) / 2,
-            lambda *rows: products.sparse_forward(self.array, w, out, *rows),
+        out = np.empty((self.samples, coef.shape[1]))
+        work = functools.partial(
+            products.sparse_forward, self.array, np.ascontiguousarray(coef), out
         )
-        return out
-
-    def _forward(self, w: Tensor) -> Tensor:
-        return torch.from_numpy(self._times(w.contiguous().numpy()))
+        over_rows(self.samples, self.product_cost(coef.shape[1]) / 2, work)
+        return self._with_bias(out, coef)
 
     def transposed_times(self, r: np.ndarray) -> np.ndarray:
         def work(start: int, stop: int) -> np.ndarray:
@@ -246,13 +222,7 @@ class CompiledSparseDesign(CompiledDesign, SparseDesign):
         products.sparse_squares(self.array, factors.contiguous().numpy(), out.numpy())
         return out
 
-    @cached_property
-    def column_counts(self) -> Tensor:
-        counts = np.zeros(self.features, np.int64)
-        products.count_columns(self.array[1], counts)
-        return torch.from_numpy(counts)
-
-    @cached_property
+    @functools.cached_property
     def _outer_products_cost(self) -> float:
         pairs = float(np.square(np.diff(self.starts), dtype=np.float64).sum()) / 2
         return pairs * (0.7 if self.features < 512 else 2.0) + 4.0 * self.features**2
@@ -262,69 +232,52 @@ class CompiledSparseDesign(CompiledDesign, SparseDesign):
         small = self.features <= max(2 * columns, 1024)
         return min(blocks, self._outer_products_cost) if small else blocks
 
-    def moments(self, rows: np.ndarray, amounts: np.ndarray) -> np.ndarray:
-        size, share = self.features + 1, len(rows) / self.samples
-        if self.gram_cost(size) != self._outer_products_cost:
-            return self._moments_of_blocks(rows, amounts, np.arange(self.features))
+    def moments(
+        self, rows: np.ndarray, amounts: np.ndarray, columns: np.ndarray | None = None
+    ) -> np.ndarray:
+        size = self.features + 1
+        wanted = size if columns is None else len(columns) + 1
+        if self.gram_cost(wanted) != self._outer_products_cost:  # the rows have many entries
+            return super().moments(rows, amounts, columns)
 
         def work(start: int, stop: int) -> np.ndarray:
             part = np.zeros((size, size))
             products.sparse_gram(self.array, rows[start:stop], amounts[start:stop], part)
             return part
 
-        cost = self._outer_products_cost * share if size < 1024 else 0
-        lower = _total(over_rows(len(rows), cost, work))
-        products.mirror(lower, self.intercept, lower)
-        return lower
+        cost = self._outer_products_cost * len(rows) / self.samples if size < 1024 else 0
+        whole = _total(over_rows(len(rows), cost, work))
+        products.mirror(whole, self.intercept, whole)
+        if columns is None or wanted == size:
+            return whole
+        kept = np.append(columns, self.features)
+        return whole[kept][:, kept]
 
-    def _moments_of_blocks(
-        self, rows: np.ndarray, amounts: np.ndarray, columns: np.ndarray
-    ) -> np.ndarray:
-        """`moments` through dense blocks, which is faster when the rows have many entries."""
-        places, total = self._places(torch.from_numpy(columns)), None
-        for slab in self.slabs(min(len(columns), 1024), max(len(rows), 1)):
-            # The last column collects the unwanted entries.
-            block = np.zeros((len(rows[slab]), len(columns) + 1))
-            products.scatter_rows(self.array, rows[slab], places, block)
-            dense = CompiledDenseDesign(torch.from_numpy(block), self.intercept)
-            part = dense.moments(np.arange(len(block)), amounts[slab], np.arange(len(columns)))
-            total = part if total is None else np.add(total, part, out=total)
-        assert total is not None
-        return total
+    def _panel_filler(self, columns: np.ndarray) -> _Filler:
+        places = self._places(columns)
 
-    def gram(self, weights: Tensor, columns: Tensor) -> Tensor:
-        amounts, chosen = weights.numpy(), columns.numpy()
-        rows = amounts.nonzero()[0]
-        if self.gram_cost(len(chosen)) == self._outer_products_cost:
-            whole = torch.from_numpy(self.moments(rows, amounts[rows]))
-            return whole if len(chosen) == len(whole) else whole[columns][:, columns]
-        part = self._moments_of_blocks(rows, amounts[rows], chosen[chosen < self.features])
-        return torch.from_numpy(part[: len(chosen), : len(chosen)]).contiguous()
+        def fill(rows: np.ndarray, panel: np.ndarray) -> None:
+            panel[: len(columns)] = 0  # its last row is work space, and takes the unwanted entries
+            products.scatter_panel(self.array, places, rows, panel)
 
-    def _places(self, columns: Tensor) -> np.ndarray:
+        return fill
+
+    def _places(self, columns: np.ndarray) -> np.ndarray:
         """Each feature's position in ``columns``, or −1."""
         places = np.full(self.features, -1)
-        places[columns.numpy()] = np.arange(len(columns))
+        places[columns] = np.arange(len(columns))
         return places
 
-    def select(self, columns: Tensor) -> SparseDesign:
-        starts = np.zeros_like(self.starts)
-        starts[-1] = self.column_counts[columns].sum()
-        indices, values = (x.new_empty(int(starts[-1])) for x in (self.indices, self.values))
-        piece = CompiledSparseDesign(starts, indices, values, len(columns), self.intercept)
-        products.copy_columns(self.array, self._places(columns), piece.array)
-        return piece
-
-    def _transposed(self, chosen: Tensor) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    def _transposed(self, chosen: Tensor) -> Compressed:
         counts = np.concatenate([[0], self.column_counts[chosen].numpy(), [self.samples]])
         starts = np.cumsum(counts)
         rows, values = np.empty(starts[-1], np.uint32), np.empty(starts[-1], self.array[2].dtype)
-        products.transpose(self.array, self._places(chosen), starts.copy(), rows, values)
+        products.transpose(self.array, self._places(chosen.numpy()), starts.copy(), rows, values)
         rows[starts[-2] :], values[starts[-2] :] = np.arange(self.samples), 1
         return _unsigned(starts), rows, values
 
-    @cached_property
-    def _whole_transpose(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    @functools.cached_property
+    def _whole_transpose(self) -> Compressed:
         return self._transposed(torch.arange(self.features))
 
     def columns(self, chosen: Tensor, weights: Tensor) -> tuple[Any, Tensor, Tensor]:

@@ -15,7 +15,6 @@ from torch import Tensor
 
 from torch_vr._core.precision import sum_dtype
 from torch_vr._core.torch_internals import run_recorded_operations
-from torch_vr._numerics.matrices import DenseMatrices
 
 COPY_ENTRIES = 2**23  # the most dense entries that a solver copies
 _SLAB_ENTRIES = {"cpu": 2**19}
@@ -63,7 +62,7 @@ class Design:
 
     def forward(self, coef: Tensor) -> Tensor:
         """The scores, samples × outputs."""
-        scores = self._forward(coef[:-1])
+        scores = self._forward(coef[:-1], squared=False)
         return scores.add_(coef[-1]) if self.intercept else scores
 
     def adjoint(self, r: Tensor, squared: bool = False) -> Tensor:
@@ -76,7 +75,7 @@ class Design:
 
     def row_squares(self, factors: Tensor) -> Tensor:
         """Σⱼ factorsⱼ·xᵢⱼ² for each sample, without the intercept."""
-        raise NotImplementedError
+        return self._forward(factors[:, None], squared=True)[:, 0]
 
     @cached_property
     def squared_norms(self) -> Tensor:
@@ -85,14 +84,6 @@ class Design:
     def take(self, rows: np.ndarray) -> "Design":
         """The design restricted to these samples."""
         raise NotImplementedError
-
-    def select(self, columns: Tensor) -> "Design":
-        """The design restricted to these features. Only designs with kernels support this."""
-        raise NotImplementedError
-
-    def mixed(self, coef: Tensor) -> "Design":
-        """The dense design whose features are the scores of ``coef``."""
-        return DenseDesign(self.forward(coef), self.intercept)
 
     def shifted(self, offsets: Tensor) -> "Design":
         """A copy with each feature's offset subtracted from its stored entries."""
@@ -136,7 +127,7 @@ class Design:
     def sample_gram_cost(self) -> float:
         return 0.03 * self.samples**2 * self.features
 
-    def _forward(self, w: Tensor) -> Tensor:
+    def _forward(self, w: Tensor, squared: bool) -> Tensor:
         raise NotImplementedError
 
     def _adjoint(self, r: Tensor, out: Tensor, squared: bool) -> None:
@@ -147,27 +138,20 @@ class DenseDesign(Design):
     def __init__(self, X: Tensor, intercept: bool) -> None:
         super().__init__(X, (X.shape[0], X.shape[1]), intercept)
 
-    @cached_property
-    def _matrix(self) -> DenseMatrices:
-        return DenseMatrices(self.values, chunk_rows=next(self.slabs(self.features)).stop)
+    def _pieces(self, squared: bool) -> Iterator[tuple[slice, Tensor]]:
+        """Slabs of X, or of its squares, in the working dtype."""
+        for slab in self.slabs(self.features):
+            piece = self.values[slab].to(self.dtype)
+            yield slab, piece.square() if squared else piece
 
-    def _squares(self) -> Iterator[tuple[slice, Tensor]]:
-        return ((s, self.values[s].to(self.dtype).square()) for s in self.slabs(self.features))
-
-    def _forward(self, w: Tensor) -> Tensor:
-        if self.values.dtype == w.dtype:
+    def _forward(self, w: Tensor, squared: bool) -> Tensor:
+        if self.values.dtype == w.dtype and not squared:
             return self.values @ w
-        return self._matrix.times(w.T[None])[0].T.contiguous()
+        return torch.cat([piece @ w for _, piece in self._pieces(squared)])
 
     def _adjoint(self, r: Tensor, out: Tensor, squared: bool) -> None:
-        if not squared:
-            out += self._matrix.transposed_times(r.T[None])[0].T
-            return
-        for slab, squares in self._squares():
-            out.addmm_(squares.T, r[slab])
-
-    def row_squares(self, factors: Tensor) -> Tensor:
-        return torch.cat([squares @ factors for _, squares in self._squares()])
+        for slab, piece in self._pieces(squared):
+            out += piece.T @ r[slab]
 
     @cached_property
     def squared_norms(self) -> Tensor:
@@ -178,9 +162,6 @@ class DenseDesign(Design):
 
     def take(self, rows: np.ndarray) -> Design:
         return type(self)(self.values[torch.from_numpy(rows).to(self.device)], self.intercept)
-
-    def select(self, columns: Tensor) -> Design:
-        return type(self)(self.values.index_select(1, columns), self.intercept)
 
     def shifted(self, offsets: Tensor) -> Design:
         return type(self)(self.values - offsets, self.intercept)
@@ -228,9 +209,9 @@ class SparseDesign(Design):
         out = self.zeros(self.samples, self.samples)
         for slab in self.slabs(self.features):
             piece = self.take(np.arange(slab.start, slab.stop))
-            dense = self.zeros(self.features, piece.samples)
+            dense = self.zeros(self.features + 1, piece.samples)
             dense[piece.indices.long(), piece.entry_rows] = piece.values.to(self.dtype)
-            out[:, slab] = self._forward(dense)
+            out[:, slab] = self.forward(dense)
         return out
 
     def sample_gram_cost(self) -> float:
@@ -242,19 +223,12 @@ class SparseDesign(Design):
             out.index_add_(0, to[slab], factors * source.index_select(0, at[slab]))
         return out
 
-    def _forward(self, w: Tensor) -> Tensor:
-        return self._scatter(
-            self.zeros(self.samples, w.shape[1]), self.entry_rows, w, self.indices, 1
-        )
+    def _forward(self, w: Tensor, squared: bool) -> Tensor:
+        out = self.zeros(self.samples, w.shape[1])
+        return self._scatter(out, self.entry_rows, w, self.indices, 1 + squared)
 
     def _adjoint(self, r: Tensor, out: Tensor, squared: bool) -> None:
-        out.add_(
-            self._scatter(torch.zeros_like(out), self.indices, r, self.entry_rows, 1 + squared)
-        )
-
-    def row_squares(self, factors: Tensor) -> Tensor:
-        out = self.zeros(self.samples, 1)
-        return self._scatter(out, self.entry_rows, factors[:, None], self.indices, 2)[:, 0]
+        out += self._scatter(torch.zeros_like(out), self.indices, r, self.entry_rows, 1 + squared)
 
     def take(self, rows: np.ndarray) -> "SparseDesign":
         lengths = self.starts[rows + 1] - self.starts[rows]

@@ -84,14 +84,11 @@ class Penalty:
         """The non-smooth terms, as the kernels take them."""
         return self.l1, self.group_lasso, self.floor
 
-    def select(self, features: Tensor, groups: Tensor | None = None) -> "Penalty":
-        """The penalty on the listed features, optionally in new ``groups`` that ascend from 0."""
-        factors = None if self.factors is None else self.factors[features]
-        if groups is not None:
-            count = int(groups[-1]) + 1 if len(groups) else 0
-            return replace(self, groups=groups, group_count=count, factors=factors)
-        groups = None if self.groups is None else self.groups[features]
-        return replace(self, groups=groups, factors=factors)
+    def select(self, features: Tensor, groups: Tensor) -> "Penalty":
+        """The penalty on these features, in new ``groups`` that ascend from 0, on the CPU."""
+        factors = None if self.factors is None else self.factors.cpu().double()[features]
+        count = int(groups[-1]) + 1 if len(groups) else 0
+        return replace(self, groups=groups, group_count=count, factors=factors)
 
     def by_group(self, values: Tensor, reduce: str = "sum") -> Tensor:
         """Reduce non-negative values along the last axis, from one per feature to one per group."""
@@ -185,26 +182,11 @@ class Penalty:
             return pull
         return pull / self.factors.where(self.factors > 0, torch.inf)[:, None]
 
-    def priorities(self, pull: Tensor) -> Tensor:
-        """A score for each group: the higher, the more likely that it should be non-zero."""
-        if self.group_lasso:
-            scores = self.group_norms(self.per_factor(self.shrink_entries(pull)))
-        else:
-            pull = self.per_factor(pull)
-            scores = pull.amax(1) if self.nonnegative else pull.amax(1).maximum(-pull.amin(1))
-            scores = self.by_group(scores, "amax")
-        if self.factors is None:
-            return scores
-        return scores.where(self.by_group(self.factors) > 0, torch.inf)
-
     def conjugate(self, pull: Tensor) -> tuple[float, float]:
         """The conjugate at ``pull``, and a factor that scales ``pull`` to where that is 0.
 
         Unpenalised features are skipped: their conjugate is infinite unless their ``pull`` is 0.
         """
-        if self.l1 and not self.l2 and not self.group_lasso:  # the lasso needs no temporary
-            least, most = self.per_factor(pull).aminmax()
-            return math.inf, self.l1 / max(self.l1, float(most), -float(least) * (self.floor < 0))
         shrunk = self.shrink(pull)
         excess = self.per_factor(shrunk)
         square = float(excess.reshape(-1) @ shrunk.reshape(-1))

@@ -122,6 +122,11 @@ class Problem:
         """The weighted XᵀX, with the intercept's column."""
         return self.design.gram(self.weights, self.design.all_columns())
 
+    def moments_cost(self) -> float:
+        """What `second_moments` will cost: nothing, once they have been computed."""
+        known = "second_moments" in vars(self)
+        return 0.0 if known else self.design.gram_cost(self.design.features + 1)
+
     @cached_property
     def centred_moments(self) -> Tensor:
         """`second_moments` of the features about their means, with `feature_variances`' floor."""
@@ -194,14 +199,8 @@ class Problem:
         """As `certify`, but reusing the derivative and the gradient that a solver has computed."""
         if self.design.intercept or self.penalty.free is not None:
             point = self.certify(coef, scores, derivative)
-        elif not self.penalty.plain_ridge:
+        else:
             point = self.judge(coef, scores, derivative, -gradient[:-1])
-        else:  # the loss's share of the gap is 0, and the ridge's is a square
-            objective, l2 = self.objective(coef, scores), self.penalty.l2
-            slope = gradient[:-1].add(coef[:-1], alpha=l2).reshape(-1)
-            gap = float(slope @ slope) / (2 * l2)
-            error = gap / max(objective, 1e-300) if math.isfinite(objective + gap) else math.inf
-            point = Point(coef, scores, objective, derivative, -gradient[:-1], 1.0, gap, error)
         return dataclasses.replace(point, gradient=gradient)
 
     def objective(self, coef: Tensor, scores: Tensor) -> float:
@@ -233,12 +232,8 @@ class Problem:
         conjugate, scale = self.penalty.conjugate(pull)
         bounds = []
         if scale:
-            bounds.append(
-                (
-                    -self.loss.mean_conjugate(dual if scale == 1 else scale * dual, self.weights),
-                    scale,
-                )
-            )
+            scaled = dual if scale == 1 else scale * dual
+            bounds.append((-self.loss.mean_conjugate(scaled, self.weights), scale))
         if self.penalty.l2:
             bounds.append((-self.loss.mean_conjugate(dual, self.weights) - conjugate, 1.0))
         return max(bounds, default=(-math.inf, 0.0))

@@ -9,6 +9,7 @@ from torch_vr.linear._model.basis import find_basis
 from torch_vr.linear._model.hessian import cholesky
 from torch_vr.linear._model.penalty import Penalty
 from torch_vr.linear._model.problem import Guess, Point, Problem
+from torch_vr.linear._samples import make_design
 from torch_vr.linear._solvers.methods import FitSettings, share_moments, solves_jointly
 from torch_vr.linear._solvers.monitor import Monitor
 from torch_vr.linear._solvers.outliers import run_without_outliers
@@ -39,7 +40,8 @@ def _in_basis(
     monitor: Monitor,
 ) -> FitOutcome:
     design = problem.design
-    plain = Problem(design.mixed(directions), problem.loss, Penalty(), problem.weights)
+    mixed = make_design(design.forward(directions), design.intercept)
+    plain = Problem(mixed, problem.loss, Penalty(), problem.weights)
     if start is not None:
         coef, dual = _as_guess(start)
         pushed = plain.gradient(design.forward(coef))

@@ -3,7 +3,6 @@
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from functools import cached_property
 
 import numpy as np
 
@@ -20,7 +19,6 @@ from torch_vr.linear._solvers.newton.least_squares import (
     looks_well_conditioned,
 )
 from torch_vr.linear._solvers.newton.ridge import RidgeStep
-from torch_vr.linear._solvers.screening import Screening, worth_screening
 from torch_vr.linear._solvers.stochastic.minibatch import MiniBatch
 
 METHODS = ("auto", "saga", "svrg", "cd", "rcd", "sdca", "newton")
@@ -45,23 +43,12 @@ _MOST_TRIAL_PASSES = (150, 3000)  # the second also applies to wide, sparse data
 
 
 @dataclass(frozen=True)
-class RandomSource:
-    """A fit's random number generator, created on first use: most small fits never need it."""
-
-    seed: int
-
-    @cached_property
-    def rng(self) -> np.random.Generator:
-        return np.random.default_rng(self.seed)
-
-
-@dataclass(frozen=True)
 class FitSettings:
     method: str
     tol: float
     max_iter: int
     gamma: float
-    random: RandomSource
+    rng: np.random.Generator
     watched: bool = False  # every iteration is to be reported
     fits: int = 1  # the number of fits that will share this data, as along a path
 
@@ -141,9 +128,7 @@ def _is_sharp(problem: Problem) -> bool:
 
 
 def _moments_cost(problem: Problem) -> float:
-    design = problem.design
-    known = "second_moments" in vars(problem)
-    return 0.0 if known else design.gram_cost(design.features + 1)
+    return problem.moments_cost()
 
 
 def _least_squares_solver(problem: Problem, fits: int) -> FitSolver | None:
@@ -157,7 +142,7 @@ def _least_squares_solver(problem: Problem, fits: int) -> FitSolver | None:
         return SampleSpace() if cost <= budget else None
     if size > LARGEST_MATRIX // (1 if penalty.smooth else 2) or not design.has_kernels:
         return None
-    cost = _moments_cost(problem) + (cholesky_cost(size) if penalty.smooth else 10.0 * size**2)
+    cost = problem.moments_cost() + (cholesky_cost(size) if penalty.smooth else 10.0 * size**2)
     return FeatureSpace() if cost <= budget else None
 
 
@@ -211,7 +196,7 @@ def model_solver(method: str, problem: Problem, settings: FitSettings) -> ModelS
     from torch_vr.linear._solvers.newton.coordinate import CoordinateStep
 
     gamma = settings.gamma if method == "rcd" else None
-    return CoordinateStep(settings.random.rng, gamma=gamma, may_factor=method == "newton")
+    return CoordinateStep(settings.rng, gamma=gamma, may_factor=method == "newton")
 
 
 def _build(
@@ -221,19 +206,15 @@ def _build(
     solver: FitSolver
     estimator = "svrg" if method == "svrg" else "saga"
     if method != "newton" and not problem.design.has_kernels:
-        solver = MiniBatch(estimator, settings.random.rng, trial)
+        solver = MiniBatch(estimator, settings.rng, trial)
     elif method == "sdca" and problem.loss.sample_dual_step is not None:
         from torch_vr.linear._solvers.stochastic.dual_ascent import DualAscent
 
-        return DualAscent(settings.random.rng, settings.tol, trial)
+        return DualAscent(settings.rng, settings.tol, trial)
     elif method in ("saga", "svrg", "sdca"):
         from torch_vr.linear._solvers.stochastic.single_sample import SingleSample
 
-        solver = SingleSample(estimator, settings.random.rng)
+        solver = SingleSample(estimator, settings.rng)
     else:
-
-        def newton() -> FitSolver:
-            return Newton(method, model_solver(method, problem, settings))
-
-        solver = Screening(newton) if worth_screening(problem) else newton()
+        solver = Newton(method, model_solver(method, problem, settings))
     return Multipliers(solver) if problem.loss.kinked else solver

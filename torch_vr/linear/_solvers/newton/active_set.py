@@ -63,7 +63,7 @@ def _minimise(
         return start
     hessian = root @ root.T
     if not penalty.grouped:
-        model = MatrixModel(penalty.select(chosen.features), size)
+        model = MatrixModel(penalty.select(chosen.features, chosen.blocks), size)
         rows = slopes[None].numpy(), start[None].numpy()
         return start + torch.from_numpy(model.steps(hessian.numpy(), *rows, accuracy / 100)[0])
     data = (root.numpy(), np.zeros(size), np.empty(size))

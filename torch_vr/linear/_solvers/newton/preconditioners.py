@@ -1,6 +1,5 @@
 """Approximate inverses of a model's Hessian under the ridge penalty, from cheap to exact."""
 
-import functools
 from collections.abc import Callable
 from dataclasses import dataclass
 
@@ -12,9 +11,7 @@ from torch_vr.linear._model.hessian import LARGEST_MATRIX, cholesky, cholesky_co
 from torch_vr.linear._solvers.newton.quadratic import Quadratic
 
 Inverse = Callable[[Tensor], Tensor]
-# Empirical numbers of samples per feature, for a subsampled Hessian.
-_SAMPLES_PER_FEATURE = 16  # enough for a preconditioner
-_AMPLE_SAMPLES = 100  # enough to replace the Hessian
+_SAMPLES_PER_FEATURE = 16  # in a subsampled Hessian (empirical)
 _LARGEST_SAMPLED_SHARE = 0.25  # of all samples; beyond it the exact Hessian costs little more
 _EIGH_OVER_CHOLESKY = 20  # the ratio of their costs
 
@@ -26,14 +23,11 @@ class Preconditioner:
     exact: bool = False
 
 
-def ladder(model: Quadratic, sampled: bool) -> list[Preconditioner]:
-    """The preconditioners that fit in memory, each better and costlier than the one before.
-
-    With ``sampled``, a smoothly varying Hessian from many samples per feature counts as exact.
-    """
+def ladder(model: Quadratic) -> list[Preconditioner]:
+    """The preconditioners that fit in memory, each better and costlier than the one before."""
     design, outputs = model.design, model.coef.shape[1]
     n, size = design.samples, design.features + 1
-    shared = outputs == 1 or model.problem.loss.quadratic
+    shared = model.distinct_outputs == 1
     rungs = [Preconditioner(_diagonal, 2 * design.product_cost(outputs))]
     if n < size and n <= LARGEST_MATRIX:
         products = 0.0 if "sample_gram" in vars(design) else design.sample_gram_cost()
@@ -44,16 +38,8 @@ def ladder(model: Quadratic, sampled: bool) -> list[Preconditioner]:
             factoring = cholesky_cost(size) * (1 if shared else _EIGH_OVER_CHOLESKY)
             cost = share * design.gram_cost(size) + design.product_cost(1) + factoring
             rungs.append(Preconditioner(_kronecker, cost))
-    if size * (1 if shared else outputs) <= LARGEST_MATRIX:
-        varies_smoothly = outputs == 1 and not model.problem.loss.piecewise_quadratic
-        if sampled and varies_smoothly and n > 2 * _AMPLE_SAMPLES * size:
-            cost = design.gram_cost(size) * _AMPLE_SAMPLES * size / n + cholesky_cost(size)
-            build = functools.partial(_kronecker, per_feature=_AMPLE_SAMPLES)
-            rungs.append(Preconditioner(build, cost + design.product_cost(1), exact=True))
-        elif shared:
-            rungs.append(Preconditioner(_shared, model.matrix_cost(size), exact=True))
-        else:
-            rungs.append(Preconditioner(_whole, model.matrix_cost(size * outputs), exact=True))
+    if (entries := size * model.distinct_outputs) <= LARGEST_MATRIX:
+        rungs.append(Preconditioner(_whole, model.matrix_cost(entries), exact=True))
     return [
         rung
         for at, rung in enumerate(rungs)
@@ -98,12 +84,12 @@ def _thinned(weights: Tensor, count: int) -> Tensor:
     return torch.where(drawn, weights / chances, 0.0)
 
 
-def _kronecker(model: Quadratic, per_feature: int = _SAMPLES_PER_FEATURE) -> Inverse:
+def _kronecker(model: Quadratic) -> Inverse:
     """(mean Hessian in the scores) ⊗ (moments of a sample of the rows) + ridge."""
     design, ridge = model.design, _ridge(model)
     size, outputs = model.coef.shape
     weights = model.sample_diagonals().mean(1)
-    count = per_feature * size
+    count = _SAMPLES_PER_FEATURE * size
     columns = design.all_columns()
     moments = design.gram(_thinned(weights, count) if count < len(weights) else weights, columns)
     if count < len(weights):  # a rare feature may have been missed
@@ -111,7 +97,7 @@ def _kronecker(model: Quadratic, per_feature: int = _SAMPLES_PER_FEATURE) -> Inv
         moments.diagonal().clamp_(min=floor)
     moments.diagonal().add_(ridge)
     factor = cholesky(moments)
-    if outputs == 1 or model.problem.loss.quadratic:
+    if model.distinct_outputs == 1:
         return lambda r: solve_factored(factor, r)
     mixing = torch.diag(model.a.sum(0))
     if model.b is not None:  # the last term adds curvature where softmax is flat
@@ -148,21 +134,9 @@ def _in_sample_space(model: Quadratic) -> Inverse:
     return apply
 
 
-def _shared(model: Quadratic) -> Inverse:
-    """The exact inverse, where every output has the same Hessian."""
-    design = model.design
-    if model.problem.loss.quadratic:
-        matrix = model.problem.second_moments.clone()
-    else:
-        matrix = design.gram(model.a[:, 0], design.all_columns())
-    matrix.diagonal().add_(_ridge(model))
-    factor = cholesky(matrix)
-    return lambda r: solve_factored(factor, r)
-
-
 def _whole(model: Quadratic) -> Inverse:
-    """The exact inverse, for any Hessian."""
-    size, outputs = model.coef.shape
+    """The exact inverse."""
+    size, outputs = len(model.coef), model.distinct_outputs
     entries = torch.arange(size * outputs, device=model.design.device)
     matrix = model.matrix(entries // outputs, entries % outputs)
     matrix.diagonal().add_(_ridge(model).repeat_interleave(outputs))
@@ -170,4 +144,4 @@ def _whole(model: Quadratic) -> Inverse:
         blocks = matrix.view(size, outputs, size, outputs).diagonal(dim1=0, dim2=2)
         blocks += matrix.diagonal().reshape(size, outputs).mean(1) / outputs
     factor = cholesky(matrix)
-    return lambda r: solve_factored(factor, r.reshape(-1, 1)).reshape(size, outputs)
+    return lambda r: solve_factored(factor, r.reshape(len(factor), -1)).reshape(r.shape)

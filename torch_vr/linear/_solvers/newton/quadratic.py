@@ -3,10 +3,9 @@
 from torch import Tensor
 
 from torch_vr.linear._model.design import GRAM_ENTRY_COST
-from torch_vr.linear._model.hessian import cholesky_cost, hessian_entries
+from torch_vr.linear._model.hessian import LARGEST_MATRIX, cholesky_cost, hessian_entries
 from torch_vr.linear._model.problem import Problem
 
-_LARGEST_KEPT_MOMENTS = 1024
 _MOMENTS_REPAY = 4  # store a constant Hessian whole if that costs at most this many submatrices
 
 
@@ -20,6 +19,8 @@ class Quadratic:
         self.coef, self.gradient = coef, gradient
         self.a = a * problem.weights[:, None]
         self.b = None if b is None else b * problem.weights.sqrt()[:, None]
+        # Least squares has the same Hessian in every output.
+        self.distinct_outputs = 1 if problem.loss.quadratic else coef.shape[1]
 
     def sample_diagonals(self) -> Tensor:
         return self.a if self.b is None else self.a.addcmul(self.b, self.b, value=-1).clamp_(min=0)
@@ -39,14 +40,13 @@ class Quadratic:
         if not self.problem.loss.quadratic or "second_moments" in vars(self.problem):
             return self.problem.loss.quadratic
         cheap = design.gram_cost(size) <= _MOMENTS_REPAY * design.gram_cost(entries)
-        return cheap and design.features <= min(_LARGEST_KEPT_MOMENTS, design.samples)
+        return cheap and design.features <= min(LARGEST_MATRIX, design.samples)
 
     def matrix_cost(self, entries: int) -> float:
         """The cost of `matrix` and its factorisation."""
         design, outputs = self.design, self.a.shape[1]
         if self._uses_moments(entries):
-            known = "second_moments" in vars(self.problem)
-            cost = 0.0 if known else design.gram_cost(design.features + 1)
+            cost = self.problem.moments_cost()
         else:
             cost = outputs * design.gram_cost(-(-entries // outputs))
         if self.b is not None:

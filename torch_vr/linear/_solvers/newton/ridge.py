@@ -35,16 +35,12 @@ class RidgeStep:
         self._level = 0
         self._inverse: Inverse | None = None
         self._since_build = self._since_climb = 0.0
-        self._last_error, self._slow_steps = math.inf, 0
 
     def step(self, model: Quadratic, error: float, tol: float) -> tuple[Tensor, None]:
-        # Use a subsampled Hessian for as long as each step gains about a digit.
-        self._slow_steps += error > self._last_error / 5
-        self._last_error = error
         residual = -model.gradient
         penalty = model.problem.penalty
         residual[:-1].sub_(penalty.weigh(model.coef[:-1]), alpha=penalty.l2)
-        rungs = ladder(model, sampled=self._slow_steps < 2)
+        rungs = ladder(model)
         product = model.design.product_cost(model.coef.shape[1])
         cheap = [at for at, rung in enumerate(rungs) if _affordable(rung, product)]
         self._level = min(max([self._level, *cheap]), len(rungs) - 1)

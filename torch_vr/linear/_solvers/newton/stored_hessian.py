@@ -46,6 +46,8 @@ class StoredHessian:
             return self._grams[0].copy()
         size, outputs = self._grams.shape[1], self._outputs
         matrix = np.zeros((size, outputs, size, outputs))
-        for pair, gram in zip(self._pairs, self._grams, strict=True):
-            newton.add_pair(gram, *pair, matrix)
+        for (first, second), gram in zip(self._pairs, self._grams, strict=True):
+            matrix[:, first, :, second] = matrix[:, second, :, first] = -gram
+            matrix[:, first, :, first] += gram
+            matrix[:, second, :, second] += gram
         return matrix.reshape(size * outputs, -1)

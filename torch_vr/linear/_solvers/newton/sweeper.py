@@ -1,6 +1,6 @@
 """Sweeps of coordinate descent over a working set, with Anderson's acceleration."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -39,8 +39,6 @@ class Sweeper:
     ) -> None:
         columns, outputs, self._slopes, self._start = coordinates
         self._data, self._weight_count = data, len(chosen.blocks)
-        if penalty.factors is not None:
-            penalty = replace(penalty, factors=penalty.factors.cpu().double())
         self.penalty = penalty.select(chosen.features, chosen.blocks)
         self._a = hessian[0].T.contiguous()
         self._b = self._a[:0] if hessian[1] is None else hessian[1].T.contiguous()
