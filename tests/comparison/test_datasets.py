@@ -10,7 +10,8 @@ import torch
 from torchvision.datasets import CIFAR10, MNIST, FashionMNIST
 
 from tests.comparison.files import idx_bytes, write_idx_folder
-from torch_vr.comparison._data import builtin, load_digits, load_images
+from torch_vr.comparison._data import builtin
+from torch_vr.comparison._data.builtin import load_digits, load_images
 
 
 @pytest.fixture(autouse=True)

@@ -45,7 +45,7 @@ def test_files_as_people_save_them_give_the_same_samples(tmp_path, variant):
     assert samples.labels.tolist() == [1, -1, 2]
     assert samples.features().tolist() == [1, 3, 7]
     expected = np.float32([[0.5, 0, -2], [0, 0.1, 0], [0, 0, 0]])
-    assert samples.dense(samples.features()).tolist() == expected.tolist()
+    assert samples.matrix(samples.features()).tolist() == expected.tolist()
 
 
 @pytest.mark.parametrize(
@@ -84,7 +84,7 @@ def test_published_files_agree_with_scikit_learn(name):
     matrix, labels = load_svmlight_file(path, zero_based=True, dtype=np.float32)
     samples = read_libsvm(path)
     assert np.array_equal(samples.labels, labels)
-    assert np.array_equal(samples.dense(np.arange(matrix.shape[1])), matrix.toarray())
+    assert np.array_equal(samples.matrix(np.arange(matrix.shape[1])), matrix.toarray())
 
 
 @given(
@@ -96,7 +96,7 @@ def test_what_scikit_learn_writes_is_read_back(tmp_path, matrix, zero_based):
     dump_svmlight_file(matrix, [3, -1, 0, 3], str(tmp_path / "file"), zero_based=zero_based)
     samples = read_libsvm(tmp_path / "file")
     assert samples.labels.tolist() == [3, -1, 0, 3]
-    assert np.array_equal(samples.dense(np.arange(5) + (not zero_based)), matrix)
+    assert np.array_equal(samples.matrix(np.arange(5) + (not zero_based)), matrix)
 
 
 @settings(max_examples=300)
@@ -111,21 +111,21 @@ def test_a_damaged_file_gives_finite_samples_or_is_refused(tmp_path, at, cut, no
     except ValueError as error:
         assert str(tmp_path) in str(error)
     else:
-        matrix = samples.dense(samples.features())
+        matrix = samples.matrix(samples.features())
         assert np.isfinite(matrix).all() and np.isfinite(samples.labels).all()
         assert len(matrix) == len(samples.labels)
 
 
 def test_a_huge_index_costs_one_column(tmp_path):
     samples = read(tmp_path, "1 999999999999:2\n0 1:3\n")
-    assert samples.dense(samples.features()).tolist() == [[0, 2], [3, 0]]
+    assert samples.matrix(samples.features()).tolist() == [[0, 2], [3, 0]]
 
 
-def test_an_oversized_file_is_refused_unread(tmp_path):
+def test_an_oversized_file_is_refused_unread(tmp_path, load):
     with open(tmp_path / "file", "wb") as file:
         file.truncate(limits.MAX_FILE_BYTES + 1)
-    with pytest.raises(ValueError, match="the limit is 1,073,741,824"):
-        read_libsvm(tmp_path / "file")
+    with pytest.raises(ValueError, match="the limit of 1,073,741,824 bytes in"):
+        load(tmp_path / "file")
 
 
 def test_the_most_frequent_features_are_kept(tmp_path):

@@ -10,18 +10,19 @@ from sklearn.datasets import dump_svmlight_file
 
 import torch_vr
 from torch_vr.comparison._data import limits
-from torch_vr.comparison._data.sparse import SparseLinear, SparseRows
+from torch_vr.comparison._data.sparse import SparseLinear
 
 MATRIX = sparse.random(30, 40, 0.08, "csr", np.float32, random_state=0)
 
 
 @given(st.lists(st.integers(0, 29), min_size=1, max_size=8))
 def test_the_layer_multiplies_the_rows_that_scipy_selects(numbers):
-    layer = SparseLinear(SparseRows(MATRIX.indptr, MATRIX.indices, MATRIX.data, 40), 3, bias=False)
+    layer = SparseLinear(MATRIX, 3, bias=False)
     expected = MATRIX[numbers] @ layer.weight.detach().numpy().T
     np.testing.assert_allclose(layer(torch.tensor(numbers)).detach(), expected, atol=1e-6)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("error")
 @pytest.mark.parametrize("model", ["softmax", "mlp"])
 def test_sparse_rows_give_the_curves_of_dense_ones(command, few_measurements, monkeypatch, model):
@@ -53,10 +54,10 @@ def test_sparse_rows_give_the_curves_of_dense_ones(command, few_measurements, mo
 def test_a_file_too_wide_to_be_dense_is_loaded(load):
     text = "1 " + " ".join(f"{i}:1" for i in range(2**15)) + "\n" + "0 9:1\n" * 2**13
     dataset, _ = load(text)
-    assert dataset.shape == (2**15,) and len(dataset.sparse.values) == 2**15 + 2**13
+    assert dataset.shape == (2**15,) and len(dataset.sparse.data) == 2**15 + 2**13
 
 
 def test_sparse_regression_scales_columns_by_the_training_rows(load, monkeypatch):
     monkeypatch.setattr(limits, "MAX_CELLS", 1)
     dataset, _ = load("0.5 1:-4\n1 1:2 2:5\n", "2 1:8 3:1\n")
-    assert dataset.sparse.values.tolist() == [-1, 0.5, 1, 2] and dataset.held_out[0].tolist() == [2]
+    assert dataset.sparse.data.tolist() == [-1, 0.5, 1, 2] and dataset.held_out[0].tolist() == [2]

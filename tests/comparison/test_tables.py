@@ -1,6 +1,7 @@
 import csv
 import gzip
 import io
+import re
 import sys
 import unicodedata
 
@@ -199,3 +200,150 @@ def test_a_missing_pandas_is_named(load, monkeypatch):
     monkeypatch.setitem(sys.modules, "pandas", None)
     with pytest.raises(ModuleNotFoundError, match="pip install pandas"):
         load(CLEAN, target="sold")
+
+
+def targets_of(load, cells, separator="\t", **options):
+    """The targets' spread, and the warnings."""
+    text = written([["x", "y"], *enumerate(cells)], separator)
+    dataset, said = load(text, text, target="y", **options)
+    assert dataset.regression
+    return dataset.target_scale, said.partition("warning")[2]
+
+
+PRICES = 500 + 450 * np.arange(300)
+
+
+@pytest.mark.parametrize("separator", ",;\t")
+@pytest.mark.parametrize(
+    "write",
+    [
+        "${:,}".format,
+        lambda price: f"£{price:,}",
+        lambda price: f"{price:,}".replace(",", "."),
+        lambda price: f"{price:,} €".replace(",", "."),
+        "₹{:,}".format,
+        "{} EUR".format,
+        "R$ {}".format,
+        lambda price: f"CHF {price:,}.00".replace(",", "'"),
+    ],
+)
+def test_prices_are_read_with_any_sign_and_grouping(load, write, separator):
+    assert targets_of(load, map(write, PRICES), separator) == (pytest.approx(PRICES.std()), "")
+
+
+def test_grouped_numbers_without_a_small_one(load):
+    large = PRICES[2:]
+    assert targets_of(load, map("${:,}".format, large)) == (pytest.approx(large.std()), "")
+    scale, warning = targets_of(load, map("{:,}".format, large))
+    assert scale == pytest.approx(large.std() / 1000) and "--decimal" in warning
+    assert targets_of(load, map("{:,}".format, large), decimal=".") == (
+        pytest.approx(large.std()),
+        "",
+    )
+    assert targets_of(load, ["1,20,000", "20,000"], task="regression")[0] == 50_000
+
+
+def test_a_decimal_mark_far_down_a_column_is_not_taken_on_trust(load):
+    cells = [f"{price:,}".replace(",", ".") for price in range(700, 1400)]
+    assert targets_of(load, cells)[0] == pytest.approx(np.arange(700).std())
+    assert targets_of(load, cells[::-1])[0] == pytest.approx(np.arange(700).std())
+    round_ones = [500] * 300 + [1000, 2000]
+    cells = [f"{price:,}".replace(",", ".") for price in round_ones]
+    assert targets_of(load, cells, task="regression")[0] == pytest.approx(np.std(round_ones))
+
+
+def test_grouped_prices_between_spaces(load):
+    prices = np.arange(30) * 111.25 + 500
+    text = "w x price\n" + "".join(f"{i % 7} {i % 3} ${p:,.2f}\n" for i, p in enumerate(prices))
+    dataset, _ = load(text, target="-1")
+    assert dataset.shape == (2,) and dataset.target_scale == pytest.approx(prices.std(), rel=0.1)
+
+
+def test_a_code_that_starts_like_a_currency_is_no_number(load):
+    text = written([["gene", "y"], *([f"rs{i % 3 + 10}", i % 2] for i in range(12))])
+    assert load(text, target="y")[0].shape == (3,)
+
+
+def test_a_target_with_a_unit_is_not_taken_for_classes(load):
+    text = written([["x", "y"], *([i % 7, f"{i} kg"] for i in range(60))])
+    with pytest.raises(ValueError, match=r"line 2, column 'y': '0 kg' is no number.*--categorical"):
+        load(text, target="y")
+    assert load(text, target="y", categorical=["y"])[0].classes == 60
+
+
+@pytest.mark.parametrize(
+    ("classes", "options", "count", "warns"),
+    [
+        ("NA EU AS", {}, 3, False),
+        ("Na Cl K", {}, 3, False),
+        ("NA yes no", {}, 2, True),
+        ("NA yes no", {"missing": [""]}, 3, False),
+        ("NA EU AS", {"missing": ["NA"]}, 2, False),
+    ],
+)
+def test_a_class_that_looks_missing(load, classes, options, count, warns):
+    text = written([["x", "y"], *([i % 7, classes.split()[i % 3]] for i in range(30))])
+    dataset, said = load(text, text, target="y", **options)
+    assert (dataset.classes, len(dataset.train[1])) == (count, 10 * count)
+    assert ("--missing" in said) == warns
+
+
+@pytest.mark.parametrize(
+    ("name", "numbers", "dropped"),
+    [
+        ("Sr. No.", range(1, 21), True),
+        ("customerid", range(5020, 5000, -1), True),
+        ("anything", [*range(30), *range(32, 60)], True),
+        ("year", range(1950, 2010), False),
+        ("paid", range(0, 600, 10), False),
+    ],
+)
+def test_row_numbers_are_no_feature(load, name, numbers, dropped):
+    text = written([[name, "age", "y"], *([n, i % 7, i % 2] for i, n in enumerate(numbers))])
+    assert load(text, target="y")[0].shape == (2 - dropped,)
+    assert load(text, target="y", numeric=[name])[0].shape == (2,)
+
+
+@pytest.mark.parametrize("closing", ['12"', '"a, b"', "none"])
+def test_a_stray_quotation_mark_swallows_no_rows(load, closing):
+    sizes = ["s", '"big', "s", "l", "s", "l", closing, "l"]
+    text = "size;a;y\n" + "".join(f"{size};{i % 3};{i % 2}\n" for i, size in enumerate(sizes))
+    with pytest.raises(ValueError, match=r"line 3: .*--quotes text"):
+        load(text, target="y")
+    assert len(load(text, text, target="y", quotes="text")[0].train[1]) == 8
+
+
+def test_cells_may_be_long_and_have_several_lines(load):
+    notes = ["x" * 200_000, 'one\n"two", three\n\nfour', '5" disc', "y"]
+    text = written([["a", "note", "y"], *([i, note, i % 2] for i, note in enumerate(notes))])
+    dataset, said = load(text, text, target="y")
+    assert dataset.train[1].tolist() == [0, 1, 0, 1] and "warning" not in said
+
+
+@pytest.mark.parametrize("other", ["1", "0.5"])
+def test_decimals_beside_a_bare_zero_stay_decimals(load, other):
+    text = "x,y\n" + "".join(f"{other},{y}\n" for y in ["1.250", "2.375", "1.125", "0"] * 3)
+    dataset, said = load(text, text, target="y")
+    assert dataset.target_scale == pytest.approx(np.std([1.25, 2.375, 1.125, 0]))
+    assert "warning" not in said
+
+
+@pytest.mark.parametrize(
+    ("text", "advice"),
+    [
+        ("x,y\n" + "0.5,950\n0.7,1.051\n", "--decimal"),
+        ("x;y\n" + "0,5;$12,345\n0,7;$2,500\n", "read as 12345.*--decimal"),
+        ("x,y\n" + "1,none\n2,1\n3,2\n4,1\n", "'none' counts as missing.*--categorical"),
+        ("x,y\n" + "".join(f"{i % 7},{i % 30}00 Ft\n" for i in range(90)), "remove the unit"),
+        ("a,x,y\n" + "".join(f"{1001 + i},{i % 7},{i % 2}\n" for i in range(60)), "--ignore"),
+        ("a,x,y\n" + "".join(f"{i * 7 % 30},{i % 7},{i % 2}\n" for i in range(30)), "--ignore"),
+    ],
+    ids=range(6),
+)
+def test_a_doubt_names_the_way_to_settle_it(load, text, advice):
+    assert re.search(f"warning: .*{advice}", load(text, text, target="y")[1])
+
+
+def test_a_stray_mark_that_the_next_rows_cell_closes(load):
+    with pytest.raises(ValueError, match=r"line 3: .*--quotes text"):
+        load('x,a,b,y\n1,ok,"a, b",1\n2,"big,c,0\n3,ok,"a, b",1\n4,ok,c,0\n', target="y")

@@ -43,6 +43,9 @@ FORMS = {
     "quotes": re.sub(r"[-\d.]+", r'"\g<0>"', TEXT).replace(" ", ","),
     "semicolons": TEXT.replace(" ", ";").replace(".", ","),
     "decimal comma": TEXT.replace(".", ",").replace("-", "−"),
+    "titles": "Graph 7 of 12\nThe nice graph\n" + EDGES,
+    "mixed separators": "4 3\n1,2,1\n2;3;-2,5\n4\t1 3\n",
+    "joined files": "from,to,cost\n1,2,1\n2,3,-2.5\nfrom,to,cost\n4,1,3\n",
     "from zero": "0 1 1\n1 2 -2.5\n3 0 3\n",
     "header, from zero": "4 3\n0 1 1\n1 2 -2.5\n3 0 3\n",
     "both directions": EDGES + "2 1 1\n1 4 3\n3 2 -2.5\n",
@@ -175,3 +178,48 @@ def test_a_name_with_an_underscore_is_no_number(tmp_path):
     (tmp_path / "grid.txt").write_text("1 2\n1_0 1_1\n")
     with pytest.raises(ValueError, match="line 2: '1_0' is not a whole number"):
         read_graph(tmp_path / "grid.txt")
+
+
+@pytest.mark.parametrize("mark", " ,\t;")
+@pytest.mark.parametrize(
+    ("line", "fault"),
+    [
+        ("# a comment", None),
+        ("", None),
+        ("1.5 2 1", "'1.5' is not a whole number"),
+        ("-1 2 1", "'-1' is not a whole number"),
+        ("1 3", "'1 3' has no weight"),
+        ("1 3 1e999", "the weight '1e999' is not a finite"),
+        ("7 8 1", "this pair is on line 7 too"),
+    ],
+)
+def test_a_line_far_down_a_long_file(read, mark, line, fault):
+    lines = [f"{i} {i + 1} {i % 7}.5" for i in range(1, 9000)]
+    text = "\n".join([*lines[:6000], line, *lines[6000:]]).replace(" ", mark)
+    if fault:
+        with pytest.raises(ValueError, match=f"line 6001: {fault}"):
+            read(text)
+    else:
+        W = read(text)
+        upper = W.values()[W.indices()[0] < W.indices()[1]]
+        assert upper.tolist() == [i % 7 + 0.5 for i in range(1, 9000)]
+
+
+@pytest.mark.parametrize("line", ["{0} {1} {2}", "v{0},v{1},{2}", "{0};x;{0};{1};{2}"])
+def test_edges_and_line_numbers_run_on_across_blocks(read, monkeypatch, line):
+    monkeypatch.setattr("torch_vr._core.text._BLOCK", 3000)
+    lines = [line.format(i, i + 1, i / 2) for i in range(1, 1000)]
+    columns = (2, 3, 4) if ";" in line else None
+    W = read("\n".join(lines), columns=columns)
+    assert W.to_dense().diagonal(1).tolist() == [i / 2 for i in range(1, 1000)]
+    with pytest.raises(ValueError, match="line 1000: this pair is on line 700 too"):
+        read("\n".join([*lines, lines[699]]), columns=columns)
+
+
+@pytest.mark.parametrize(
+    "weights", [range(700, 1400), range(1400, 700, -1), [5] * 200 + [950, 2000]]
+)
+def test_thousands_points_are_not_taken_for_decimals_unseen(read, weights):
+    text = "".join(f"{i};{i + 1};{w:,}\n" for i, w in enumerate(weights)).replace(",", ".")
+    with pytest.warns(UserWarning, match="is read as decimals.*thousands separators"):
+        read(text)

@@ -48,6 +48,7 @@ def test_the_weight_is_found(read, text):
         '"from" "to"\n"1" 1 2\n"2" 2 3\n',
         "0 1 {'color': 'red'}\n1 2 {}\n",
         "ann bo\nbo di\n",
+        '"ann,bo\nbo,di\n',
         "node1 node2\nnode2 node3\n",
         "source,target\nann,bo\nbo,di\n",
     ],
@@ -66,6 +67,7 @@ def test_a_table_without_weights(read, text):
         ("k,a,b\n4,ann,bo\n-10,bo,di\n", (1, 2, 0), WEIGHTED),
         ("4,ann,bo\n-10,bo,di\n", (1, 2, 0), WEIGHTED),
         ("e1,1,2,4\ne2,2,3,-10\n", (1, 2, 3), WEIGHTED),
+        ("ann,bo,4,a note\nbo,di,-10,\n", (0, 1, 2), WEIGHTED),
         ("3 2\n1 2 4\n2 3 -10\n", (0, 1), UNWEIGHTED),
         ("3 2\n1 2 0 4\n2 3 0 -10\n", (0, 1, 3), WEIGHTED),
         ("0 1 {'weight': 1, 'flow': 4}\n1 2 {'flow': -10}\n", (0, 1, "flow"), WEIGHTED),
@@ -87,6 +89,9 @@ def test_the_caller_chooses_the_columns(read, text, columns, matrix):
         ("1 2 0\n1 3 1\n2 3 2\n2 4 3\n3 4 4\n", "third column .* an edge number", 20),
         ("1 5 6\n2 5 7\n3 6 7\n", "first column .* an edge number", 40),
         ("0 1 {'flow': 4}\n1 2 {'flow': 2}\n", "gets 1 instead of its 'flow'", 4),
+        ("ann,data,3\n#data,bo,5\nbo,ann,1\n", "line 2 is taken as a comment.*hashtags=", 8),
+        ("ann,bo,3\n%rate,bo,5\ncy,ann,1\n", "line 2 is taken as an edge.*hashtags=", 18),
+        ("0,1,2\n1,2,-1\n2,3,-1\n", "line 1 is taken as an edge.*header=", 0),
         ("parent,child\nann,bo\nbo,di\n", "line 1 is taken as an edge.*header=True", 6),
     ],
 )
@@ -121,6 +126,46 @@ def test_a_doubt_is_named(read, text, doubt, total):
 def test_refusals(read, text, options, message):
     with pytest.raises((ValueError, TypeError), match=re.escape(message)):
         read(text, **options)
+
+
+@pytest.mark.parametrize("mark", ", \t")
+def test_a_name_that_starts_like_a_comment(read, mark):
+    text = "ann,bo,3\n#data,ann,5\n#bo,ann,7\n# a,note,1\nbo,cy,2\n".replace(",", mark)
+    with pytest.warns(UserWarning, match="line 2 is taken as an edge.*hashtags="):
+        W, names = read(text, names=True)
+    assert names == ["ann", "bo", "#data", "cy"] and W.sum() == 20
+    assert read(text, hashtags=False).sum() == 10 and read(text, hashtags=True).sum() == 34
+    assert read("#a,#b,1\n#b,#c,2\n".replace(",", mark), hashtags=True).sum() == 6
+
+
+@pytest.mark.parametrize(
+    ("text", "options"),
+    [
+        ("0,1,2\n1,2,4.0\n2,3,-10.0\n", {}),
+        ("0\t1\t2\nann\tbo\t4\nbo\tcy\t-10\n", {}),
+        (",0,1,2\n0,1,2,4\n1,2,3,-10\n", {}),
+        ("0,1,2\n1,2,4\n2,3,-10\n", {"header": True}),
+        ("0 1 2\n1.0 2.0 4.0\n2.0 3.0 -10.0\n", {}),
+        ("0,1,2\n1,2,4\n2,3,-10\n", {"columns": ("0", "1", "2")}),
+        ("0,1,2,3\nann,bo,x,4\nbo,cy,y,-10\n", {"columns": (0, 1, 3)}),
+    ],
+)
+def test_the_column_numbers_of_pandas_are_no_edge(read, text, options):
+    assert read(text, **options).to_dense().tolist() == WEIGHTED
+
+
+@pytest.mark.parametrize(
+    ("text", "taken", "total", "as_edge"),
+    [
+        ("0,1,2\n0,3,5\n2,3,1\n", "an edge", 16, 16),
+        ("0,1\n1,2\n2,3\n", "an edge", 6, 6),
+        ("0,1,2\n1,2,0.5\n2,0,1.5\n", "column names", 4, 8),
+    ],
+)
+def test_a_first_line_that_may_be_an_edge_or_column_numbers(read, text, taken, total, as_edge):
+    with pytest.warns(UserWarning, match=f"line 1 is taken as {taken}: pass header="):
+        assert read(text).sum() == total
+    assert read(text, header=False).sum() == as_edge
 
 
 def test_names_come_back_in_the_order_of_the_rows(read):

@@ -104,6 +104,7 @@ def test_tight_tolerance(either_path):
     assert relaxation.failure_probability == 0
 
 
+@pytest.mark.slow
 def test_rank_grows_when_the_optimum_needs_it():
     """The rows of 40 orthonormal columns have one length, and so they are the optimum."""
     basis = torch.linalg.qr(torch.randn(900, 40, dtype=torch.float64)).Q

@@ -5,7 +5,9 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from torch_vr.maxcut._fields import is_number, shown
+from torch_vr._core.cells import is_number, read_number
+from torch_vr._core.delimited import Row
+from torch_vr.maxcut._fields import shown
 
 Columns = Sequence[int | str]
 CHOOSE = "choose with columns=(source, target, weight), or columns=(source, target) for no weights"
@@ -37,37 +39,47 @@ def _plain(name: str) -> str:
     return re.sub(r"[\W_]", "", name.lower())
 
 
-def _matches(pattern: re.Pattern[str], heading: list[str]) -> list[int]:
+def _matches(pattern: re.Pattern[str], heading: Row) -> list[int]:
     return [at for at, name in enumerate(heading) if pattern.fullmatch(_plain(name))]
 
 
-def vertex_columns(heading: list[str]) -> list[int] | None:
+def vertex_columns(heading: Row) -> list[int]:
     """The positions of the two vertex columns, if their names identify them."""
     sources, targets = _matches(_SOURCE, heading), _matches(_TARGET, heading)
-    return [sources[0], targets[0]] if sources and targets else None
+    return [sources[0], targets[0]] if sources and targets else []
 
 
-def names_a_column(fields: list[str]) -> bool:
+def names_a_column(fields: Row) -> bool:
     """Whether one of these words is a usual name for a column that holds no vertex."""
     usual = any(_matches(pattern, fields) for pattern in (*_WEIGHTS, _TIME))
-    return usual or _plain(fields[0]) in ("id", "index")
+    return usual or any(_plain(name) in ("id", "index") for name in fields[:1])
 
 
-def position(column: int | str, heading: list[str]) -> int | None:
-    """The position of the caller's column. A name matches exactly or, failing that, in any case."""
-    if not isinstance(column, str):
-        return int(column)
-    if column in heading:
-        return heading.index(column)
-    folded = [name.casefold() for name in heading]
-    return folded.index(column.casefold()) if column.casefold() in folded else None
+def positions(columns: Columns, heading: Row) -> list[int]:
+    """The positions of the caller's columns, if all are there. A name may have another case."""
+    places = {name.lower(): at for at, name in reversed(list(enumerate(heading)))}
+    places |= {name: heading.index(name) for name in heading}
+    found = [places.get(c, places.get(c.lower(), -1)) if isinstance(c, str) else c for c in columns]
+    return [] if -1 in found else found
 
 
-def choose_columns(heading: list[str], rows: list[list[str]]) -> tuple[list[int], str | None]:
-    """The positions of the vertices and of any weight, and a warning if they are a guess."""
+def known_names(row: Row, columns: Columns) -> list[int]:
+    """The positions of the caller's names of columns, or else of the usual ones for vertices."""
+    if wanted := [column for column in columns if isinstance(column, str)]:
+        return positions(wanted, row)
+    return [] if any(map(is_number, row)) else vertex_columns(row)
+
+
+def choose_columns(heading: Row, rows: list[Row], columns: Columns) -> tuple[list[int], str]:
+    """The positions of the vertices and of any weight, if known, and a warning of a guess."""
+    if lacking := [column for column in columns if not positions([column], heading)]:
+        there = f"they are {shown(heading)}" if heading else "none has a name"
+        raise ValueError(f"no column is called {lacking[0]!r}: {there}")
+    if columns or len(heading) < 2 or not rows:
+        return positions(columns, heading), ""
     times, labels = _matches(_TIME, heading), _matches(_LABEL, heading)
     weights = [_matches(pattern, heading) for pattern in _WEIGHTS]
-    if (ends := vertex_columns(heading)) is None:
+    if not (ends := vertex_columns(heading)):
         ends = [0, 1]
         others = {*times, *labels}.union(*weights) if len(heading) > 2 else {*weights[0]}
         if others & {0, 1}:
@@ -83,36 +95,32 @@ def choose_columns(heading: list[str], rows: list[list[str]]) -> tuple[list[int]
         raise ValueError(f"the columns {names} could each be the weight: {CHOOSE}")
     if found and found is unknown:
         return ends + found, f"the column {names} is taken as the weight"
-    dropped = [at for at in numeric if at in times or not _counts_up(_values(rows, at))]
+    dropped = [at for at in numeric if at in times or not counts_rows(rows, at)]
     if dropped and not found:
         return ends, f"the column {heading[dropped[0]]!r} is not taken as a weight, so all are 1"
-    return ends + found, None
+    return ends + found, ""
 
 
-def _cells(rows: list[list[str]], at: int) -> list[str]:
+def _cells(rows: list[Row], at: int) -> list[str]:
     return [row[at] for row in rows if at < len(row) and row[at]]
 
 
-def _is_numeric(rows: list[list[str]], at: int) -> bool:
+def _is_numeric(rows: list[Row], at: int) -> bool:
     """Whether most cells are numbers. A few bad cells must raise an error, not hide the column."""
     cells = _cells(rows, at)
     return bool(cells) and 2 * sum(map(is_number, cells)) >= len(cells)
-
-
-def _values(rows: list[list[str]], at: int) -> np.ndarray:
-    return np.array([float(cell) if cell.isdecimal() else np.nan for cell in _cells(rows, at)])
 
 
 def _counts_up(values: np.ndarray) -> bool:
     return bool(len(values) and values[0] in (0, 1) and (np.diff(values) == 1).all())
 
 
-def has_row_numbers(rows: list[list[str]]) -> bool:
-    """Whether the first column counts the rows."""
-    return _counts_up(_values(rows, 0))
+def counts_rows(rows: list[Row], at: int) -> bool:
+    """Whether that column holds the rows' numbers."""
+    return _counts_up(np.array([read_number(cell, ".") for cell in _cells(rows, at)]))
 
 
-def doubt_about_values(ends: np.ndarray | None, weights: np.ndarray) -> str | None:
+def doubt_about_values(ends: np.ndarray | None, weights: np.ndarray) -> str:
     """A warning if unnamed columns do not look like vertices, shape (2, edges), and weights."""
     for unit in (1, 1e3, 1e6, 1e9):
         if _FIRST_TIME * unit <= weights.min() <= weights.max() <= _LAST_TIME * unit:
@@ -124,4 +132,4 @@ def doubt_about_values(ends: np.ndarray | None, weights: np.ndarray) -> str | No
         could_be_vertices = (weights == np.abs(weights).round()) & (weights != ends[1])
         if could_be_vertices.all() and np.ptp(weights) and not is_path:
             return "the first column is taken as a vertex, but it looks like an edge number"
-    return None
+    return ""

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from torch_vr._core.precision import exact_products, sum_dtype
-from torch_vr._core.scaling import power_of_two
+from torch_vr._core.scaling import check_in_range, power_of_two
 from torch_vr._core.tensors import (
     TensorLike,
     as_finite_real,
@@ -107,19 +107,26 @@ class Graph:
         if round_up:
             above = torch.nextafter(result, torch.full_like(result, math.inf))
             result = torch.where(result.to(exact.dtype) < exact, above, result)
-        return self.unbatch(result)
+        return self.unbatch(check_in_range("the sum of the weights", result))
+
+
+def as_square(name: str, value: TensorLike) -> Tensor:
+    """A finite, real, square matrix, or a dense batch of them."""
+    W = as_tensor(name, value).detach()
+    if W.ndim < 2 or W.shape[-1] != W.shape[-2] or 0 in W.shape:
+        raise ValueError(
+            f"{name} must be a square matrix, or a batch, and not empty: got {W.shape}"
+        )
+    if is_sparse(W) and (W.ndim > 2 or W.dense_dim()):
+        raise ValueError(
+            f"a sparse {name} must be one matrix with two sparse axes: batch them with .to_dense()"
+        )
+    return as_finite_real(name, W)
 
 
 def as_graph(W: TensorLike, *, drop_isolated: bool = False) -> Graph:
     """Check a caller's weights and convert them, leaving them unchanged."""
-    W = as_tensor("W", W).detach()
-    if W.ndim < 2 or W.shape[-1] != W.shape[-2] or 0 in W.shape:
-        raise ValueError(f"W must be a square matrix, or a batch, and not empty: got {W.shape}")
-    if is_sparse(W) and (W.ndim > 2 or W.dense_dim()):
-        raise ValueError(
-            "a sparse W must be one matrix with two sparse axes: batch graphs with .to_dense()"
-        )
-    W = as_finite_real("W", W)
+    W = as_square("W", W)
     convert = _sparse_weights if is_sparse(W) else _dense_weights
     weights, scale = convert(W, sum_dtype(W))
     weights, connected = _without_isolated(weights) if drop_isolated else (weights, None)

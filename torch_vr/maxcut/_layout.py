@@ -1,229 +1,173 @@
 """What the first lines of a graph file say about the rest: titles, columns and kind of vertex."""
 
-import dataclasses
-from typing import NamedTuple
+import functools
 
+from torch_vr._core.cells import is_number
+from torch_vr._core.delimited import Row
+from torch_vr._core.layout import MAX_TITLES, Layout, counts_columns, find_layout, is_header
 from torch_vr.maxcut._columns import (
     Columns,
     choose_columns,
-    has_row_numbers,
+    counts_rows,
+    known_names,
     names_a_column,
-    position,
+    positions,
     vertex_columns,
 )
-from torch_vr.maxcut._fields import (
-    common_delimiter,
-    is_heading,
-    is_number,
-    shown,
-    split_attributes,
-    split_fields,
-    split_text,
-)
+from torch_vr.maxcut._fields import split_attributes, split_fields, without_comment
 
-_MAX_HEADINGS = 3  # more lines of words than this are edges between names
+Lines = dict[int, str]  # by their numbers
 
 
-class LineError(ValueError):
-    """An error in the file, with the line number as the second argument."""
-
-
-class _Row(NamedTuple):
-    number: int
-    fields: list[str]
-
-
-@dataclasses.dataclass
-class Layout:
-    """How to turn a line into two vertices and perhaps a weight.
+class EdgeLayout:
+    """How to turn a line into two vertices and perhaps a weight, judged by the first lines.
 
     Attributes:
         named: Whether vertices are names, and not numbers.
-        delimiter: The delimiter, for lines that hold text. With None, each line is split as
-            numbers.
+        separator: For lines that hold text. With None, each line is split as numbers.
         skipped: The number of the last line of titles or column names.
-        columns: The positions of the fields to use, or None to use them all in order.
-        attribute: The key of the weight among NetworkX's attributes.
-        is_table: Whether a heading names the vertices' columns, so that no line counts the edges.
+        heading: The line of column names, which joined files repeat.
+        columns: The positions of the fields to use, or none to use them all in order.
+        has_counts: Whether the first line of numbers counts the vertices and edges, if known.
         is_sure: Whether a name or the caller has said which column is the weight.
         may_be_heading: Whether the first edge between names could be a heading instead.
-        doubt: A warning for the caller, if the layout involves a guess.
+        doubts: A warning for each guess, by the argument that would settle it.
     """
 
-    named: bool = False
-    delimiter: str | None = None
-    skipped: int = 0
-    columns: list[int] | None = None
-    attribute: str | None = "weight"
-    is_table: bool = False
-    is_sure: bool = False
-    may_be_heading: bool = False
-    doubt: str | None = None
+    def __init__(self, head: Lines, columns: Columns, names: bool, header: bool | None) -> None:
+        self.named, self.has_counts, self.is_sure = names, header, bool(columns)
+        self.skipped, self.may_be_heading, self.heading, self._attribute = 0, False, "", "weight"
+        self.separator: str | None = None
+        self.columns: list[int] = []
+        self.doubts: dict[str, str] = {}
+        keys = {key: None for line in head.values() for key in split_attributes(line)[1] or ()}
+        if keys and columns and isinstance(columns[-1], str):
+            if columns[-1] not in keys:
+                known = ", ".join(map(repr, keys))
+                raise ValueError(f"the attributes are {known}, and not {columns[-1]!r}")
+            self._attribute, columns = columns[-1], (*columns[:-1], 2)
+        lines = {n: line for n, line in head.items() if without_comment(line).strip(' \t,;|"')}
+        if any(map(_starts_with_numbers, lines.values())):  # then c starts a comment, as in DIMACS
+            lines = {number: line for number, line in lines.items() if self.split(line, None)}
+        if lines:
+            self._infer(head, lines, columns, header)
 
-    def split(self, line: str) -> list[str]:
+    def split(self, line: str, separator: str | None) -> Row:
         """All the fields of a line. Of NetworkX's attributes, only the weight counts as one."""
-        attributes = None
-        if "{" in line:
-            line, attributes = split_attributes(line)
-        fields = split_fields(line) if self.delimiter is None else split_text(line, self.delimiter)
-        if attributes is None or not fields or self.attribute is None:
+        line, attributes = split_attributes(line)
+        fields = split_fields(line, separator)
+        if attributes is None or not fields:
             return fields
-        if self.attribute not in attributes and not self.is_sure:
-            for key, value in attributes.items():
-                if is_number(value):
-                    self.doubt = (
-                        f"an edge has no 'weight', and gets 1 instead of its {key!r} column"
-                    )
-        return [*fields, attributes.get(self.attribute, "1")]
+        if self._attribute not in attributes and not self.is_sure:
+            for key in (key for key, value in attributes.items() if is_number(value)):
+                self.doubts["columns"] = f"an edge gets 1 instead of its {key!r} column"
+        return [*fields, attributes.get(self._attribute, "1")]
 
+    def _infer(self, head: Lines, lines: Lines, columns: Columns, header: bool | None) -> None:
+        table, numbers = self._find_table(list(lines.values()), columns), [0, *lines]
+        start = table.start if table.is_known else _count_titles(table, self.named)
+        first, *others = table.rows[start:]
+        heading, is_first, by_name = first, True, any(isinstance(c, str) for c in columns)
+        may_be_pandas = not (table.is_known or by_name or "{" in lines[numbers[start + 1]])
+        if may_be_pandas and self._is_pandas_heading(table, start, numbers[start + 1]):
+            usual = {"0": "source", "1": "target", "2": "weight" if first[-1] == "2" else "2"}
+            heading, header = [usual.get(name, name) for name in first], True
+        elif not table.is_known:
+            self.skipped, heading = _commented_heading(head, min(lines), table, columns)
+            is_first = not heading and (by_name or _is_heading(first, others))
+            heading = first if is_first else heading
+        if max(map(len, others), default=0) == len(heading) + 1 > 1 and counts_rows(others, 0):
+            heading = ["", *heading]  # as R writes row numbers
 
-def find_layout(
-    head: list[tuple[int, str]], columns: Columns | None, names: bool, header: bool | None
-) -> Layout:
-    """The layout of a file that starts with these numbered lines."""
-    layout = Layout(is_sure=columns is not None)
-    keys = [key for _, line in head for key in split_attributes(line)[1] or ()]
-    if keys and columns is not None and isinstance(columns[-1], str):
-        if columns[-1] not in keys:
-            known = ", ".join(map(repr, dict.fromkeys(keys)))
-            raise LineError(f"the attributes are {known}, and not {columns[-1]!r}", head[0][0])
-        layout.attribute, columns = columns[-1], (*columns[:-1], 2)
-    delimiter = common_delimiter([split_attributes(line)[0] for _, line in head])
-    as_text, as_numbers = (
-        _rows(head, dataclasses.replace(layout, delimiter=mark)) for mark in (delimiter, None)
-    )
-    if not as_text:
-        return layout
-    heading = _known_heading(head, as_text, delimiter, columns)
-    layout.named = names or _has_names(heading, as_text, as_numbers, columns)
-    if heading is not None and not (layout.named and header is False):
-        layout.skipped, layout.is_table = heading.number, True
-    elif layout.named:
-        heading = _heading_above_names(layout, as_text, header)
-    else:
-        heading = _heading_above_numbers(layout, as_text, as_numbers, delimiter)
-    body = [row.fields for row in as_text if row.number > layout.skipped]
-    width = max(map(len, body), default=0)
-    if heading is not None and width == len(heading.fields) + 1 and has_row_numbers(body):
-        heading = heading._replace(fields=["", *heading.fields])  # as R writes them
-    if chosen := _columns(layout, heading or _Row(as_text[0].number, []), body, columns):
-        in_order = chosen == list(range(len(chosen)))
-        whole = columns is None and heading is not None and len(heading.fields) == len(chosen)
-        layout.columns = None if in_order and whole else chosen
-    if layout.named or (layout.columns and delimiter != " "):
-        layout.delimiter = delimiter
-    layout.is_table &= bool(body) and len(body[0]) >= len(chosen)
-    return layout
+        # A few words among numbers are errors, and not names.
+        ends = positions(columns[:2], heading) or vertex_columns(heading) or [0, 1]
+        cells = [row[at] for row in table.rows[start + is_first :] for at in ends if at < len(row)]
+        self.named |= 2 * sum(map(is_number, cells)) < len(cells)
+        if self.named and not self.skipped and header not in (None, is_first):
+            heading, is_first = first if header else [], bool(header)
+        self.may_be_heading = header is None and not (heading or any(map(is_number, first)))
+        self.skipped = max(self.skipped, numbers[start + is_first])
+        edges, is_known = table.rows[start + is_first :], bool(known_names(heading, columns))
+        is_sentence = table.separator == " " and not names_a_column(heading)
+        if not (is_known or self.named) and (is_sentence or len(heading) not in map(len, edges)):
+            heading = []  # it is a title
 
-
-def _rows(head: list[tuple[int, str]], layout: Layout) -> list[_Row]:
-    rows = []
-    for number, line in head:
         try:
-            if fields := layout.split(line):
-                rows.append(_Row(number, fields))
+            self.columns, doubt = choose_columns(heading, edges, columns)
         except ValueError as error:
-            raise LineError(error, number) from None
-    return rows
+            raise ValueError(f"line {self.skipped or min(lines)}: {error}") from None
+        self.doubts |= {"columns": doubt} if doubt else {}
+        self.is_sure |= len(heading) > 2
+        self.heading = head[self.skipped] if heading else ""
+        if is_known and self.has_counts is None and edges and len(edges[0]) >= len(self.columns):
+            is_apart = table.separator.strip(" ") not in lines[numbers[start + is_first + 1]]
+            self.has_counts = None if is_apart else False
+        if not columns and self.columns == list(range(len(heading))):
+            self.columns = []  # so that a further field is an error
+        if self.named or (self.columns and table.separator != " "):
+            self.separator = table.separator
+
+    def _find_table(self, lines: list[str], columns: Columns) -> Layout:
+        text = "\n".join(without_comment(split_attributes(line)[0]) for line in lines)
+        if not all("\t" in line for line in lines[len(lines) // 2 :]):  # mixed with spaces
+            text = text.replace("\t", " ")
+
+        def split(line: str, mark: str) -> Row:
+            is_apart = mark == " " or not (mark in line or self.named)
+            as_numbers = is_apart and _starts_with_numbers(line)
+            return self.split(line, None if as_numbers else mark) or [""]
+
+        known = functools.partial(known_names, columns=columns)
+        return find_layout(text, lambda mark: [split(line, mark) for line in lines], known)
+
+    def _is_pandas_heading(self, table: Layout, start: int, line: int) -> bool:
+        """Whether a row 0,1,2 names the columns. An edge would be written like the other rows."""
+        first, is_csv = table.rows[start], table.separator != " "
+        rows = [row for row in table.rows[start + 1 :] if len(row) == len(first) > 1]
+        if self.has_counts is False or not (rows and counts_columns(first)):
+            return False
+        named, fractional = (not any(r[at].lstrip("-").isdigit() for r in rows) for at in (0, -1))
+        is_names = is_csv and fractional
+        has_floats = is_names and any(row[-1].endswith(".0") for row in rows)
+        if self.has_counts or not first[0] or named or has_floats:
+            self.has_counts = False
+            return True
+        # Very many lists without weights start with the edge 0,1.
+        is_usual = len(first) == 2 and (table.separator == "\t" or any("0" in row for row in rows))
+        if fractional or (is_csv and not is_usual):
+            taken = "column names" if is_names else "an edge"
+            self.doubts["header"] = f"line {line} is taken as {taken}"
+        return is_names
 
 
-def _known_heading(
-    head: list[tuple[int, str]], rows: list[_Row], delimiter: str, columns: Columns | None
-) -> _Row | None:
-    """A line with the caller's names of columns, or the usual ones. SNAP puts it in a comment."""
-    wanted = [column for column in columns or () if isinstance(column, str)]
-    comments = [(number, line.lstrip("#% ")) for number, line in head if number < rows[0].number]
-    commented = [
-        _Row(number, fields)
-        for number, line in comments[-_MAX_HEADINGS:]
-        for fields in (split_text(line, delimiter), line.split())
-        if len(fields) == len(rows[0].fields)
-    ]
-    for at, row in enumerate([*rows[: _MAX_HEADINGS + 1], *commented]):
-        if wanted and all(position(name, row.fields) is not None for name in wanted):
-            return row
-        if (ends := vertex_columns(row.fields)) and not wanted:
-            # Vertices may be called u and v, or node1 and node2, but then these occur again.
-            later = {field for other in rows[at + 1 :] for field in other.fields}
-            is_edge = any(row.fields[end] in later for end in ends)
-            if not is_edge and not any(map(is_number, row.fields)):
-                return row
-    return None
+def _starts_with_numbers(line: str) -> bool:
+    return sum(map(is_number, split_fields(split_attributes(line)[0], None)[:2])) == 2
 
 
-def _has_names(
-    heading: _Row | None, as_text: list[_Row], as_numbers: list[_Row], columns: Columns | None
-) -> bool:
-    """Whether most vertices are names. A few non-numbers among numbers are errors instead."""
-    names = heading.fields if heading else []
-    ends = [position(column, names) for column in columns[:2]] if columns else vertex_columns(names)
-    if heading is None and (ends is None or ends == [0, 1]):
-        rows = as_numbers[_count_titles(as_numbers) :]
-        if not rows:
-            return len(as_text[-1].fields) > 1
-    else:
-        rows = [row for row in as_text if row.number > (heading.number if heading else 0)]
-        rows = rows if heading or len(rows) == 1 else rows[1:]
-    cells = [cell for row in rows for at, cell in enumerate(row.fields) if at in (ends or (0, 1))]
-    return 2 * sum(map(is_number, cells)) < len(cells)
+def _is_heading(row: Row, below: list[Row]) -> bool:
+    """Only a word above numbers tells it from an edge. The next few rows may be titles too."""
+    words, edges = [cell or "unnamed" for cell in row], below[MAX_TITLES:] or below[-1:]
+    return not any(map(is_number, row[:2])) and bool(is_header(words, edges))
 
 
-def _count_titles(rows: list[_Row]) -> int:
-    leading = rows[:_MAX_HEADINGS]
-    return next((at for at, row in enumerate(leading) if not is_heading(row.fields)), len(leading))
+def _count_titles(table: Layout, named: bool) -> int:
+    """A title has no vertices or weight, and differs from the rows or has a heading below it."""
+    rows, last = table.rows, table.rows[-1]
+    for at, row in enumerate(rows[:-1][:MAX_TITLES]):
+        numbers = sum(map(is_number, row[:3]))
+        is_title = at < table.start or (not numbers and _is_heading(rows[at + 1], rows[at + 2 :]))
+        has_ends = numbers >= min(2, len(row)) and not (named and len(row) < len(last))
+        has_weight = table.separator != " " and sum(map(is_number, row[2:3] + last[2:3])) == 2
+        if has_ends or has_weight or not is_title:
+            return at
+    return min(MAX_TITLES, len(rows) - 1)
 
 
-def _heading_above_numbers(
-    layout: Layout, as_text: list[_Row], as_numbers: list[_Row], delimiter: str
-) -> _Row | None:
-    """The last line of words, if it has a field for each column and is not just a title."""
-    titles = as_numbers[: _count_titles(as_numbers)]
-    titles = [
-        row for row in titles if not any(map(is_number, row.fields[1:3])) or not layout.is_sure
-    ]
-    if not titles:
-        return None
-    layout.skipped = titles[-1].number
-    last = next((row for row in as_text if row.number == layout.skipped), titles[-1])
-    fits = len(last.fields) in {len(row.fields) for row in as_text if row.number > last.number}
-    return last if fits and (delimiter != " " or names_a_column(last.fields)) else None
-
-
-def _heading_above_names(layout: Layout, rows: list[_Row], header: bool | None) -> _Row | None:
-    """Skip titles, which have a different field count. A word above numbers marks a heading."""
-    width = len(rows[-1].fields)
-    for _ in range(_MAX_HEADINGS):
-        later = {field for row in rows[1:] for field in row.fields[:2]}
-        if len(rows[0].fields) == width or (later & {*rows[0].fields} and len(rows[0].fields) > 1):
-            break
-        layout.skipped, rows = rows[0].number, rows[1:]
-    first, last = rows[0].fields, rows[-1].fields
-    if header is None:
-        header = any(is_number(b) and not is_number(a) for a, b in zip(first, last, strict=False))
-        header &= not any(map(is_number, first))
-        layout.may_be_heading = not header and not any(map(is_number, first))
-    if not header:
-        return None
-    layout.skipped = rows[0].number
-    return rows[0]
-
-
-def _columns(
-    layout: Layout, heading: _Row, body: list[list[str]], columns: Columns | None
-) -> list[int]:
-    """The positions of the vertices and of any weight; none, if nothing says where they are."""
-    if columns is not None:
-        found = [position(column, heading.fields) for column in columns]
-        if None in found:
-            there = f"they are {shown(heading.fields)}" if heading.fields else "none has a name"
-            message = f"no column is called {columns[found.index(None)]!r}: {there}"
-            raise LineError(message, heading.number)
-        return [at for at in found if at is not None]
-    if len(heading.fields) < 2 or not body:
-        return []
-    try:
-        chosen, layout.doubt = choose_columns(heading.fields, body)
-    except ValueError as error:
-        raise LineError(error, heading.number) from None
-    layout.is_sure = len(heading.fields) > 2
-    return chosen
+def _commented_heading(head: Lines, end: int, table: Layout, columns: Columns) -> tuple[int, Row]:
+    """The number and fields of a comment that names the columns, as in SNAP's files."""
+    for number in [number for number in head if number < end][-MAX_TITLES:]:
+        for separator in (table.separator, " "):
+            row = split_fields(head[number].lstrip("#% "), separator)
+            if len(row) == len(table.rows[0]) and known_names(row, columns):
+                return number, row
+    return 0, []

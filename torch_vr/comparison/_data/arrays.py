@@ -10,7 +10,7 @@ from tokenize import TokenError
 
 import numpy as np
 
-from torch_vr._core.text import archive_kind
+from torch_vr._core.text import errors_in
 from torch_vr.comparison._data import limits
 from torch_vr.comparison._data.dataset import Notes, Samples, counted, listed
 
@@ -21,7 +21,7 @@ _HELD_OUT_WORDS = ("test", "validation", "valid", "val")
 _WORDS = "|".join(["training", "train", *_HELD_OUT_WORDS])
 # As in train_images, testX, y_val and xtest, but not in "values".
 _SPLIT_WORD = re.compile(rf"^({_WORDS})(?:[_\- ]|(?=[xy]$))|(?:[_\- ]|(?<=^[xy]))({_WORDS})$")
-_HOW_TO_SAVE = "save the samples with numpy.savez(file, X=inputs, y=labels)"
+HOW_TO_SAVE = "save the samples with numpy.savez(file, X=inputs, y=labels)"
 _MOST_CHANNELS = 4
 
 Shapes = dict[str, tuple[int, ...]]
@@ -34,7 +34,7 @@ def read_arrays(
     files = _read_archive(paths[0], target, ignore, notes, slice(3 - len(paths)))
     if len(paths) > 1:
         files += _read_archive(paths[1], target, ignore, notes, slice(-1, None))
-    if len(shapes := {np.shape(file.inputs)[1:] for file in files}) > 1:  # type: ignore[arg-type]
+    if len(shapes := {file.inputs.shape[1:] for file in files}) > 1:
         raise ValueError(
             f"training and held-out samples differ in shape, {sorted(shapes)}: save both with the "
             "same features"
@@ -45,10 +45,8 @@ def read_arrays(
 def _read_archive(
     path: Path, target: str | None, ignore: Sequence[str], notes: Notes, splits: slice
 ) -> list[Samples]:
-    if archive_kind(path) == "npy":
-        raise ValueError(f"{path} holds a single array: {_HOW_TO_SAVE}")
     try:
-        with zipfile.ZipFile(path) as archive:
+        with errors_in(path), zipfile.ZipFile(path) as archive:
             names = [name[:-4] for name in archive.namelist() if name.endswith(".npy")]
             shapes = {name: _header(archive, name)[0] for name in names if name not in ignore}
             files = []
@@ -59,8 +57,6 @@ def _read_archive(
             return files
     except (zipfile.BadZipFile, zlib.error, EOFError, OSError, RuntimeError, TokenError) as error:
         raise ValueError(f"{path} is damaged or cut short ({error}): save it again") from error
-    except ValueError as error:
-        raise ValueError(f"{path}: {error}") from error
 
 
 def _header(archive: zipfile.ZipFile, name: str) -> tuple[tuple[int, ...], np.dtype]:
@@ -115,13 +111,13 @@ def _pair(shapes: Shapes, target: str | None) -> tuple[str, str]:
     found = ", ".join(f"{name!r} {shape}" for name, shape in shapes.items()) or "no array"
     if len(labels) != 1 or labels[0] is None:
         raise ValueError(
-            f"cannot tell the labels among {found}: name them with --target, or {_HOW_TO_SAVE}"
+            f"cannot tell the labels among {found}: name them with --target, or {HOW_TO_SAVE}"
         )
     others = [name for name in shapes if name != labels[0] and shapes[name]]
     inputs = [name for name in others if _stem(name) in _INPUT_NAMES]
     inputs = inputs or [name for name in others if len(shapes[name]) > 1] or others
     if len(inputs) != 1:
-        advice = "leave out the others with --ignore" if inputs else _HOW_TO_SAVE
+        advice = "leave out the others with --ignore" if inputs else HOW_TO_SAVE
         raise ValueError(f"cannot tell the inputs among {found}: {advice}")
     return inputs[0], labels[0]
 
@@ -150,8 +146,7 @@ def _samples(
         inputs, labels = inputs[~missing], labels[~missing]
     if inputs.ndim in (3, 4):
         return Samples(_images(inputs, names[0], notes), labels)
-    precision = np.result_type(inputs.dtype, np.float32)
-    dtype = np.float32 if precision == np.float32 else np.float64
+    dtype = np.float32 if np.can_cast(inputs.dtype, np.float32) else np.float64
     return Samples(np.ascontiguousarray(inputs.reshape(len(inputs), -1), dtype), labels)
 
 

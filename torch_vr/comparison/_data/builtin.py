@@ -21,7 +21,8 @@ def load_digits() -> Dataset:
     """scikit-learn's 1,797 images of 8 × 8 pixels."""
     digits = import_extra("sklearn.datasets", "scikit-learn", "loading digits").load_digits()
     images = torch.from_numpy(digits.images).float().unsqueeze(1) / 16
-    return Dataset("digits", *hold_out_a_fifth(images, torch.from_numpy(digits.target).long()))
+    train, held_out = hold_out_a_fifth(images, torch.from_numpy(digits.target).long())
+    return Dataset("digits", train, held_out)
 
 
 def load_images(name: str, folder: Path | None, download: bool) -> Dataset:
@@ -31,17 +32,12 @@ def load_images(name: str, folder: Path | None, download: bool) -> Dataset:
     cache = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "torch_vr"
     roots = [SYSTEM_FOLDER / name, cache] if folder is None else [folder]
     if name != "cifar10":
-        for root in roots:
-            for place in (
-                root / _TORCHVISION_CLASSES[name] / "raw",
-                root / name,
-                root / "raw",
-                root,
-            ):
-                # A download that was cut off lacks its last file, and torchvision resumes it.
-                needed = ("t10k", "labels-idx1") if download else ("train", "images-idx3")
-                if _find_idx(place, *needed):
-                    return _load_idx(name, place)
+        # A download that was cut off lacks its last file, and torchvision resumes it.
+        needed = ("t10k", "labels-idx1") if download else ("train", "images-idx3")
+        below = (f"{_TORCHVISION_CLASSES[name]}/raw", name, "raw", "")
+        for place in (root / part for root in roots for part in below):
+            if _find_idx(place, *needed):
+                return _load_idx(name, place)
         if not download:
             raise ValueError(_not_found(name, roots))
     return _load_torchvision(name, roots[-1], download)
@@ -69,7 +65,7 @@ def _load_idx(name: str, folder: Path) -> Dataset:
         splits.append(_from_bytes(images, labels))
     if len(sizes := {tuple(images.shape[2:]) for images, _ in splits}) > 1:
         raise ValueError(f"{folder}: the train and t10k images differ in size, {sorted(sizes)}")
-    return Dataset(name, *splits)
+    return Dataset(name, splits[0], splits[1])
 
 
 def _load_torchvision(name: str, root: Path, download: bool) -> Dataset:
@@ -83,7 +79,8 @@ def _load_torchvision(name: str, root: Path, download: bool) -> Dataset:
         if download:
             raise ValueError(f"torchvision could not fetch {name} into {root}: {error}") from error
         raise ValueError(_not_found(name, [root])) from error
-    return Dataset(name, *(_from_bytes(split.data, split.targets) for split in splits))
+    train, held_out = (_from_bytes(split.data, split.targets) for split in splits)
+    return Dataset(name, train, held_out)
 
 
 def _from_bytes(images: Any, labels: Any) -> Split:

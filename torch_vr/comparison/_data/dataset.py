@@ -1,7 +1,8 @@
 """What the readers return, and what the command trains on."""
 
 import dataclasses
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
+from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -9,17 +10,33 @@ import torch
 from torch import Tensor
 
 from torch_vr._core.random import host_generator
-from torch_vr.comparison._data.sparse import SparseRows
 
 Split = tuple[Tensor, Tensor]
-_MOST_LISTED = 8
 
 
 class Samples(NamedTuple):
     """A file's inputs, with NaN for a missing value, and its labels as float64 or as text."""
 
-    inputs: np.ndarray | SparseRows
+    inputs: Any  # a NumPy array, or a SciPy CSR matrix
     labels: np.ndarray
+
+
+@dataclasses.dataclass(frozen=True)
+class Request:
+    """The command's options for reading data, under their own names."""
+
+    held_out: Path | None = None
+    task: str | None = None
+    target: str | None = None
+    ignore: Sequence[str] | None = None
+    categorical: Sequence[str] | None = None
+    numeric: Sequence[str] | None = None
+    missing: Sequence[str] | None = None
+    quotes: str | None = None
+    decimal: str | None = None
+    max_features: int | None = None
+    index_shift: int | None = None
+    image_size: int | None = None
 
 
 @dataclasses.dataclass
@@ -44,10 +61,9 @@ class Dataset:
     name: str
     train: Split
     held_out: Split
-    _: dataclasses.KW_ONLY
     target_scale: float = 1.0
     standardised: bool = False
-    sparse: SparseRows | None = None
+    sparse: Any = None
     narrowing: str = "use smaller images"
 
     @property
@@ -61,7 +77,7 @@ class Dataset:
     @property
     def shape(self) -> tuple[int, ...]:
         """The shape of one sample."""
-        return tuple(self.train[0].shape[1:]) if self.sparse is None else (self.sparse.width,)
+        return tuple((self.train[0] if self.sparse is None else self.sparse).shape[1:])
 
 
 def hold_out_a_fifth(inputs: Tensor, labels: Tensor) -> list[Split]:
@@ -69,10 +85,12 @@ def hold_out_a_fifth(inputs: Tensor, labels: Tensor) -> list[Split]:
     # A fixed seed: the problem and its optimum stay the same whatever the run's seed.
     order = torch.randperm(len(labels), generator=host_generator(0))
     held_out, train = order.tensor_split([max(1, len(labels) // 5)])
-    return [(inputs[train], labels[train]), (inputs[held_out], labels[held_out])]
+    if inputs.ndim == 2 and inputs.T.is_contiguous():  # a table's columns stay in one piece each
+        return [(inputs.T.index_select(1, rows).T, labels[rows]) for rows in (train, held_out)]
+    return [(inputs[rows], labels[rows]) for rows in (train, held_out)]
 
 
-def listed(items: Iterable[Any], most: int = _MOST_LISTED) -> str:
+def listed(items: Iterable[Any], most: int = 8) -> str:
     """The first few names or numbers, for a message of one line."""
     shown = [repr(str(item)[:40]) if isinstance(item, str) else f"{item:.12g}" for item in items]
     rest = f" and {len(shown) - most:,} more" if len(shown) > most else ""

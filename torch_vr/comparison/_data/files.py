@@ -1,15 +1,13 @@
 """A user's own data: which format it has, and which options go with that."""
 
-import dataclasses
-from collections.abc import Sequence
 from pathlib import Path
 
-from torch_vr._core.text import archive_kind
+from torch_vr._core.text import NPY, NPZ, binary_format
 from torch_vr.comparison._data import libsvm, limits
-from torch_vr.comparison._data.arrays import read_arrays
+from torch_vr.comparison._data.arrays import HOW_TO_SAVE, read_arrays
 from torch_vr.comparison._data.assembly import assemble
-from torch_vr.comparison._data.columns import encode_tables
-from torch_vr.comparison._data.dataset import Dataset, Notes, Samples
+from torch_vr.comparison._data.dataset import Dataset, Notes, Request, Samples
+from torch_vr.comparison._data.encoding import encode_tables
 from torch_vr.comparison._data.images import read_image_folders
 from torch_vr.comparison._data.index_base import index_shift
 from torch_vr.comparison._data.table import read_table
@@ -17,14 +15,10 @@ from torch_vr.comparison._data.table import read_table
 _LIBSVM, _TABLE, _NPZ, _IMAGES = "a LIBSVM file", "a table", "an .npz file", "an image folder"
 _TABLE_SUFFIXES = {".csv", ".tsv", ".tab"}
 _FORMATS_OF_OPTION = {
-    "held_out": (_LIBSVM, _TABLE, _NPZ, _IMAGES),
-    "task": (_LIBSVM, _TABLE, _NPZ, _IMAGES),
-    "target": (_TABLE, _NPZ),
-    "ignore": (_TABLE, _NPZ),
-    "categorical": (_TABLE,),
-    "decimal": (_TABLE,),
-    "max_features": (_LIBSVM,),
-    "index_shift": (_LIBSVM,),
+    **dict.fromkeys(("held_out", "task"), (_LIBSVM, _TABLE, _NPZ, _IMAGES)),
+    **dict.fromkeys(("target", "ignore"), (_TABLE, _NPZ)),
+    **dict.fromkeys(("categorical", "numeric", "missing", "quotes", "decimal"), (_TABLE,)),
+    **dict.fromkeys(("max_features", "index_shift"), (_LIBSVM,)),
     "image_size": (_IMAGES,),
 }
 _NARROWING = {
@@ -37,50 +31,33 @@ _NARROWING = {
 _MANY_CELLS, _LOW_DENSITY = 2**24, 0.01
 
 
-@dataclasses.dataclass(frozen=True)
-class Request:
-    """The command's options for reading data, under their own names."""
-
-    held_out: Path | None = None
-    task: str | None = None
-    target: str | None = None
-    ignore: Sequence[str] | None = None
-    categorical: Sequence[str] | None = None
-    decimal: str | None = None
-    max_features: int | None = None
-    index_shift: int | None = None
-    image_size: int | None = None
-
-    def check_suits(self, source: str) -> None:
-        """Refuse the options that would have no effect on that format or data set."""
-        for option, formats in _FORMATS_OF_OPTION.items():
-            if getattr(self, option) is not None and source not in formats:
-                raise ValueError(
-                    f"--{option.replace('_', '-')} is for {' or '.join(formats)}, not for "
-                    f"{source}: leave it out"
-                )
-        if self.index_shift is not None and self.held_out is None:
-            raise ValueError("--index-shift renumbers a held-out file: name one with --held-out")
+def check_suits(request: Request, source: str) -> None:
+    """Refuse the options that would have no effect on that format or data set."""
+    for option, formats in _FORMATS_OF_OPTION.items():
+        if getattr(request, option) is not None and source not in formats:
+            raise ValueError(
+                f"--{option.replace('_', '-')} is for {' or '.join(formats)}, not for {source}: "
+                "leave it out"
+            )
+    if request.index_shift is not None and request.held_out is None:
+        raise ValueError("--index-shift renumbers a held-out file: name one with --held-out")
 
 
 def load_file(path: Path, request: Request, notes: Notes) -> Dataset:
     """Read a file or folder, with a held-out one of the same format or else a fifth of it."""
     source = _format_of(path, request)
-    request.check_suits(source)
-    paths = [path]
-    if request.held_out is not None:
-        paths.append(request.held_out)
-        if (other := _format_of(request.held_out, request)) != source:
-            raise ValueError(
-                f"{path} is {source} and {request.held_out} is {other}: save both in one format, "
-                "or leave out --held-out"
-            )
-    ignore = request.ignore or ()
+    check_suits(request, source)
+    paths = [path] if request.held_out is None else [path, request.held_out]
+    if paths[1:] and (other := _format_of(paths[1], request)) != source:
+        raise ValueError(
+            f"{path} is {source} and {paths[1]} is {other}: save both in one format, or leave out "
+            "--held-out"
+        )
     if source == _TABLE:
-        tables = [read_table(each, request.target, notes) for each in paths]
-        files = encode_tables(tables, ignore, request.categorical or (), request.decimal, notes)
+        tables = [read_table(each, request.target, notes, request.quotes) for each in paths]
+        files = encode_tables(tables, request, notes)
     elif source == _NPZ:
-        files = read_arrays(paths, request.target, ignore, notes)
+        files = read_arrays(paths, request.target, request.ignore or (), notes)
     elif source == _IMAGES:
         files = read_image_folders(paths, request.image_size, request.task == "regression", notes)
     else:
@@ -97,8 +74,11 @@ def _format_of(path: Path, request: Request) -> str:
         raise ValueError(f"there is no file or folder {str(path)!r}: check the path")
     if not path.is_file():
         return _LIBSVM if request.target is None else _TABLE  # a pipe can be read only once
-    limits.check_file_size(path)
-    if archive_kind(path) in ("npz", "npy"):
+    limits.check_limit(path.stat().st_size, limits.MAX_FILE_BYTES, f"bytes in {path}")
+    with open(path, "rb") as raw:
+        if (kind := binary_format(raw)) == NPY:
+            raise ValueError(f"{path} holds a single array: {HOW_TO_SAVE}")
+    if kind == NPZ:
         return _NPZ
     if libsvm.starts_as_libsvm(path):
         return _LIBSVM
@@ -112,11 +92,10 @@ def _read_libsvm_files(paths: list[Path], request: Request, notes: Notes) -> lis
     if len(files) > 1:
         shift = request.index_shift
         shift = index_shift(files[0], files[1], notes) if shift is None else shift
-        files[1] = dataclasses.replace(files[1], indices=files[1].indices + shift)
+        files[1] = files[1]._replace(indices=files[1].indices + shift)
     features = files[0].features(request.max_features)
     cells = max(len(file.labels) for file in files) * len(features)
     wide = cells > _MANY_CELLS and len(files[0].values) < _LOW_DENSITY * cells
-    if wide or cells > limits.MAX_CELLS:
+    if is_sparse := wide or cells > limits.MAX_CELLS:
         notes.done.append(f"{len(features):,} features, kept sparse")
-        return [Samples(file.sparse(features), file.labels) for file in files]
-    return [Samples(file.dense(features), file.labels) for file in files]
+    return [Samples(file.matrix(features, is_sparse), file.labels) for file in files]

@@ -1,6 +1,7 @@
 """Image folders in the layout of torchvision's ``ImageFolder``: one subfolder for each class."""
 
 import contextlib
+import os
 import warnings
 from collections.abc import Iterator
 from pathlib import Path
@@ -16,6 +17,7 @@ from torch_vr.comparison._extras import import_extra
 _LARGEST_KEPT, _RESIZED = 64, 32
 MAX_PIXELS = 2**26
 _TRAINING_NAMES, _HELD_OUT_NAMES = ("train", "training"), ("test", "testing", "val", "valid")
+_SUFFIXES = (".jpg", ".jpeg", ".png", ".ppm", ".bmp", ".pgm", ".tif", ".tiff", ".webp", ".gif")
 _GREY_MODES = ("1", "L", "LA", "I", "I;16", "I;16B", "I;16L")
 
 
@@ -76,41 +78,32 @@ def _split_folders(paths: list[Path], notes: Notes) -> list[Path]:
 
 def _listing(folder: Path, notes: Notes) -> list[tuple[str, str]]:
     """Each image's path and class."""
-    classes = {path.name: 0 for path in _subfolders(folder)}
-    samples = []
-    if classes:
-        datasets = import_extra("torchvision.datasets", "torchvision", "reading an image folder")
-        suffixes, skipped = (*datasets.folder.IMG_EXTENSIONS, ".gif"), []
-
-        def is_image(file: str) -> bool:
-            visible = all(map(_visible, Path(file).relative_to(folder).parts))
-            if visible and not file.lower().endswith(suffixes):
-                skipped.append(Path(file).name)
-            return visible and file.lower().endswith(suffixes)
-
-        classes = {name: number for number, name in enumerate(classes)}
-        samples = datasets.ImageFolder.make_dataset(folder, classes, None, is_image, True)
-        if skipped:
-            notes.done.append(
-                f"skipped {counted(len(skipped), 'other file')}: {listed(skipped, 3)}"
-            )
+    samples, skipped = [], []
+    for subfolder in _subfolders(folder):
+        for parent, _, names in sorted(os.walk(subfolder, followlinks=True)):
+            for file in (Path(parent, name) for name in sorted(names)):
+                is_visible = all(map(_visible, file.relative_to(folder).parts))
+                if is_visible and file.suffix.lower() in _SUFFIXES:
+                    samples.append((str(file), subfolder.name))
+                elif is_visible:
+                    skipped.append(file.name)
+    if skipped:
+        notes.done.append(f"skipped {counted(len(skipped), 'other file')}: {listed(skipped, 3)}")
     if not samples:
         raise ValueError(
             f"{folder} has no subfolder with images: give each class one, as in cat/1.png; for a "
             "table or an .npz, name the file; MNIST's or CIFAR's own files go after --data-dir"
         )
-    names = list(classes)
-    return [(file, names[number]) for file, number in samples]
+    return samples
 
 
 @contextlib.contextmanager
 def _opened(file: str) -> Iterator[Any]:
     pillow = import_extra("PIL.Image", "pillow", "reading an image folder")
     try:
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore", pillow.DecompressionBombWarning)  # MAX_PIXELS is lower
-            image = pillow.open(file)
-        with image:
+        # MAX_PIXELS is lower than the size at which Pillow warns.
+        quiet = warnings.catch_warnings(action="ignore", category=pillow.DecompressionBombWarning)
+        with quiet, pillow.open(file) as image:
             limits.check_limit(image.width * image.height, MAX_PIXELS, "pixels", "it is too large")
             yield image
     except (OSError, SyntaxError, ValueError, pillow.DecompressionBombError) as error:

@@ -1,10 +1,11 @@
 """Tells classes from regression targets, and matches held-out labels to the training labels."""
 
+from typing import Any
+
 import numpy as np
 
 from torch_vr.comparison._data import limits
 from torch_vr.comparison._data.dataset import Notes, Samples, counted, listed
-from torch_vr.comparison._data.sparse import SparseRows
 
 # Up to this many distinct integers are classes, unless most samples have a unique value.
 _FEW_VALUES, _VERY_FEW_VALUES = 20, 5
@@ -22,6 +23,11 @@ def is_text(labels: np.ndarray) -> bool:
     return labels.dtype.kind != "f"
 
 
+def distinct(labels: np.ndarray) -> np.ndarray:
+    """The labels that occur, in order. For text, a set is far quicker than sorting them all."""
+    return np.unique(np.array([*set(labels)], labels.dtype) if is_text(labels) else labels)
+
+
 def is_quantity(labels: np.ndarray, any_codes: bool) -> bool:
     """Whether the labels ask for regression. With ``any_codes``, classes can have any numbers."""
     if is_text(labels):
@@ -37,23 +43,37 @@ def is_quantity(labels: np.ndarray, any_codes: bool) -> bool:
 
 def class_numbers(files: list[Samples], notes: Notes) -> list[np.ndarray]:
     """Number the classes from zero, alike in the training file and a held-out one."""
-    classes = np.unique(files[0].labels)
+    classes = distinct(files[0].labels)
     if not 2 <= len(classes) <= limits.MAX_CLASSES:
         other = "" if is_text(classes) or len(classes) < 2 else ", or pass --task regression"
         raise ValueError(
             f"--data must have 2 to {limits.MAX_CLASSES:,} classes, got {len(classes):,} "
             f"({listed(classes, 3)}): check that these are the labels{other}"
         )
-    numbers = [np.searchsorted(classes, files[0].labels)]
-    if len(files) > 1:
-        names, codes = np.unique(files[1].labels, return_inverse=True)
-        places = _places(classes, names)
-        if (places >= len(classes)).any():
-            places = _reconcile(classes, names, places, [numbers[0], codes], files, notes)
-        elif list(classes[places]) != list(names):
+    numbers = np.searchsorted(classes, files[0].labels)
+    if len(files) == 1:
+        return [numbers]
+    names, codes = np.unique(files[1].labels, return_inverse=True)
+    places = _places(classes, names)
+    unknown = places == len(classes)
+    if unknown.any() and _are_renamed(classes, names, unknown, [numbers, codes], files):
+        places = np.arange(len(classes))
+    if (places < len(classes)).all():
+        if list(classes[places]) != list(names):
             notes.done.append(f"held-out labels {listed(names)} read as {listed(classes[places])}")
-        numbers.append(places[codes])
-    return numbers
+    elif len(set(places[~unknown])) < len(classes) and unknown[codes].mean() > _RARE_SHARE:
+        raise ValueError(
+            f"the held-out labels ({listed(names)}) are not those of the training data "
+            f"({listed(classes)}), and the samples do not show which is which: give both the "
+            "same labels, or leave out --held-out"
+        )
+    else:
+        strangers = counted(unknown[codes].sum(), "held-out sample")
+        notes.doubts.append(
+            f"the training data lacks the label of {strangers} ({listed(names[unknown])}), which "
+            "no model can get right"
+        )
+    return [numbers, places[codes]]
 
 
 def _places(classes: np.ndarray, names: np.ndarray) -> np.ndarray:
@@ -68,40 +88,16 @@ def _places(classes: np.ndarray, names: np.ndarray) -> np.ndarray:
     return np.array([exact.get(name, loose.get(loosely(name), len(exact))) for name in names])
 
 
-def _reconcile(
-    classes: np.ndarray,
-    names: np.ndarray,
-    places: np.ndarray,
-    codes: list[np.ndarray],
-    files: list[Samples],
-    notes: Notes,
-) -> np.ndarray:
-    """Decide whether unknown held-out labels are renamed classes or new ones."""
-    unknown = places == len(classes)
-    if len(names) == len(classes) and _renamed_in_order(classes, names, unknown, codes, files):
-        notes.done.append(f"held-out labels {listed(names)} read as {listed(classes)}")
-        return np.arange(len(classes))
-    strangers = unknown[codes[1]]
-    if len(set(places[~unknown])) < len(classes) and strangers.mean() > _RARE_SHARE:
-        raise ValueError(
-            f"the held-out labels ({listed(names)}) are not those of the training data "
-            f"({listed(classes)}), and the samples do not show which is which: give both the "
-            "same labels, or leave out --held-out"
-        )
-    notes.doubts.append(
-        f"the training data lacks the label of {counted(strangers.sum(), 'held-out sample')} "
-        f"({listed(names[unknown])}), which no model can get right"
-    )
-    return places
-
-
-def _renamed_in_order(
+def _are_renamed(
     classes: np.ndarray,
     names: np.ndarray,
     unknown: np.ndarray,
     codes: list[np.ndarray],
     files: list[Samples],
 ) -> bool:
+    """Whether the held-out labels are the classes in the same order, and not new ones."""
+    if len(names) != len(classes):
+        return False
     numeric = not is_text(classes) and not is_text(names)
     if numeric and {tuple(classes), tuple(names)} == {(-1, 1), (0, 1)}:
         return True
@@ -110,20 +106,18 @@ def _renamed_in_order(
     train, held_out = (_class_means(f.inputs, c) for f, c in zip(files, codes, strict=True))
     if isinstance(inputs := files[0].inputs, np.ndarray):
         spread = np.nanstd(inputs.reshape(len(inputs), -1), axis=0)
-        train, held_out = (
-            np.nan_to_num(m / np.where(spread, spread, 1)) for m in (train, held_out)
-        )
+        train, held_out = np.nan_to_num(np.array([train, held_out]) / np.where(spread, spread, 1))
     lengths = np.linalg.norm(train, axis=1)
     nearest = (held_out @ train.T / np.where(lengths, lengths, 1)).argmax(1)
     return bool((nearest == np.arange(len(names))).mean() >= _AGREEMENT)
 
 
-def _class_means(inputs: np.ndarray | SparseRows, codes: np.ndarray) -> np.ndarray:
+def _class_means(inputs: Any, codes: np.ndarray) -> np.ndarray:
     """Each class's mean input, minus the average of those means."""
     counts = np.bincount(codes)
-    if isinstance(inputs, SparseRows):
-        bins = codes[inputs.rows] * _HASHED_COLUMNS + inputs.columns % _HASHED_COLUMNS
-        sums = np.bincount(bins, inputs.values, len(counts) * _HASHED_COLUMNS)
+    if not isinstance(inputs, np.ndarray):
+        bins = codes[inputs.tocoo().row] * _HASHED_COLUMNS + inputs.indices % _HASHED_COLUMNS
+        sums = np.bincount(bins, inputs.data, len(counts) * _HASHED_COLUMNS)
         means = sums.reshape(len(counts), -1) / counts[:, None]
     else:
         groups = (inputs[codes == code].reshape(count, -1) for code, count in enumerate(counts))

@@ -1,17 +1,17 @@
 """LIBSVM (SVMlight) files: one sample a line, as ``label index:value index:value ...``."""
 
-import dataclasses
 import itertools
 import re
 from array import array
 from collections.abc import Iterator
 from pathlib import Path
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from torch_vr._core.text import numbered_lines
+from torch_vr._core.text import read_blocks
 from torch_vr.comparison._data import limits
-from torch_vr.comparison._data.sparse import SparseRows
+from torch_vr.comparison._extras import import_extra
 
 # Stricter than float(), which also takes "1_0", "nan" and the digits of other scripts.
 _NUMBER = r"[+-]?(?:[0-9]++\.?[0-9]*+|\.[0-9]++)(?:[eE][+-]?[0-9]++)?"
@@ -19,10 +19,21 @@ _LABEL = re.compile(_NUMBER)
 _FEATURE = re.compile(rf"([0-9]{{1,18}}):({_NUMBER})")
 _LARGEST = float(np.finfo(np.float32).max)
 _LINES_TO_TELL = 100
+# The advice for a malformed token is that of the first pattern which occurs in it.
+_LABEL_HINTS = {
+    r"[\0-\x1f\ufffd]": "if this is a binary file, save it as CSV, .npz or LIBSVM text",
+    "[,;]": "for CSV, pass --target COLUMN; several labels and decimal commas are not read",
+    ":": "the label is missing",
+    "": "start a title or comment with #; for a table, pass --target COLUMN",
+}
+_FEATURE_HINTS = {
+    ",": "write decimals with a point, and separate features with spaces",
+    "(?i)(nan|inf|infinity)$": "values must be finite",
+    "": "for a table, pass --target COLUMN",
+}
 
 
-@dataclasses.dataclass(frozen=True)
-class SparseSamples:
+class SparseSamples(NamedTuple):
     """A file's labels, and its non-zero entries as (row, feature index, value)."""
 
     labels: np.ndarray
@@ -35,18 +46,15 @@ class SparseSamples:
         indices, counts = np.unique(self.indices, return_counts=True)
         return np.sort(indices[np.argsort(-counts, kind="stable")[:limit]])
 
-    def sparse(self, features: np.ndarray) -> SparseRows:
-        """The samples as compressed rows with one column for each of ``features``."""
-        kept = np.isin(self.indices, features)
-        offsets = np.searchsorted(self.rows[kept], np.arange(len(self.labels) + 1))
-        columns = np.searchsorted(features, self.indices[kept])
-        return SparseRows(offsets, columns, self.values[kept], len(features))
-
-    def dense(self, features: np.ndarray) -> np.ndarray:
-        """The same as a float32 array."""
-        sparse = self.sparse(features)
-        matrix = np.zeros((len(sparse), sparse.width), np.float32)
-        matrix[sparse.rows, sparse.columns] = sparse.values
+    def matrix(self, features: np.ndarray, is_sparse: bool = False) -> Any:
+        """A float32 array or SciPy CSR matrix, with one column for each of ``features``."""
+        kept, shape = np.isin(self.indices, features), (len(self.labels), len(features))
+        places = self.rows[kept], np.searchsorted(features, self.indices[kept])
+        if is_sparse:
+            sparse = import_extra("scipy.sparse", "scipy", "keeping a wide file sparse")
+            return sparse.csr_array((self.values[kept], places), shape)
+        matrix = np.zeros(shape, np.float32)
+        matrix[places] = self.values[kept]
         return matrix
 
 
@@ -62,7 +70,6 @@ def starts_as_libsvm(path: Path) -> bool:
 
 def read_libsvm(path: Path) -> SparseSamples:
     """Parse a file, and stop at the first line that is malformed or passes a size limit."""
-    limits.check_file_size(path)
     labels, lengths, indices, values = array("d"), array("q"), array("q"), array("f")
     seen: set[int] = set()
     for number, line in _sample_lines(path):
@@ -78,41 +85,31 @@ def read_libsvm(path: Path) -> SparseSamples:
         indices.extend(entries)
         values.extend(entries.values())
     if not values:
-        raise ValueError(
-            f"{path} has no {'non-zero feature' if labels else 'samples'}: save it again"
-        )
+        lacking = "non-zero feature" if labels else "samples"
+        raise ValueError(f"{path} has no {lacking}: save it again")
     rows = np.repeat(np.arange(len(labels), dtype=np.int32), lengths)
     return SparseSamples(np.asarray(labels), rows, np.asarray(indices), np.asarray(values))
 
 
 def _sample_lines(path: Path) -> Iterator[tuple[int, str]]:
-    characters = 0
-    for number, line in numbered_lines(path):
-        characters += len(line)
-        if number > limits.MAX_LINES or characters > limits.MAX_FILE_BYTES:
-            raise ValueError(
-                f"{path} passes the limit of {limits.MAX_LINES:,} lines or "
-                f"{limits.MAX_FILE_BYTES:,} characters: {limits.FEWER_SAMPLES}"
-            )
-        # Old Windows tools end a file with Ctrl-Z.
-        if sample := line.partition("#")[0].rstrip("\x1a").strip():
-            yield number, sample
+    for block in read_blocks(path, limits.MAX_FILE_BYTES, limits.MAX_LINES):
+        for number, line in enumerate(block.lines(), block.start):
+            if sample := line.partition("#")[0].strip():
+                yield number, sample
 
 
 def _parse_line(line: str) -> tuple[float, dict[int, float]]:
     label, *tokens = line.split(maxsplit=limits.MAX_FEATURES + 1)
     limits.check_limit(len(tokens), limits.MAX_FEATURES, "features in a line")
     if not _LABEL.fullmatch(label):
-        raise ValueError(f"expected a numeric label, got {label[:40]!r}{_label_hint(label)}")
+        raise _malformed(label, "a numeric label", _LABEL_HINTS)
     if tokens and tokens[0].startswith("qid:"):
         del tokens[0]  # a ranking query's number, which is not a feature
     entries: dict[int, float] = {}
     for token in tokens:
-        match = _FEATURE.fullmatch(token)
-        if match is None:
-            raise ValueError(f"expected index:value, got {token[:40]!r}{_feature_hint(token)}")
-        index = int(match[1])
-        if index in entries:
+        if (match := _FEATURE.fullmatch(token)) is None:
+            raise _malformed(token, "index:value", _FEATURE_HINTS)
+        if (index := int(match[1])) in entries:
             raise ValueError(f"feature {index} is given twice")
         entries[index] = _in_range(match[2])
     return _in_range(label), {index: value for index, value in entries.items() if value}
@@ -124,19 +121,6 @@ def _in_range(text: str) -> float:
     return value
 
 
-def _label_hint(token: str) -> str:
-    if "\ufffd" in token or "\0" in token:
-        return " (is this a binary file? Save it as CSV, .npz or LIBSVM text)"
-    if "," in token or ";" in token:
-        return " (for CSV, pass --target COLUMN; several labels and decimal commas are not read)"
-    if ":" in token:
-        return " (the label is missing)"
-    return " (start a title or comment with #; for a table, pass --target COLUMN)"
-
-
-def _feature_hint(token: str) -> str:
-    if "," in token:
-        return " (write decimals with a point, and separate features with spaces)"
-    if token.lower().endswith(("nan", "inf", "infinity")):
-        return " (values must be finite)"
-    return "" if ":" in token else " (for a table, pass --target COLUMN)"
+def _malformed(token: str, expected: str, hints: dict[str, str]) -> ValueError:
+    hint = next(hint for pattern, hint in hints.items() if re.search(pattern, token))
+    return ValueError(f"expected {expected}, got {token[:40]!r} ({hint})")
