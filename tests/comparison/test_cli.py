@@ -15,9 +15,10 @@ from sklearn.preprocessing import StandardScaler, normalize
 from tests.comparison.files import write_idx_folder
 from tests.comparison.problems import read_log
 from tests.support import run_python
-from torch_vr.comparison._data import load_digits
+from torch_vr.comparison._data.builtin import load_digits
 
 
+@pytest.mark.slow
 def test_digits_converge_linearly_to_the_optimum_of_scikit_learn(command):
     printed = command("--optimizers SAGA --passes 12 --logdir 'my logs'")
     images, labels = load_digits().train
@@ -35,21 +36,28 @@ def test_digits_converge_linearly_to_the_optimum_of_scikit_learn(command):
     assert Path(folder, "table.txt").read_text() in printed.out
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("model", ["softmax", "mlp", "cnn"])
 def test_each_model_trains_on_a_folder_of_images(command, few_measurements, tmp_path, model):
     write_idx_folder(tmp_path / "images")
     out = command(f"--data fashion-mnist --data-dir images --model {model} --passes 2").out
     assert "40 samples, 10 held out" in out and ("gap" in out) == (model == "softmax")
     finished = re.findall(r"^(\w+) .*%", out, re.MULTILINE)
-    assert finished == ["SGD", "Adam", "SVRG", "LooplessSVRG", "SAGA", "PreconditionedSAGA"]
+    convex = ["SGD", "Adam", "SVRG", "LooplessSVRG", "SAGA", "PreconditionedSAGA"]
+    if model == "softmax":
+        assert finished == convex
+    else:  # in the order of their scores
+        assert sorted(finished) == sorted([*convex, "AdamW", "Muon", "WhitenedAdam"])
 
 
+@pytest.mark.slow
 def test_a_libsvm_file_with_an_l1_penalty_leaves_out_adam(command):
     out = command("--data tiny.svm --held-out tiny.svm --l1 0.01 --max-features 2 --passes 2").out
     assert "20 samples, 20 held out; softmax with 4 parameters" in out
     assert "SAGA" in out and "Adam" not in out
 
 
+@pytest.mark.slow
 def test_sag_brings_draws_with_replacement_and_a_seed_repeats(command):
     def row(seed):
         out = command(
@@ -94,6 +102,7 @@ def test_bad_input_gets_one_line(command, line, message):
     assert message in error and error.count("\n") == 1
 
 
+@pytest.mark.slow
 def test_the_module_runs_and_imports_nothing_heavy_until_needed():
     script = """
 import runpy, sys

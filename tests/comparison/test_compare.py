@@ -30,6 +30,7 @@ def final(comparison, label):
     return run.history[-1]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["lazy", *ACCELERATORS])
 def test_another_device_gives_the_values_of_the_cpu(compare, name):
     def outcome(problem):
@@ -45,6 +46,7 @@ def test_another_device_gives_the_values_of_the_cpu(compare, name):
     assert outcome(moved) == pytest.approx(outcome(regression()), rel=1e-3)
 
 
+@pytest.mark.slow
 def test_variance_reduction_reaches_the_closed_form_optimum(compare):
     choices = {"SGD": "SGD:lr=0.1"} | {name: name for name in ("SVRG", "LooplessSVRG", "SAGA")}
     comparison = compare(regression(), choices, passes=60, weight_decay=0.1, convex=True)
@@ -134,6 +136,7 @@ def make_loader(kind):
     return DataLoader(dataset, 8, shuffle=True, generator=generator if kind == "own" else None)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", ["tensors", "global", "own", "shards", "fixed batches"])
 def test_all_runs_see_the_same_start_and_batches(compare, monkeypatch, kind):
     runs, build = [], Trainer.__init__
@@ -314,6 +317,7 @@ def test_one_hot_labels_are_not_scored_as_signs(compare):
         compare(problem, held_out=(inputs, labels))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("context", [torch.inference_mode, lambda: torch.device("meta")])
 def test_the_callers_mode_and_default_device_do_not_matter(compare, context):
     problem, choices = regression(), ["SGD:lr=0.1", "LBFGS", "SAGA"]

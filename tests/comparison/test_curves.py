@@ -1,12 +1,14 @@
 import csv
 import sys
 
+import pytest
 from PIL import Image
 
 from tests.comparison.problems import regression
 from torch_vr.comparison._curves import draw
 
 
+@pytest.mark.slow
 def test_the_csv_and_the_plot_hold_the_measurements(compare):
     choices = {"_a, $b^": "SAGA", "wild": "SGD:lr=3"}
     comparison = compare(regression(), choices, passes=3, convex=True, held_out=lambda _: 0.5)

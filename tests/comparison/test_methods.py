@@ -35,6 +35,7 @@ def test_every_optimizer_of_the_library_is_listed():
     assert names <= {*UNCONSTRAINED, *ON_THE_SIMPLEX}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("choice", UNCONSTRAINED)
 def test_a_method_closes_most_of_the_gap(compare, few_measurements, choice):
     problem = regression(sampling="uniform" if choice == "SAG" else "shuffle")
@@ -45,6 +46,7 @@ def test_a_method_closes_most_of_the_gap(compare, few_measurements, choice):
     assert run.history[-1].gap < 0.01 * run.history[0].gap
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("choice", ON_THE_SIMPLEX)
 def test_a_simplex_method_approaches_the_best_distribution(compare, few_measurements, choice):
     # Scaled, because multiplicative weights take gradients in [-1, 1].

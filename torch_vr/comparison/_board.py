@@ -1,4 +1,4 @@
-"""TensorBoard logs, laid out so that the first chart shows the rate of convergence."""
+"""TensorBoard logs, whose first chart shows the rate of convergence, or a network's score."""
 
 import contextlib
 import itertools
@@ -22,6 +22,7 @@ _CARDS = {
     "variance": "4 log10 variance",
     "accuracy": "5 accuracy",
     "held_out_error": "5 held-out error",
+    "score": "5 score",
 }
 
 
@@ -57,9 +58,12 @@ def _first_free(parent: Path, names: Iterator[str]) -> Path:
 
 
 class Board:
-    """One run's log."""
+    """One run's log. If the runs are ``ranked``, the held-out score comes first."""
 
-    def __init__(self, folder: Path) -> None:
+    def __init__(self, folder: Path, ranked: bool) -> None:
+        self._cards = {
+            f: card.replace("5 ", "0 ") if ranked else card for f, card in _CARDS.items()
+        }
         self._writer, self._opened = TensorBoardWriter(folder), time.time()
 
     def add(self, measurement: Measurement) -> None:
@@ -72,7 +76,9 @@ class Board:
             "ms": round(1000 * measurement.seconds),
         }
         for axis, step in steps.items():
-            values = {f"{axis}/{card}": value for card, value in _card_values(measurement)}
+            values = {
+                f"{axis}/{card}": value for card, value in _card_values(self._cards, measurement)
+            }
             self._writer.add_scalars(values, step, self._opened + measurement.seconds)
 
     def close(self, settings: dict[str, Any]) -> None:
@@ -81,8 +87,8 @@ class Board:
         self._writer.close()
 
 
-def _card_values(measurement: Measurement) -> Iterator[tuple[str, float]]:
-    for field, card in _CARDS.items():
+def _card_values(cards: dict[str, str], measurement: Measurement) -> Iterator[tuple[str, float]]:
+    for field, card in cards.items():
         value = getattr(measurement, field)
         if value is not None and "log10" not in card:
             yield card, value

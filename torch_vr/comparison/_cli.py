@@ -12,7 +12,8 @@ import torch
 from torch_vr._core.checks import check_count, check_number
 from torch_vr.comparison import _data, _models
 from torch_vr.comparison._compare import compare
-from torch_vr.comparison._held_out import held_out_score
+from torch_vr.comparison._data import builtin
+from torch_vr.comparison._held_out import Scorer
 from torch_vr.comparison._methods import Choice, Method, default_choices, resolve_methods
 from torch_vr.comparison._results import Comparison
 from torch_vr.optim import SAG
@@ -43,7 +44,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
 
 def build_parser() -> argparse.ArgumentParser:
     """The command's arguments."""
-    parser = argparse.ArgumentParser(prog="torch-vr", description="Variance-reduced optimizers.")
+    parser = argparse.ArgumentParser(prog="torch-vr", description="Optimizers for PyTorch.")
     summary = "Run optimizers from the same start on the same batches, and log to TensorBoard."
     commands = parser.add_subparsers(dest="command", required=True)
     command = commands.add_parser("compare", help=summary, description=summary)
@@ -65,15 +66,19 @@ def build_parser() -> argparse.ArgumentParser:
     )
     add("--l1", type=float, default=0.0, help="the factor of an L1 penalty, for proximal methods")
 
-    add = command.add_argument_group("runs").add_argument
+    runs = command.add_argument_group("runs")
+    add = runs.add_argument
     add(
         "--optimizers",
         nargs="+",
         metavar="NAME[:KEY=VALUE,...]",
         help="from torch_vr or torch.optim, such as Katyusha or torch.SGD:momentum=0.9,lr=0.1 "
-        f"(default: {' '.join(default_choices(None))})",
+        f"(default: {' '.join(default_choices(None))}; for a network also "
+        "AdamW Muon WhitenedAdam)",
     )
-    add(
+    add_budget = runs.add_mutually_exclusive_group().add_argument
+    add_budget("--seconds", type=float, help="each run's budget of training time")
+    add_budget(
         "--passes",
         type=float,
         help=f"each run's budget, in epochs of SGD; default: 40, or 30 under {_SMALL:,} samples",
@@ -105,6 +110,13 @@ def _add_data_arguments(add: Any) -> None:
     columns = {"nargs": "+", "action": "extend", "metavar": "COLUMN"}
     add("--ignore", **columns, help="columns or arrays to leave out")
     add("--categorical", **columns, help="columns to read as categories, whatever they hold")
+    add(
+        "--numeric",
+        **columns,
+        help="columns to keep as numbers, even if they look like identifiers",
+    )
+    add("--missing", nargs="+", metavar="WORD", help="what stands for no value in columns of text")
+    add("--quotes", choices=("cells", "text"), help="whether quotation marks enclose cells")
     add("--decimal", choices=(".", ","), metavar="MARK", help=". or , where 1.234 is ambiguous")
     add("--image-size", type=int, metavar="SIDE", help="resize a folder's images to SIDE × SIDE")
     add(
@@ -130,7 +142,10 @@ def run_comparison(options: argparse.Namespace) -> Comparison:
     prox, convex = L1(options.l1) if options.l1 else None, options.model in _models.LINEAR_NAMES
     # Before the data is read, so that a typo is reported at once.
     methods = resolve_methods(
-        options.optimizers or default_choices(prox), options.weight_decay or 1, prox, convex
+        options.optimizers or default_choices(prox, not convex),
+        options.weight_decay or 1,
+        prox,
+        convex,
     )
     device, notes = _usable_device(options.device), _data.Notes()
     dataset = _load(options, notes)
@@ -155,6 +170,7 @@ def run_comparison(options: argparse.Namespace) -> Comparison:
         problem,
         [_choice(label, method, dataset) for label, method in methods.items()],
         passes=passes if options.passes is None else options.passes,
+        seconds=options.seconds,
         weight_decay=weight_decay,
         prox=prox,
         convex=convex,
@@ -178,7 +194,7 @@ def _build_problem(
     )
     size = _FULL_BATCH_SIZE
     if dataset.sparse is not None:
-        size = min(size, _FULL_BATCH_VALUES // dataset.sparse.width)
+        size = min(size, _FULL_BATCH_VALUES // dataset.shape[0])
     problem = FiniteSum(
         model,
         _models.squared_error if dataset.regression else _models.cross_entropy,
@@ -186,15 +202,19 @@ def _build_problem(
         full_batch_size=size,
     )
     batches = list(zip(*(part.split(size) for part in held_out), strict=True))
-    scale, regression = dataset.target_scale, dataset.regression
-    return problem, lambda model: scale * held_out_score(model, batches, regression)
+    scorer, scale = (
+        Scorer(batches, "held_out_error" if dataset.regression else "accuracy"),
+        dataset.target_scale,
+    )
+    return problem, lambda model: scale * scorer(model)
 
 
 def _choice(label: str, method: Method, dataset: _data.Dataset) -> Choice:
     """Set ``fixed_inputs`` for sparse data, whose inputs a gradient table would store densely."""
     unset = method.accepts("fixed_inputs") and "fixed_inputs" not in method.options
     by_sample = method.options.get("table_rows") != "batch"
-    return (label, {"fixed_inputs": True}) if dataset.sparse and unset and by_sample else label
+    is_wide = dataset.sparse is not None
+    return (label, {"fixed_inputs": True}) if is_wide and unset and by_sample else label
 
 
 def _say(summary: str, notes: _data.Notes) -> None:
@@ -219,22 +239,22 @@ def _load(options: argparse.Namespace, notes: _data.Notes) -> _data.Dataset:
     fields = dataclasses.fields(_data.Request)
     request = _data.Request(**{field.name: getattr(options, field.name) for field in fields})
     name = options.data.lower().replace("cifar-10", "cifar10")
-    if name not in _data.IMAGE_NAMES and (options.data_dir or options.download):
+    if name not in builtin.IMAGE_NAMES and (options.data_dir or options.download):
         raise ValueError(
-            f"--data-dir and --download are for {', '.join(_data.IMAGE_NAMES)}: name one of "
+            f"--data-dir and --download are for {', '.join(builtin.IMAGE_NAMES)}: name one of "
             "those, or your own file or folder, after --data"
         )
-    if name in _data.NAMES:
+    if name in builtin.NAMES:
         if request.task == "classification":
             request = dataclasses.replace(request, task=None)
-        request.check_suits(name)
-        if name in _data.IMAGE_NAMES:
-            return _data.load_images(name, options.data_dir, options.download)
-        return _data.load_digits()
+        _data.check_suits(request, name)
+        if name in builtin.IMAGE_NAMES:
+            return builtin.load_images(name, options.data_dir, options.download)
+        return builtin.load_digits()
     if not (path := Path(options.data)).exists():
         raise ValueError(
             f"there is no file {options.data!r}: --data takes a file, a folder of images, or one "
-            f"of {', '.join(_data.NAMES)}"
+            f"of {', '.join(builtin.NAMES)}"
         )
     for option, count in (
         ("--max-features", request.max_features),

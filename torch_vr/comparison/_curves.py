@@ -16,17 +16,21 @@ _QUANTITIES = {
     "gap": "gap to the optimum",
     "objective": "objective",
     "accuracy": "held-out accuracy",
-    "held_out_error": "held-out error (RMSE)",
+    "held_out_error": "held-out error",
+    "score": "held-out score",
 }
 
 
 def write_csv(runs: dict[str, Run], path: Path) -> None:
     """Write one row for each measurement. What does not apply is empty."""
     fields = [field.name for field in dataclasses.fields(RegressionMeasurement)]
+    fields += ["score"] * any(p.score is not None for run in runs.values() for p in run.history)
     with open(path, "w", newline="", encoding="utf-8") as file:
         writer = csv.writer(file)
         writer.writerow(["optimizer", *fields])
         for label, run in runs.items():
+            # A spreadsheet would take such a label for a formula, unless an apostrophe comes first.
+            label = f"'{label}" if label.lstrip().startswith(("=", "+", "-", "@")) else label
             writer.writerows([label, *(getattr(point, f) for f in fields)] for point in run.history)
 
 
@@ -36,6 +40,8 @@ def draw(runs: dict[str, Run], title: str) -> Any:
     points = [point for run in runs.values() for point in run.history]
     fields = [f for f in _QUANTITIES if any(getattr(point, f) is not None for point in points)]
     fields = [f for f in fields if f != "objective" or "gap" not in fields] or ["objective"]
+    if any(run.rank for run in runs.values()):
+        fields.reverse()  # the held-out score first
     figure = module.Figure(figsize=(10, 1 + 3 * len(fields)), layout="constrained")
     grid = figure.subplots(len(fields), 2, squeeze=False, sharex="col", sharey="row")
     for field, row in zip(fields, grid, strict=True):

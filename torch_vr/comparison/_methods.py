@@ -24,6 +24,7 @@ from torch_vr.prox import Projection, Simplex
 Choice = str | type[Optimizer] | tuple[str | type[Optimizer], Mapping[str, Any]]
 
 _SCHEDULES = ("constant", "cosine", "InverseSqrt", "InverseTime", "StronglyConvex")
+_DECOUPLED, _ADAMW_DECAY = (torch.optim.AdamW, torch.optim.Muon, WhitenedAdam), 0.01
 # One iteration per step, so that the run can stop at its budget.
 _LBFGS_OPTIONS = {
     "lr": 1.0,
@@ -47,6 +48,7 @@ class Method:
         output: The rule of the `OutputRule` at whose point the run is measured.
         added_decay: Weight decay that the loop adds to ``.grad``. Unlike the optimizers' own
             ``weight_decay`` arguments, this means the same for all of them.
+        has_own_decay, has_own_schedule: Whether the caller has set these for this optimizer.
     """
 
     kind: type[Optimizer]
@@ -56,6 +58,8 @@ class Method:
     full_batch: bool
     output: str | None
     added_decay: float
+    has_own_decay: bool
+    has_own_schedule: bool
 
     @property
     def entropic(self) -> bool:
@@ -68,10 +72,22 @@ class Method:
         return argument in inspect.signature(self.kind).parameters
 
 
-def default_choices(prox: Any) -> list[str]:
-    """The optimizers of a comparison that names none. Two of them take no prox."""
-    choices = ["SGD", "Adam", "SVRG", "LooplessSVRG", "SAGA", "PreconditionedSAGA"]
-    return [name for name in choices if prox is None or name not in ("Adam", "PreconditionedSAGA")]
+def default_choices(prox: Any, is_network: bool = False) -> list[str]:
+    """The optimizers of a comparison that names none. Only some of them take a prox."""
+    if prox is not None:
+        return ["SGD", "SVRG", "LooplessSVRG", "SAGA"]
+    for_networks = ["AdamW", "Muon", "WhitenedAdam"] if is_network else []
+    return [*for_networks, "SGD", "Adam", "SVRG", "LooplessSVRG", "SAGA", "PreconditionedSAGA"]
+
+
+def for_held_out(method: Method, steps: int | None) -> Method:
+    """The method as it is used on a network, if the run has this many ``steps``."""
+    options, schedule = dict(method.options), method.schedule
+    if method.kind in _DECOUPLED and not method.has_own_decay:
+        options["weight_decay"] = _ADAMW_DECAY
+    if method.kind is WhitenedAdam and steps and not method.has_own_schedule:
+        options, schedule = {"total_steps": steps} | options, "constant"  # it decays by itself
+    return dataclasses.replace(method, options=options, schedule=schedule)
 
 
 def resolve_methods(
@@ -113,7 +129,7 @@ def _unpack(choice: Any) -> tuple[type[Optimizer], dict[str, Any], str]:
 def _method(
     kind: type[Optimizer], options: dict[str, Any], weight_decay: float, prox: Any, convex: bool
 ) -> Method:
-    signature = inspect.signature(kind)
+    signature, own = inspect.signature(kind), ("weight_decay" in options, "schedule" in options)
     reduced = issubclass(kind, VarianceReduced)
     needs_exact = issubclass(kind, AcceleratedGradient | torch.optim.LBFGS)
     if issubclass(kind, torch.optim.LBFGS):
@@ -146,7 +162,7 @@ def _method(
         options.setdefault("weight_decay", weight_decay if reduced else 0.0)
     options = _prox_options(kind, options, prox) | options
     signature.bind_partial(**options)
-    return Method(kind, options, lr, schedule, full_batch, output, added_decay)
+    return Method(kind, options, lr, schedule, full_batch, output, added_decay, *own)
 
 
 def _prox_options(kind: type[Optimizer], options: dict[str, Any], prox: Any) -> dict[str, Any]:

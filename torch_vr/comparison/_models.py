@@ -5,7 +5,8 @@ import math
 import torch
 from torch import Tensor, nn
 
-from torch_vr.comparison._data import Dataset, SparseLinear
+from torch_vr.comparison._data import Dataset
+from torch_vr.comparison._data.sparse import SparseLinear, normalise_rows
 
 LINEAR_NAMES = ("softmax", "linear")
 NAMES = (*LINEAR_NAMES, "mlp", "cnn")
@@ -64,7 +65,7 @@ def prepare_inputs(name: str, dataset: Dataset) -> list[Tensor]:
     """Shape and scale both splits' inputs for the model, in place: a copy could be a gigabyte."""
     splits = [dataset.train[0], dataset.held_out[0]]
     if dataset.sparse is not None and _has_unit_rows(name, dataset):
-        dataset.sparse.normalise_rows()
+        normalise_rows(dataset.sparse)
     if name == "cnn" or dataset.sparse is not None:
         return splits
     splits = [inputs.flatten(1) for inputs in splits]

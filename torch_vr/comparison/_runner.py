@@ -7,38 +7,46 @@ from collections.abc import Iterator
 from typing import Any
 
 from torch_vr.comparison._board import Board
-from torch_vr.comparison._held_out import HeldOut, held_out_score
+from torch_vr.comparison._held_out import Scorer
 from torch_vr.comparison._methods import Method
 from torch_vr.comparison._objective import Objective, trainable
 from torch_vr.comparison._optimum import Optimum
 from torch_vr.comparison._replay import borrowed, replayed_batches
-from torch_vr.comparison._results import Measurement, RegressionMeasurement, Run
+from torch_vr.comparison._results import Measurement, RegressionMeasurement, Run, ScoredMeasurement
 from torch_vr.comparison._search import first_guess, search_step
-from torch_vr.comparison._trainer import Trainer
+from torch_vr.comparison._trainer import Budget, Trainer
 
 _FEWEST_POINTS, _MOST_POINTS = 10, 100
+_TIMED_POINTS = 20
 
 
 @dataclasses.dataclass(frozen=True)
 class Runner:
-    """The conditions that all runs share. ``start`` is the objective before any step."""
+    """The conditions that all runs share.
+
+    Attributes:
+        start: The objective before any step.
+        ranked: Whether step sizes are chosen by the held-out score, and not by the objective.
+    """
 
     objective: Objective
     start: float
     optimum: Optimum | None
-    held_out: HeldOut | None
-    regression: bool
-    budget: int
+    scorer: Scorer | None
+    ranked: bool
+    budget: Budget
     seed: int
 
     def run(self, method: Method, run: Run, board: Board, bar: Any) -> None:
         """Fill in ``run``, which keeps what was measured if an exception ends it."""
         lr = method.lr
         if lr == "search":
-            run.search = self._search(method, bar)
-            lr = min(run.search, key=run.search.__getitem__)
+            outcomes = self._search(method, bar)
+            sign = self.scorer.sign if self.scorer and self.ranked else 1
+            run.search = {tried: sign * cost for tried, (cost, _) in outcomes.items()}
+            lr = min(outcomes, key=outcomes.__getitem__)
         else:
-            self._warm_up(method)
+            self._warm_up(method, lr)
         bar.reset()
         with self._trainer(method, lr) as trainer:
             run.lr = trainer.lr
@@ -49,7 +57,9 @@ class Runner:
                     raise
         # Only the final objective counts, since a run with a decaying step size often recovers from
         # a rise.
-        if not stayed_finite or run.history[-1].objective > self.start + (abs(self.start) or 1):
+        if stayed_finite and not run.history[-1].gradient_evaluations:
+            raise RuntimeError("building the optimizer took the whole budget: raise seconds")
+        if not stayed_finite or self._has_risen(run.history[-1].objective):
             run.status = "diverged"
 
     def _record(self, trainer: Trainer, history: list[Measurement], board: Board, bar: Any) -> bool:
@@ -74,21 +84,22 @@ class Runner:
                 method, lr, self.objective, batches, budget=self.budget, seed=self.seed - 1
             )
 
-    def _warm_up(self, method: Method) -> None:
+    def _warm_up(self, method: Method, lr: float | str) -> None:
         """Take one untimed step, so that imports and compilation do not count as training time."""
-        with self._trainer(method, method.lr) as trainer:
-            trainer.advance(1)
+        with self._trainer(method, lr) as trainer:
+            trainer.advance(0)
 
     def _checkpoints(self, trainer: Trainer, bar: Any) -> Iterator[None]:
         """Train, yielding at the start and then about once per epoch."""
-        samples = len(self.objective.problem)
-        points = min(max(self.budget // samples, _FEWEST_POINTS), _MOST_POINTS)
+        total, _, per_unit = budget = self.budget
+        points = min(max(int(total // per_unit), _FEWEST_POINTS), _MOST_POINTS)
+        points = _TIMED_POINTS if budget.is_timed else points
         yield
         for point in range(1, points + 1):
-            until = math.ceil(self.budget * point / points)
-            if trainer.gradient_evaluations < until:  # one snapshot's cost can span several points
+            until = total * point / points
+            if trainer.spent < until:  # one snapshot's cost can span several points
                 trainer.advance(until)
-                bar.update(min(trainer.gradient_evaluations, self.budget) / samples - bar.n)
+                bar.update(min(trainer.spent, total) / per_unit - bar.n)
                 yield
 
     def _measure(self, trainer: Trainer) -> Measurement | None:
@@ -99,41 +110,49 @@ class Runner:
             value, gradient_norm, loss_gradient = self.objective.measure()
             if not math.isfinite(value + gradient_norm):
                 return None
-            score = None
-            if self.held_out is not None:
-                score = held_out_score(model, self.held_out, self.regression)
+            scores: dict[str, Any] = {self.scorer.field: self.scorer(model)} if self.scorer else {}
             gap = None if self.optimum is None else self.optimum.gap(value)
             costs = trainer.gradient_evaluations, trainer.seconds
             shared = *costs, value, gap, gradient_norm, trainer.variance(loss_gradient)
-        if self.regression:
-            return RegressionMeasurement(*shared, accuracy=None, held_out_error=score)
-        return Measurement(*shared, accuracy=score)
+        kinds = {"held_out_error": RegressionMeasurement, "score": ScoredMeasurement}
+        kind = kinds.get(next(iter(scores), ""), Measurement)
+        scores.setdefault("accuracy", None)
+        return kind(*shared, **scores)
 
     def _finite(self) -> bool:
         return all(param.isfinite().all() for param in trainable(self.objective.problem.model))
 
-    def _search(self, method: Method, bar: Any) -> dict[float, float]:
+    def _search(self, method: Method, bar: Any) -> dict[float, tuple[float, float]]:
         """Search for the step size. Trials are whole runs, as short ones favour larger steps."""
-        errors = []
+        errors, guess = [], first_guess(method, self.objective, self.ranked)
 
-        def final_objective(lr: float) -> float:
+        def outcome(lr: float) -> tuple[float, float]:
             bar.reset()
             bar.set_postfix_str(f"trying lr {lr:.3g}")
             try:
+                if self.budget.is_timed and lr == guess:
+                    self._warm_up(method, lr)
                 return self._trial(method, lr, bar)
             except Exception as error:  # the optimizer can reject the lr, or a NaN can raise
                 errors.append(error)
-                return math.inf
+                return math.inf, math.inf
 
-        scores = search_step(final_objective, first_guess(method, self.objective))
+        scores = search_step(outcome, guess)
         if len(errors) == len(scores):
             raise errors[-1]
         return scores
 
-    def _trial(self, method: Method, lr: float, bar: Any) -> float:
+    def _trial(self, method: Method, lr: float, bar: Any) -> tuple[float, float]:
+        """The final cost, and the objective, which breaks ties. Lower is better."""
         with self._trainer(method, lr) as trainer:
             if not all(self._finite() for _ in self._checkpoints(trainer, bar)):
-                return math.inf
+                return math.inf, math.inf
             with trainer.at_output():
-                value = self.objective.measure().value
-        return value if math.isfinite(value) else math.inf
+                cost = value = self.objective.measure().value
+                if self.scorer and self.ranked:
+                    cost = self.scorer.sign * self.scorer(self.objective.problem.model)
+        is_sound = math.isfinite(cost + value) and not (self.ranked and self._has_risen(value))
+        return (cost, value) if is_sound else (math.inf, math.inf)
+
+    def _has_risen(self, objective: float) -> bool:
+        return objective > self.start + (abs(self.start) or 1)

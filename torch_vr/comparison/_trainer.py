@@ -4,7 +4,7 @@ import contextlib
 import math
 import time
 from collections.abc import Iterator
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -18,6 +18,18 @@ from torch_vr.optim import AcceleratedGradient, OutputRule, VarianceReduced
 from torch_vr.problem import evaluator_of
 
 _VARIANCE_BATCHES = 8
+
+
+class Budget(NamedTuple):
+    """A run's length, in seconds or in per-sample gradients, and what one ``unit`` on show is."""
+
+    total: float
+    unit: str
+    per_unit: float
+
+    @property
+    def is_timed(self) -> bool:
+        return self.unit == "seconds"
 
 
 class Trainer:
@@ -36,7 +48,7 @@ class Trainer:
         objective: Objective,
         batches: Iterator[Any],
         *,
-        budget: int,
+        budget: Budget,
         seed: int,
     ) -> None:
         self._method, self._objective, self._problem = method, objective, objective.problem
@@ -90,18 +102,27 @@ class Trainer:
                 torch.zeros((), device=device).item()
         return time.perf_counter()
 
-    def advance(self, until: int) -> None:
-        """Step until at least so many gradients have been evaluated."""
+    @property
+    def spent(self) -> float:
+        """How much of the budget is used."""
+        return self.seconds if self._budget.is_timed else self.gradient_evaluations
+
+    def advance(self, until: float) -> None:
+        """Take at least one step, and go on until so much of the budget is spent."""
         with self._timed():
-            while self.gradient_evaluations < until:
+            began, spent = time.perf_counter() if self._budget.is_timed else 0, self.spent
+            while True:
                 if self._method.schedule == "cosine" and self.lr is not None:
                     # Decay by the budget spent, since the total number of steps depends on how many
                     # snapshots are taken.
-                    angle = math.pi * self.gradient_evaluations / self._budget
+                    angle = math.pi * min(spent / self._budget.total, 1)
                     self._optimizer.param_groups[0]["lr"] = self.lr * (1 + math.cos(angle)) / 2
                 self._step()
                 if self._scheduler is not None:
                     self._scheduler.step()
+                spent = self.spent + (time.perf_counter() - began if self._budget.is_timed else 0)
+                if spent >= until:
+                    break
         self._offer_to_output()
 
     def _offer_to_output(self) -> None:
