@@ -49,6 +49,7 @@ def test_each_name_has_an_example(name, value):
     assert ">>>" in value.__doc__
 
 
+@pytest.mark.slow
 def test_importing_loads_nothing_heavy():
     script = (
         "import sys, torch; old = {*sys.modules}; import torch_vr; print(*{*sys.modules} - old)"

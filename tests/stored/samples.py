@@ -5,6 +5,7 @@ current format's files; it never replaces one.
 """
 
 import copy
+import functools
 import pickle
 import sys
 import tempfile
@@ -132,15 +133,40 @@ ADAPTIVE_RUNS = {
         "WhitenedAdam": lambda: Run(torch_vr.WhitenedAdam, 1.0, weight_decay=0.1, total_steps=40),
         "SAGA-WhitenedAdam": lambda: Run(torch_vr.SAGA, "auto", base=torch_vr.WhitenedAdam),
     },
+    "swapped": {
+        "default": SwappedRun,
+        "decoupled": lambda: SwappedRun(
+            weight_decay=0.1, decoupled_weight_decay=True, total_steps=40
+        ),
+        "table": lambda: SwappedRun(coefficient=0.5),
+        "preconditioned": lambda: SwappedRun(precondition=True),
+    },
+}
+OPTION_RUNS = {
+    "SGD": lambda: Run(torch_vr.SGD, momentum=0.9, maximize=True),
+    "MirrorDescent": lambda: Run(torch_vr.MirrorDescent, on_simplex=True, maximize=True),
+    "CoordinateDescent": lambda: Run(
+        torch_vr.CoordinateDescent, blocks="tensors", probabilities=range(10)
+    ),
 }
 
 
-def checkpoint(run):
-    """The state in the middle of the third pass, and what follows in two more passes."""
+# A numeric lr keeps its update. These go on for long enough to rebuild the preconditioner twice.
+PINNED = {"lr": 0.002, "precondition": True, "coefficient": 1.0}
+PINNED_RUNS = {
+    "SAGA": lambda: Run(torch_vr.SAGA, **PINNED, weight_decay=0.01),
+    "SVRG": lambda: Run(torch_vr.SVRG, **PINNED, momentum=0.5, norm=nn.BatchNorm1d),
+    "swap_in": lambda: SwappedRun(lr=0.004, coefficient=1.0, weight_decay=0.001),
+}
+PINNED_STEPS = 70
+
+
+def checkpoint(run, later=2 * STEPS_A_PASS):
+    """The state in the middle of the third pass, and what follows in ``later`` more steps."""
     run.go(2 * STEPS_A_PASS + 1)
     saved = copy.deepcopy({name: part.state_dict() for name, part in run.parts().items()})
     run.loader.load_state_dict(saved["loader"])  # go on in the pass that `go` broke off
-    return saved | {"later": run.go(2 * STEPS_A_PASS)}
+    return saved | {"later": run.go(later)}
 
 
 def vote():
@@ -183,6 +209,17 @@ def results():
     ]
 
 
+def more_results():
+    torch.manual_seed(0)
+    A, problem = torch.randn(4, 4, dtype=torch.float64), RUNS["SVRG"]().problem
+    score = {"held_out": lambda model: -problem.full_loss(), "higher_is_better": True}
+    with tempfile.TemporaryDirectory() as folder:
+        ranked = torch_vr.compare(
+            problem, ["AdamW"], passes=1, logdir=folder, verbose=False, **score
+        )
+    return [torch_vr.linalg.svd(A, k=2), torch_vr.maxcut.solve_qubo(A), ranked]
+
+
 def plain(value):
     """An object's fields, down to tensors and built-in values."""
     if isinstance(value, list | tuple):
@@ -197,25 +234,27 @@ def plain(value):
 POINT = torch.tensor([[3.0, -1.0, 0.25], [0.1, 0.2, -4.0]], dtype=torch.float64)
 
 
-def store_adaptive(kind, version):
-    with open(FOLDER / f"{kind}_{version}.pt", "xb") as file:
-        torch.save({name: checkpoint(make()) for name, make in ADAPTIVE_RUNS[kind].items()}, file)
+def checkpoints(runs, *later):
+    return {name: checkpoint(make(), *later) for name, make in runs.items()}
 
 
-def store(version):
-    with open(FOLDER / f"layers_{version}.pt", "xb") as file:
-        saved = {name: checkpoint(make()) for name, make in RUNS.items()}
-        torch.save(saved | {"WeightedMajority": vote().state_dict()}, file)
-    with open(FOLDER / f"objects_{version}.pt", "xb") as file:
-        entries = {
-            type(value).__name__: {"pickle": pickle.dumps(value), "fields": plain(value)}
-            | ({"image": value(POINT, 0.5)} if callable(value) else {})
-            for value in proxes() + geometries() + results()
-        }
-        torch.save(entries, file)
+def pickles(values):
+    return {
+        type(value).__name__: {"pickle": pickle.dumps(value), "fields": plain(value)}
+        | ({"image": value(POINT, 0.5)} if callable(value) else {})
+        for value in values
+    }
 
+
+FILES = {
+    "layers": lambda: checkpoints(RUNS) | {"WeightedMajority": vote().state_dict()},
+    "options": lambda: checkpoints(OPTION_RUNS),
+    "pinned": lambda: checkpoints(PINNED_RUNS, PINNED_STEPS),
+    "objects": lambda: pickles(proxes() + geometries() + results()),
+    "results": lambda: pickles(more_results()),
+} | {kind: functools.partial(checkpoints, runs) for kind, runs in ADAPTIVE_RUNS.items()}
 
 if __name__ == "__main__":
-    store(int(sys.argv[1]))
-    for kind in ADAPTIVE_RUNS:
-        store_adaptive(kind, int(sys.argv[1]))
+    for kind, make in FILES.items():
+        if not (path := FOLDER / f"{kind}_{int(sys.argv[1])}.pt").exists():
+            torch.save(make(), path)

@@ -1,5 +1,6 @@
 """What was stored with each release opens, and goes on as it did."""
 
+import copy
 import functools
 import io
 import pickle
@@ -11,7 +12,19 @@ import torch
 from tests.models import assert_identical
 from tests.optim.registry import ENTRIES
 from tests.optim.test_conformance import Run
-from tests.stored.samples import ADAPTIVE_RUNS, FOLDER, POINT, RUNS, STEPS_A_PASS, plain, vote
+from tests.stored.samples import (
+    ADAPTIVE_RUNS,
+    FOLDER,
+    OPTION_RUNS,
+    PINNED_RUNS,
+    PINNED_STEPS,
+    POINT,
+    RUNS,
+    STEPS_A_PASS,
+    checkpoint,
+    plain,
+    vote,
+)
 from tests.support import run_python
 from tests.test_public_api import public
 from torch_vr.optim._checkpoint import FORMAT_VERSION
@@ -28,12 +41,27 @@ def each(kind):
     return [(version, name) for version in VERSIONS for name in stored(kind, version)]
 
 
-@pytest.mark.parametrize(("version", "name"), [row for row in each("layers") if row[1] in RUNS])
-def test_a_run_goes_on_as_it_did(version, name):
-    saved, run = stored("layers", version)[name], RUNS[name]()
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("kind", "version", "name"),
+    [(kind, *row) for kind in ("layers", "options") for row in each(kind) if row[1] in RUNS],
+)
+def test_a_run_goes_on_as_it_did(kind, version, name):
+    saved, run = stored(kind, version)[name], (RUNS if kind == "layers" else OPTION_RUNS)[name]()
     for part_name, part in run.parts().items():
         part.load_state_dict(saved[part_name])
     torch.testing.assert_close(run.go(2 * STEPS_A_PASS), saved["later"], rtol=1e-6, atol=1e-9)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("version", "name"), each("pinned"))
+def test_a_numeric_lr_keeps_its_preconditioned_update(version, name):
+    saved, run = stored("pinned", version)[name], PINNED_RUNS[name]()
+    for part_name, part in run.parts().items():
+        part.load_state_dict(saved[part_name])
+    from_the_start = checkpoint(PINNED_RUNS[name](), PINNED_STEPS)["later"]
+    for later in (run.go(PINNED_STEPS), from_the_start):
+        torch.testing.assert_close(later, saved["later"], rtol=1e-6, atol=1e-9)
 
 
 @pytest.mark.parametrize(
@@ -43,7 +71,14 @@ def test_an_adaptive_run_opens_whole_and_trains_on(kind, version, name):
     saved, run = stored(kind, version)[name], ADAPTIVE_RUNS[kind][name]()
     for part_name, part in run.parts().items():
         part.load_state_dict(saved[part_name])
-    assert_identical(run.optimizer.state_dict(), saved["optimizer"])
+    found, expected = run.optimizer.state_dict(), copy.deepcopy(saved["optimizer"])
+    ours, theirs = (s["param_groups"][0]["torch_vr"]["shared"] for s in (found, expected))
+    if "adaptive_step" in theirs:
+        # Statistics have been added since, and the flag for a second optimizer has no meaning now.
+        theirs["adaptive_step"] = sorted(s for s in theirs["adaptive_step"] if s[0] != "contested")
+        names = {name for name, *_ in theirs["adaptive_step"]}
+        ours["adaptive_step"] = sorted(s for s in ours["adaptive_step"] if s[0] in names)
+    assert_identical(found, expected)
     before = run.problem.full_loss()
     run.go(4 * STEPS_A_PASS)
     assert run.problem.full_loss() < before
@@ -63,9 +98,12 @@ def test_a_vote_goes_on_as_it_did(version):
     assert_identical(resumed.state_dict(), vote().state_dict())
 
 
-@pytest.mark.parametrize(("version", "name"), each("objects"))
-def test_a_pickle_opens_whole(version, name):
-    saved = stored("objects", version)[name]
+@pytest.mark.parametrize(
+    ("kind", "version", "name"),
+    [(kind, *row) for kind in ("objects", "results") for row in each(kind)],
+)
+def test_a_pickle_opens_whole(kind, version, name):
+    saved = stored(kind, version)[name]
     value = pickle.loads(saved["pickle"])
     assert type(value).__name__ == name
     found, fields = plain(value), saved["fields"]
@@ -75,6 +113,7 @@ def test_a_pickle_opens_whole(version, name):
         torch.testing.assert_close(value(POINT, 0.5), saved["image"])
 
 
+@pytest.mark.slow
 def test_pickles_open_in_a_process_that_has_not_imported_the_library():
     script = (
         "import pickle, sys, torch\n"
