@@ -2,14 +2,31 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test lint docs bench
+PYTEST := pytest -q --numprocesses auto --maxprocesses 4 --dist loadfile --no-loadscope-reorder
+
+.PHONY: demo check test test-oldest lint docs bench
 
 demo: $(VENV)/.compare
 	$(BIN)/torch-vr compare $(ARGS)
 
 test: $(VENV)/.dev
 	$(MAKE) --no-print-directory --jobs 2 lint docs
-	$(BIN)/pytest -q --numprocesses auto --maxprocesses 4 --dist loadfile --no-loadscope-reorder $(ARGS)
+	$(BIN)/$(PYTEST) $(ARGS)
+
+# The quick loop: ruff, and the tests that are not marked slow.
+check: $(VENV)/.dev
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/$(PYTEST) -m "not slow" $(ARGS)
+
+# The optimizers' tests on the oldest torch that pyproject.toml allows.
+test-oldest: .venv-oldest/.dev
+	.venv-oldest/bin/$(PYTEST) tests/core tests/optim tests/stored $(ARGS)
+
+.venv-oldest/.dev: pyproject.toml
+	test -x $(@D)/bin/pip || $(PYTHON) -m venv $(@D)
+	$(@D)/bin/pip install --quiet --no-compile torch==2.9.1 torchvision==0.24.1 --editable ".[dev]"
+	touch $@
 
 lint: $(VENV)/.dev
 	$(BIN)/ruff check .

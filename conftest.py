@@ -26,11 +26,19 @@ if "PYTEST_XDIST_WORKER" in os.environ:
     # Each worker has a core to itself; the variable reaches the processes that tests start.
     os.environ["OMP_NUM_THREADS"] = "1"
     torch.set_num_threads(1)
+    if hasattr(os, "SCHED_BATCH"):
+        # On busy cores, gloo's threads would wake, displace the thread they wait for, and spin.
+        os.sched_setscheduler(0, os.SCHED_BATCH, os.sched_param(0))
 
 
+@pytest.hookimpl(tryfirst=True)
 def pytest_collection_modifyitems(items):
-    """Start the files that are one long run first, so that no worker waits for them at the end."""
-    items.sort(key=lambda item: item.path.name not in ("test_distributed.py", "test_on_sim.py"))
+    for item in items:
+        if {"stacks", "test_examples.py", "test_install.py"} & set(item.path.parts[-2:]):
+            item.add_marker(pytest.mark.slow)
+    # The longest files start first, so that no worker waits for them at the end.
+    long_runs = "test_distributed.py", "test_on_sim.py", "test_examples.py"
+    items.sort(key=lambda item: item.path.name not in long_runs)
 
 
 def pytest_collection_finish():
