@@ -26,19 +26,21 @@ nav:
       - linear.md
       - kaczmarz.md
       - power-method.md
+      - svd.md
       - games.md
       - maxcut.md
   - Benchmarks:
       - benchmarks/index.md
       - benchmarks/real.md
       - benchmarks/untuned.md
-      - benchmarks/deep.md
+      - benchmarks/reduction.md
       - benchmarks/convex.md
       - benchmarks/optimizers.md
       - benchmarks/demo.md
       - benchmarks/steps.md
       - benchmarks/linear.md
       - benchmarks/linalg.md
+      - benchmarks/svd.md
       - benchmarks/games.md
       - benchmarks/maxcut.md
   - Reference:

@@ -12,12 +12,13 @@ from concurrent.futures import ThreadPoolExecutor
 UNTIMED = ["demo fashion", "untuned", "convex"]
 TIMED = [
     "real",
+    "reduction",
     "optimizers",
-    "deep",
     "demo digits",
     "steps",
     "linear",
     "linalg",
+    "svd",
     "games",
     "maxcut",
 ]

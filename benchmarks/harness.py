@@ -2,6 +2,7 @@
 
 import gzip
 import json
+import multiprocessing
 import os
 import re
 import statistics
@@ -17,6 +18,16 @@ PAGES, IMAGES = ROOT / "docs" / "benchmarks", ROOT / "docs" / "images"
 SETTINGS = Path(__file__).with_name("tuned_settings.json")
 DATA = Path(os.environ.get("TORCH_VR_DATA", ROOT.parent / "shared" / "data"))
 FASHION = Path(os.environ.get("TORCH_VR_FASHION", "/usr/share/datasets/fashion-mnist"))
+
+
+def on_one_thread():
+    torch.set_num_threads(1)
+    torch.set_flush_denormal(True)
+
+
+def two_at_once(function, jobs):
+    with multiprocessing.get_context("spawn").Pool(2, on_one_thread) as pool:
+        return pool.map(function, jobs, chunksize=1)
 
 
 def median_seconds(calls, repeats=5, warm_up=True):

@@ -7,7 +7,6 @@ import functools
 import time
 import warnings
 
-import kaczmarz as kaczmarz_algorithms
 import numpy as np
 import scipy.io
 import scipy.sparse.linalg
@@ -92,6 +91,8 @@ def compare(table, ours, peers):
 
 
 def tall():
+    import kaczmarz as kaczmarz_algorithms
+
     A, b, x = gaussian_system(100_000, 500)
     arrays = A.numpy(), b.numpy()
 

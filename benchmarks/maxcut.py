@@ -1,6 +1,6 @@
 """MAX-CUT beside its peers.
 
-python -m benchmarks.maxcut [bound] [scs] [cuts] [biqmac] [small] [large] [scale]
+python -m benchmarks.maxcut [bound] [scs] [cuts] [biqmac] [small] [large] [bifurcation] [scale]
 """
 
 import csv
@@ -133,6 +133,37 @@ def dwave_cut(W):
     return anneal(1, sweeps), anneal(10, sweeps // 10)
 
 
+def bifurcation_cut(W):
+    """The better of its ballistic and discrete forms, each with 16 agents for the whole limit."""
+    import simulated_bifurcation
+
+    couplings, total = W.to_dense().float(), float(W.values().sum())
+
+    def run(mode, steps):
+        start, options = time.perf_counter(), {"early_stopping": False, "verbose": False}
+        _, energy = simulated_bifurcation.minimize(
+            couplings, domain="spin", agents=16, max_steps=steps, mode=mode, **options
+        )
+        return round((total - float(energy)) / 4), time.perf_counter() - start
+
+    trial = max(10, 3 * 10**8 // len(W) ** 2)
+    overhead = run("discrete", 1)[1]
+    steps = int(trial * (TIME_LIMIT - overhead) / (run("discrete", trial)[1] - overhead))
+    return max(run(mode, steps) for mode in ("ballistic", "discrete"))
+
+
+def bifurcation():
+    """It keeps a dense matrix, so the largest graphs are left out."""
+    maxcut.solve(1 - torch.eye(3), time_limit=1)
+    rows = [
+        [name, best, *timed_cut(W, time_limit=TIME_LIMIT), *bifurcation_cut(W)]
+        for name, W, best, _ in graphs()
+        if name.startswith("G") and len(W) <= 3000
+    ]
+    header = "graph|best known|solve|s|simulated-bifurcation|s"
+    write_table("maxcut-bifurcation", header.split("|"), rows)
+
+
 def against_dwave(table, wanted):
     maxcut.solve(1 - torch.eye(3), time_limit=1)
     rows, shares = [], []
@@ -196,7 +227,7 @@ def scale():
 
 def main():
     torch.set_num_threads(1)
-    run_sections(bound, scs, cuts, biqmac, small, large, scale)
+    run_sections(bound, scs, cuts, biqmac, small, large, bifurcation, scale)
 
 
 if __name__ == "__main__":

@@ -17,6 +17,7 @@ VARIANTS = {
     "SVRG, without its snapshots": (torch_vr.SVRG, {"refresh_every": 10**9}),
     "SAGA, preconditioner alone": (torch_vr.SAGA, {"precondition": True, "coefficient": 0}),
     "SAGA, preconditioned": (torch_vr.SAGA, {"precondition": True, "coefficient": "auto"}),
+    "`swap_in`, preconditioned": (None, {"precondition": True}),
     "`swap_in`": (None, {}),
 }
 
@@ -38,7 +39,7 @@ def iteration_rows(data, variants, repeats, batch_size=64):
         steppers[name] = (
             stepper(method(params, problem, lr, **options), problem)
             if method
-            else swapped_in(problem)
+            else swapped_in(problem, **options)
         )
         if method is not torch_vr.SVRG:
             steppers[name](len(problem.loader))  # the first pass only fills the table

@@ -1,16 +1,20 @@
-"""`swap_in` and `WhitenedAdam` against tuned Adam, at equal epochs. Nothing here is timed."""
+"""The preconditioned update and `WhitenedAdam` against tuned Adam, at equal epochs, untimed."""
 
+import dataclasses
 import functools
 import math
 import statistics
 import warnings
+from unittest import mock
 
 import torch
 
 import torch_vr
-from benchmarks.harness import remembered, run_sections, write_table
+from benchmarks import convex
+from benchmarks.harness import on_one_thread, remembered, run_sections, two_at_once, write_table
 from benchmarks.training import objective, stepper, swapped_in, tuned
-from benchmarks.varied_problems import PROBLEMS, SET_ASIDE
+from benchmarks.varied_problems import PROBLEMS, SET_ASIDE, squared_error
+from torch_vr.optim._updates import adaptive_step, averaging, noise_budget, restraint
 
 SEEDS = range(3)
 
@@ -29,9 +33,10 @@ def score(problem, model):
     return value - problem.floor if math.isfinite(value) else math.inf
 
 
-def ours(problem, seed):
-    run = finite_sum(problem, 64, seed)
-    swapped_in(run, weight_decay=problem.weight_decay)(problem.passes * len(run.loader))
+def ours(problem, seed, batch_size=64):
+    run = finite_sum(problem, batch_size, seed)
+    take = swapped_in(run, weight_decay=problem.weight_decay, precondition=True)
+    take(problem.passes * len(run.loader))
     return score(problem, run.model)
 
 
@@ -75,15 +80,77 @@ def varied():
     means = map(statistics.geometric_mean, zip(*ratios, strict=True))
     rows.append(["Geometric mean", *[""] * 4, *(f"{mean:.2f}" for mean in means)])
     header = ["Problem", "Epochs", "Adam's batch", "Adam's step", "Adam"]
-    header += ["`swap_in` over Adam", "`WhitenedAdam` over Adam"]
+    header += ["Preconditioned over Adam", "`WhitenedAdam` over Adam"]
     write_table("untuned-varied", header, rows)
 
 
+# For each row of the ablation, the values that switch a part of the adaptive step off.
+CHANGES = {
+    "No limit on the first move": (adaptive_step, {"FIRST_MOVE": math.inf}),
+    "`CAP_RATE` 0.5 → 0.1": (adaptive_step, {"CAP_RATE": 0.1}),
+    "No `CAP_DRIFT`": (adaptive_step, {"CAP_DRIFT": 0}),
+    "No `CAP_SLACK`": (adaptive_step, {"CAP_SLACK": 1e9}),
+    "No `RINGING`": (adaptive_step, {"RINGING": 0}),
+    "No `FEEDBACK`": (adaptive_step, {"FEEDBACK": 0}),
+    "No `BOLD_EPOCHS`": (adaptive_step, {"BOLD_EPOCHS": 0}),
+    "No `TYPICAL_BATCH`": (adaptive_step, {"TYPICAL_BATCH": 1}),
+    "No cooling of the noise budget": (noise_budget, {"COOLING": 0}),
+    "No `FASTEST_FALL`": (noise_budget, {"FASTEST_FALL": 1e9}),
+    "No averaging": (averaging, {"LEAST_LEAD": 1, "MOST_PULL": 0}),
+    "No `MOST_PULL`: the lead never grows": (averaging, {"MOST_PULL": 0}),
+    "No `FIRST_CHANGE`": (restraint, {"FIRST_CHANGE": 0}),
+    "No limit on a layer's change": (restraint, {"MOST_CHANGE": 1e9}),
+}
+SMALL = [name for name in PROBLEMS if name.startswith(("Logistic", "Least squares", "Tanh"))]
+
+
+def distance_to_ridge_solution(batch_size):
+    """After 400 steps on 64 samples of least squares. It is cut off at 1e-12."""
+    torch.manual_seed(0)
+    x, y, model = (
+        torch.randn(64, 4).double(),
+        torch.randn(64, 2).double(),
+        torch.nn.Linear(4, 2, False),
+    )
+    loader = torch_vr.TensorLoader(x, y, batch_size=batch_size)
+    swapped_in(torch_vr.FiniteSum(model.double(), squared_error, loader), weight_decay=0.1)(400)
+    exact = torch.linalg.solve(x.T @ x / 64 + 0.1 * torch.eye(4), x.T @ y / 64)
+    return max(float((model.weight.detach().T - exact).norm().nan_to_num(1)), 1e-12)
+
+
+def ablation_figures(change):
+    module, values = CHANGES.get(change, (averaging, {"POWER": averaging.POWER}))
+    with mock.patch.multiple(module, **values), warnings.catch_warnings(action="ignore"):
+        return [
+            [ours(make(), 0) for make in PROBLEMS.values()],
+            [ours(dataclasses.replace(PROBLEMS[name](), passes=6), 0, 4) for name in SMALL],
+            [next(convex.after_swap_in("raw", [20], 0))],
+            [distance_to_ridge_solution(size) for size in (4, 16, 32)],
+        ]
+
+
+def constants():
+    unchanged, *others = two_at_once(ablation_figures, [None, *CHANGES])
+    rows = []
+    for change, figures in zip(CHANGES, others, strict=True):
+        pairs = zip(figures, unchanged, strict=True)
+        ratios = [[a / b for a, b in zip(*pair, strict=True)] for pair in pairs]
+        rows.append([change, *map(statistics.geometric_mean, ratios), max(ratios[0])])
+    header = [
+        "Change",
+        "Varied problems",
+        "Batches of 4",
+        "Raw pixels",
+        "Least squares",
+        "Worst varied",
+    ]
+    write_table("untuned-constants", header, rows)
+
+
 def main():
-    torch.set_num_threads(1)
-    torch.set_flush_denormal(True)
+    on_one_thread()
     warnings.filterwarnings("ignore", "the fitted coefficient")
-    run_sections(varied)
+    run_sections(varied, constants)
 
 
 if __name__ == "__main__":

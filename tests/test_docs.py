@@ -16,6 +16,7 @@ def python_blocks(page):
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/**/*.md"))]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("page", [*filter(python_blocks, PAGES)], ids=lambda page: page.name)
 def test_a_pages_code_runs(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
@@ -28,6 +29,7 @@ def matches(pattern, flags=0):
     return [(p, m) for p in PAGES for m in re.findall(pattern, p.read_text("utf-8"), flags)]
 
 
+@pytest.mark.slow
 def test_the_api_reference_shows_docstring_examples_as_code():
     examples = 0
     for path in ROOT.glob("torch_vr/**/*.py"):

@@ -112,6 +112,11 @@ def recovers_the_slice_and_draws_it(name):
     assert Path("slice.png").read_bytes().startswith(b"\x89PNG")
 
 
+def lowers_the_worst_loss(name):
+    usual, robust = run(name)
+    assert robust.max() < usual.max() / 3 and robust.min() > usual.min()
+
+
 CHECKS = {
     "accelerate_training": trains_to(1e-4),
     "colonel_blotto": finds_the_value_of_the_game,
@@ -131,6 +136,7 @@ CHECKS = {
     "sparse_model": comes_close_to_scikit_learn,
     "swap_in": trains_to(0.01),
     "tomography": recovers_the_slice_and_draws_it,
+    "worst_group": lowers_the_worst_loss,
 }
 
 

@@ -91,10 +91,18 @@ def whitened_adam(model, steps, weight_decay, knows_length=True):
     return torch_vr.WhitenedAdam(groups, total_steps=steps if knows_length else None), None
 
 
+def swapped_in(model, steps, weight_decay, loader):
+    """Unlike the others, this needs the loader, and returns the one to iterate."""
+    groups = groups_of(model, weight_decay)
+    options = {"params": groups, "decoupled_weight_decay": True, "total_steps": steps}
+    return torch_vr.swap_in(model, loader, **options)
+
+
 TUNED = {"AdamW": adamw, "Muon": muon, "SOAP": soap}
 UNTUNED = {"Prodigy": prodigy, "Schedule-Free": schedule_free}
 OURS = {
     "WhitenedAdam": whitened_adam,
     "WhitenedAdam, length unknown": functools.partial(whitened_adam, knows_length=False),
+    "swap_in": swapped_in,
 }
 METHODS = TUNED | UNTUNED | OURS

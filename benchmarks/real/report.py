@@ -2,29 +2,24 @@
 
 import functools
 import math
-import multiprocessing
 import statistics
 
-import torch
-
-from benchmarks.harness import run_sections, write_table
+from benchmarks.harness import on_one_thread, run_sections, two_at_once, write_table
+from benchmarks.plots import draw_equal_time
 from benchmarks.real import ablation, footprint, from_scratch, pretrained  # noqa: F401
 from benchmarks.real.methods import METHODS, TUNED
-from benchmarks.real.runs import relative_costs, result, settings_of
+from benchmarks.real.runs import (
+    TRIAL,
+    costs_in_turns,
+    recorded,
+    relative_costs,
+    result,
+    settings_of,
+)
 from benchmarks.real.workload import WORKLOADS
 
 SEEDS, OURS = range(3), "WhitenedAdam"
 RACERS = [OURS, "Muon", "SOAP"]
-
-
-def on_one_thread():
-    torch.set_num_threads(1)
-    torch.set_flush_denormal(True)
-
-
-def two_at_once(function, jobs):
-    with multiprocessing.get_context("spawn").Pool(2, on_one_thread) as pool:
-        return pool.map(function, jobs, chunksize=1)
 
 
 def label(name):
@@ -113,6 +108,24 @@ def equal_time():
     rows = with_means(two_at_once(time_row, WORKLOADS), 2)
     header = ["Workload", "Our time to AdamW's error", *(f"Error: {m}" for m in RACERS)]
     write_table("real-time", header + [f"Iteration: {m}" for m in RACERS], rows)
+    draw_equal_time()
+
+
+def swap_in_error(name):
+    return over_adamw(name, "swap_in") / over_adamw(name, OURS)
+
+
+def swap_in_time(workload):
+    """Time up to 2,000 steps of a run that may try a table, and the first third of any other."""
+    steps = min(workload.steps, 2000) if workload.steps > 1200 else max(workload.steps // 3, 30)
+    compare = functools.partial(costs_in_turns, workload, [OURS, "swap_in"], steps)
+    return recorded(TRIAL, [workload.name, "cost of swap_in"], compare)["swap_in"]
+
+
+def swap_in():
+    pairs = zip(WORKLOADS.values(), two_at_once(swap_in_error, WORKLOADS), strict=True)
+    rows = [[label(workload.name), error, swap_in_time(workload)] for workload, error in pairs]
+    write_table("real-swap-in", ["Workload", "Error", "Time"], with_means(rows, 1))
 
 
 def constants():
@@ -127,4 +140,4 @@ def launches_and_memory():
 
 def main():
     on_one_thread()
-    run_sections(equal_steps, equal_time, constants, launches_and_memory)
+    run_sections(equal_steps, equal_time, swap_in, constants, launches_and_memory)

@@ -12,9 +12,10 @@ import torch
 from schedulefree import AdamWScheduleFree
 from torch.optim.swa_utils import update_bn
 
+import torch_vr
 from benchmarks.harness import ROOT
-from benchmarks.real.methods import METHODS, OURS, TUNED
-from benchmarks.training import tuned
+from benchmarks.real.methods import METHODS, OURS, TUNED, swapped_in
+from benchmarks.training import endless, tuned
 
 BASELINES = Path(__file__).with_name("baselines.jsonl")
 # Our own results are kept only so that an interrupted trial can go on. Delete them to start anew.
@@ -28,13 +29,15 @@ class Result(NamedTuple):
     seconds: float
 
 
-def batches(data, batch_size, seed):
-    """Yield full batches without end, in a new order for each epoch."""
-    generator, count = torch.Generator().manual_seed(seed), len(data[0])
-    while True:
-        order = torch.randperm(count, generator=generator)
-        for rows in order[: count - count % batch_size].view(-1, batch_size):
-            yield [tensor[rows] for tensor in data]
+class Batches(torch_vr.TensorLoader):
+    """Full batches, in a new order for each epoch: the order in which the baselines were run."""
+
+    def __init__(self, data, batch_size, seed):
+        super().__init__(*data, batch_size=batch_size, drop_last=True, generator=torch.Generator())
+        self.orders = torch.Generator().manual_seed(seed)
+
+    def _plan(self, _):
+        return super()._plan(self.orders)
 
 
 @torch.no_grad()
@@ -50,15 +53,19 @@ def held_out_error(task, model, split):
 def training(workload, model, make, seed, steps, **settings):
     """Train the model, pausing after each step."""
     task = workload.load()
-    stream = batches(task.splits["train"], workload.batch_size, seed)
-    optimizer, scheduler = make(model, steps, **settings)
+    loader, scheduler = Batches(task.splits["train"], workload.batch_size, seed), None
+    if make is swapped_in:
+        optimizer, loader = make(model, steps, loader=loader, **settings)
+    else:
+        optimizer, scheduler = make(model, steps, **settings)
+    stream = (batch.data for batch in endless(loader))
     if isinstance(optimizer, AdamWScheduleFree):
         optimizer.train()
     for _ in range(steps):
         model.zero_grad()
         with torch.autocast("cpu", enabled=task.autocast):
             loss = task.loss(model, *next(stream))
-        loss.backward()
+        (optimizer.correct(loss) if make is swapped_in else loss).backward()
         optimizer.step()
         if scheduler is not None:
             scheduler.step()
@@ -109,34 +116,31 @@ def result(workload, method, seed=0, steps=None, **settings):
     return Result(*recorded(TRIAL if method in OURS else BASELINES, key, run))
 
 
+def costs_in_turns(workload, methods, steps):
+    """Return each method's processor time for the first steps, over that of the first method.
+
+    The machine's speed drifts, so the methods train side by side and take turns.
+    """
+    train(workload, METHODS[methods[0]], 0, 2, **settings_of(workload, methods[0]))  # to warm up
+    runs, seconds = {}, dict.fromkeys(methods, 0.0)
+    for method in methods:
+        model, settings = new_model(workload, 0), settings_of(workload, method)
+        runs[method] = training(workload, model, METHODS[method], 0, workload.steps, **settings)
+    for _, method in itertools.product(range(10), methods):
+        start = time.process_time()
+        list(itertools.islice(runs[method], steps // 10))
+        seconds[method] += time.process_time() - start
+    return {method: seconds[method] / seconds[methods[0]] for method in methods}
+
+
 def relative_costs(workload):
     """Return the time of each method's iteration over AdamW's.
 
-    The machine's speed drifts, so the methods train side by side and take turns. They run the first
-    third of the workload, which has more than its share of set-up and of WhitenedAdam's refreshes.
+    They run the first third of the workload, which has more than its share of set-up and of
+    WhitenedAdam's refreshes.
     """
-
-    def compare():
-        methods, steps = [*TUNED, "WhitenedAdam"], min(max(workload.steps // 3, 30), 1000)
-        train(workload, METHODS["AdamW"], 0, 2, **settings_of(workload, "AdamW"))  # to warm up
-        runs = {
-            m: training(
-                workload,
-                new_model(workload, 0),
-                METHODS[m],
-                0,
-                workload.steps,
-                **settings_of(workload, m),
-            )
-            for m in methods
-        }
-        seconds = dict.fromkeys(methods, 0.0)
-        for _, method in itertools.product(range(10), methods):
-            start = time.process_time()
-            list(itertools.islice(runs[method], steps // 10))
-            seconds[method] += time.process_time() - start
-        return {method: seconds[method] / seconds["AdamW"] for method in methods}
-
+    methods, steps = [*TUNED, "WhitenedAdam"], min(max(workload.steps // 3, 30), 1000)
+    compare = functools.partial(costs_in_turns, workload, methods, steps)
     return recorded(TRIAL, [workload.name, "relative costs"], compare)
 
 
