@@ -38,7 +38,6 @@ _NODES = {
 _TRANSPOSES = "TBackward0", "TransposeBackward0", "PermuteBackward0"
 _VIEWS = "ViewBackward0", "UnsafeViewBackward0", "ReshapeAliasBackward0"
 _SLICES = "SplitBackward0", "SplitWithSizesBackward0"  # of attention's packed projections
-_SATURATING = "Softmax", "Sigmoid", "Softplus", "SoftMargin", "Logsumexp", "CrossEntropy"
 
 
 @dataclass(slots=True)
@@ -189,11 +188,6 @@ def data_in_graph(loss: Tensor) -> list[Tensor]:
             ):
                 found += [kept] * (not kept.requires_grad and kept.layout == torch.strided)
     return found
-
-
-def saturates(loss: Tensor) -> bool:
-    """Tell whether the loss has a softmax or a sigmoid, whose curvature vanishes far from 0."""
-    return any(part in type(node).__name__ for node in nodes_of(loss) for part in _SATURATING)
 
 
 def is_summed(loss: Tensor, samples: int) -> bool:

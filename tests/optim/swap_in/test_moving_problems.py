@@ -148,6 +148,20 @@ def test_logistic_regression_on_raw_features_comes_near_its_optimum(seed):
     assert loss + 1e-3 / 2 * weights(run[0]).square().sum() < 0.15  # the least is 0.09
 
 
+def hinge(outputs, signs):
+    return (1 - signs * outputs).relu().mean()
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("seed", range(4))
+def test_the_hinge_loss_on_raw_features_comes_near_its_optimum(seed):
+    """A batch's hinge loss is often exactly 0, which must not take the damping away."""
+    torch.manual_seed(seed)
+    x, y = (torch.tensor(array).float() for array in load_breast_cancer(return_X_y=True))
+    run = start(nn.Linear(30, 1), x, 2 * y[:, None] - 1, weight_decay=1e-3)
+    assert go(*run, 40, hinge) + 1e-3 / 2 * weights(run[0]).square().sum() < 0.11
+
+
 @pytest.mark.slow
 @pytest.mark.parametrize(("load", "epochs"), [(load_breast_cancer, 20), (load_wine, 40)])
 @pytest.mark.parametrize("seed", range(2))

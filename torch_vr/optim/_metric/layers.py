@@ -52,7 +52,7 @@ def matrix_metric(
     squares: Tensor | None,
     factor: float,
     damping: tuple[float, float | None],
-    is_logistic: bool,
+    adapts: bool,
     ranks: Ranks,
 ) -> MatrixMetric:
     """Build a linear or convolution layer's preconditioner.
@@ -62,16 +62,16 @@ def matrix_metric(
             has no output gradients.
         factor: Multiplies the preconditioned gradient.
         damping: What weight decay adds to the inputs' second moment, for the weight and the bias.
-        is_logistic: Whether this is logistic or softmax regression, with the adaptive step.
+        adapts: Whether the step size is the adaptive one.
     """
     rows = torch.cat(sample.inputs).nan_to_num_(0, 0, 0)
     inputs, centre = input_factor(rows, sample.is_first, input_rank(weight), *damping, ranks)
     outputs = None
     if squares is not None and len(squares) > 1:
         grads = torch.cat(sample.grads).nan_to_num_(0, 0, 0)
-        # A softmax's gradients sum to 0. To amplify that direction, where only the weight decay
-        # acts, would make the step unstable.
-        rank = min(output_rank(weight), len(squares) - 1) if is_logistic else output_rank(weight)
+        # The weakest direction is not amplified beyond the next. A softmax's gradients sum to 0, so
+        # only the weight decay acts there, and the step would become unstable.
+        rank = min(output_rank(weight), len(squares) - 1) if adapts else output_rank(weight)
         outputs = output_factor(grads, squares, sample.is_last, rank, ranks)
     bias_factor = factor / (1 + (damping[1] or 0))
     return MatrixMetric(inputs.scaled(factor), outputs, sample.inputs_first, centre, bias_factor)

@@ -20,10 +20,10 @@ from torch_vr.optim._scalars import TINY, Scalar
 # A layer's step is divided by this power of its gradient's variance relative to the median layer's,
 # but changes by at most this factor either way.
 _LAYER_POWER, _LAYER_RANGE = 0.75, 30.0
-# Under the adaptive step, logistic regression's damping in step t is this over t times the usual
-# one. Raw features make its first outputs huge. Undamped steps would raise every feature's weight
-# to match, and a saturated loss is very slow to shrink them. Least squares would only be delayed.
-DAMPED_STEPS = 3000
+# The damping grows by this factor times the square of `Level.inflation`. Raw features make the
+# first outputs huge. Undamped steps would raise every feature's weight to match, and a loss that is
+# flat far from 0, such as the logistic or the hinge loss, is very slow to shrink them again.
+CAUTION = 1000
 
 
 class Level(NamedTuple):
@@ -33,11 +33,14 @@ class Level(NamedTuple):
         value: How far a sample's loss is above its lowest possible value.
         spread: The standard deviation of the per-sample loss.
         gain: The running mean of `Step.gain`, the ratio of ``.grad`` to the loss's gradient.
+        inflation: The share of ``value`` that is due to the weights' sheer size, by the slope of
+            the objective as they are scaled up. It is 0 at an optimum.
     """
 
     value: Scalar = 0.0
     spread: Scalar = 0.0
     gain: Scalar = 1.0
+    inflation: Scalar = 0.0
 
 
 class Metric(NamedTuple):
@@ -78,12 +81,13 @@ class Metric(NamedTuple):
         others: Mapping[Tensor, Tensor],
         groups: Mapping[Tensor, Group],
         step: Step,
-        level: Level,
+        levels: tuple[Level, Level],
     ) -> "Metric":
         """Return a metric that is built anew for the ``layers`` and the ``others``.
 
         Args:
             others: The mean squared gradient of each parameter that is in no layer.
+            levels: For the groups with a fixed step size, and for those with the adaptive one.
         """
         ranks, matrices, scales = step.ranks, dict(self.matrices), dict(self.scales)
         squares = {w: mean_over_ranks(ranks, s.squares / s.steps) for w, s in layers.items()}
@@ -92,15 +96,14 @@ class Metric(NamedTuple):
         squares |= {param: square for param, square in others.items() if param not in covered}
         sizes = {param: float(square.mean()) for param, square in squares.items()}
         median = math.exp(statistics.median([math.log(s) for s in sizes.values() if s > 0] or [0]))
-        per_size = _curvature_per_variance(step, level)
+        per_size = [_curvature_per_variance(step, level) for level in levels]
         for param, size in sizes.items():
             factor = min(max((size / median or 1) ** -_LAYER_POWER, 1 / _LAYER_RANGE), _LAYER_RANGE)
             relative = squares[param] / size if size else torch.ones_like(squares[param])
-            layer = layers.get(param)
-            curvature = size * per_size if size and layer else math.inf
-            adapts = groups[param].get("adaptive_lr")
-            if is_logistic := bool(adapts and step.layers and step.layers.is_logistic):
-                curvature /= max(1, DAMPED_STEPS / (step.number + 1))
+            layer, adapts = layers.get(param), bool(groups[param].get("adaptive_lr"))
+            if adapts and not size and param in matrices:  # a zero gradient tells no curvature
+                continue
+            curvature = size * per_size[adapts] if size and layer else math.inf
             damping = _damping(groups[param], factor, curvature)
             if layer is None:
                 undamped = factor * output_scales(relative)
@@ -112,7 +115,7 @@ class Metric(NamedTuple):
                 for_bias = None if bias is None else _damping(groups[bias], factor, curvature)
                 known = relative if size and layer.grads else None
                 dampings = damping, for_bias
-                metric = matrix_metric(param, layer, known, factor, dampings, is_logistic, ranks)
+                metric = matrix_metric(param, layer, known, factor, dampings, adapts, ranks)
                 matrices[param] = metric, bias
 
         def agreed(value: Any) -> Any:  # the slightest difference would make the replicas diverge
@@ -128,10 +131,10 @@ def _curvature_per_variance(step: Step, level: Level) -> float:
 
     For a likelihood, that variance is the Fisher information.
     """
-    value, spread, gain = map(float, level)
+    value, spread, gain, inflation = map(float, level)
     variance = spread * spread  # a power would raise an error if training has diverged
     unit = min(2 * value, max(variance / value, value / 1e3)) if step.number > 5 else 2 * value
-    return float(step.samples) / unit * gain
+    return float(step.samples) / unit * gain / (1 + CAUTION * inflation**2)
 
 
 def _damping(group: Group, factor: float, curvature: float) -> float:

@@ -16,7 +16,7 @@ from torch_vr._core.devices import upload
 from torch_vr._core.precision import state_dtype
 from torch_vr._core.random import host_generator
 from torch_vr._core.torch_internals import after_backward, output_shape, own_parameters
-from torch_vr.optim._graph import LayerCall, find_calls, saturates
+from torch_vr.optim._graph import LayerCall, find_calls
 
 # The bounds on the eigenvectors kept for a layer's inputs, and the budget for that rank times the
 # weight's size: a small layer can afford a higher rank.
@@ -106,7 +106,6 @@ class BatchSample:
         elementwise: The parameters of normalisations, gains and shifts, which need no sample.
         samples: The size of the batch.
         outputs: How many output elements the layer nearest to the loss has for each sample.
-        is_logistic: Whether this is logistic or softmax regression, with one trained layer.
         compiled: Whether compiled code hid some layers.
         ends_window: Whether the preconditioner is refreshed in this step.
     """
@@ -126,7 +125,6 @@ class BatchSample:
         # A weight that is both an embedding and an output layer counts as the latter.
         matrices = {call.weight for call in calls if call.kind in _MATRICES}
         calls = [call for call in calls if (call.weight in matrices) == (call.kind in _MATRICES)]
-        self.is_logistic = [call.kind for call in calls] == ["linear"] and saturates(loss)
         counts = collections.Counter(call.param for call in calls)
         self._shares = {weight: share / count for weight, count in counts.items()}
         self._last, self._generator = next(iter(counts), None), host_generator(seed)

@@ -19,13 +19,9 @@ FIRST_MOVE = 0.1
 # How fast the cap's logarithm follows the cosine between successive gradients, what is added to
 # that cosine if the variance is not reduced, and the largest ratio of the cap to recent steps.
 CAP_RATE, CAP_DRIFT, CAP_SLACK = 0.5, 0.1, 3.0
-# If an epoch has few steps, stored gradients make the run swing about with a cosine near 0. This
-# over their number is taken off the cosine.
-RINGING = 0.4
 # The control variate's weight in the stability limit. Stored gradients feed old noise back into the
-# run, and it dies out only with a shorter step. That takes many epochs to matter, so in the first
-# BOLD_EPOCHS of over 50 steps each, the weight is halved.
-FEEDBACK, BOLD_EPOCHS = 4.0, 20
+# run, and it dies out only with a shorter step.
+FEEDBACK = 2.0
 # With fewer samples in a step, a few rare batches carry most of the gradient. The running means
 # then span more steps, and the step follows them more than its own batch, so those batches count.
 TYPICAL_BATCH = 16
@@ -87,8 +83,7 @@ class AdaptiveStep(Statistics):
         overlap = dot(gradients, [states[param][_PREVIOUS] for param in params])
         before, rate = self.values(), min(1.0, max(float(move.lr) for move in moves))
         limit, reduced = self._limit(update, size), update.step.coefficient * (self.control > 0)
-        drift = CAP_DRIFT * higher(1 - reduced, 0.0) - reduced * RINGING / update.step.per_epoch
-        self._follow_curvature(size, overlap, limit, rate, drift)
+        self._follow_curvature(size, overlap, limit, rate, CAP_DRIFT * higher(1 - reduced, 0.0))
         self.step, self.size = lower(self.cap / (1 + self.cap * limit), longest), size
         self.mean_step = _followed(self.mean_step, self.step, 0.05, math.inf)
         if (usable := is_finite(size + overlap)) is not True:
@@ -124,15 +119,14 @@ class AdaptiveStep(Statistics):
 
     def _limit(self, update: Update, size: Scalar) -> Scalar:
         """Return 1/min(stability limit, noise limit)."""
-        age, level, noise, _ = update.budget
+        age, level, noise, *_ = update.budget
         slowness = higher(1.0, TYPICAL_BATCH / update.step.samples)
         how = higher(0.05 / slowness, 1 / (age + 1)), 10 * slowness
         self.plain = _followed(self.plain, size / level, *how)
         self.mean_size = _followed(self.mean_size, size / noise, *how)
         if update.control_share is not None:  # which is measured in fewer steps
             self.control = _followed(self.control, update.control_share * size / level, 0.15, 10)
-        is_bold = update.step.per_epoch > 50 and age < BOLD_EPOCHS * update.step.per_epoch
-        plain = self.plain + FEEDBACK / (1 + is_bold) * update.step.coefficient**2 * self.control
+        plain = self.plain + FEEDBACK * update.step.coefficient**2 * self.control
         return higher((self.mean_size + (size / noise - self.mean_size) / slowness) / 4, plain)
 
     def _follow_curvature(

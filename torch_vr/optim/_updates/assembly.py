@@ -57,11 +57,11 @@ def make_chain(
         return [*fit, *trial, *shown, Delegate(base, options)]
     parts: list[Part] = [Widen(), WeightDecay()]
     if adapts:
-        parts.append(LossLevel())
+        parts += LossLevel(), NoiseBudget()
     if precondition:
         compiled = any(map(is_compiled, (getattr(training, "loss_fn", None), *training.modules())))
         parts.append(Precondition(training.ranks, compiled))
     parts += fit
     if adapts:
-        parts += NoiseBudget(), AdaptiveStep(), Alarm()
+        parts += AdaptiveStep(), Alarm()
     return [*parts, *shown, Momentum(**options), Descent(), ProxStep(), RoundBack()]

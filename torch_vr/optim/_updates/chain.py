@@ -49,12 +49,14 @@ class Budget(NamedTuple):
         age: The steps since the start, or since the problem last moved.
         noise: How much the gradient's noise may raise the loss.
         mean_loss: The recent mean of the loss.
+        steady: The `Level`, with a value that one batch's loss of 0 cannot take to 0.
     """
 
     age: float = 0
     level: Scalar = 0.0
     noise: Scalar = 0.0
     mean_loss: Scalar = 0.0
+    steady: Level = Level()
 
 
 class Update(NamedTuple):
@@ -62,8 +64,8 @@ class Update(NamedTuple):
 
     Attributes:
         level: The scale of the loss, from `LossLevel`.
-        metric: The preconditioner M.
         budget: From `NoiseBudget`.
+        metric: The preconditioner M.
         has_waited: Whether the step has already synchronised with the device.
         unrecognised: The parameters that no known layer uses, if M was just refreshed.
         control_share: The control variate's squared norm ⟨c, M⁻¹c⟩ over the gradient's, if this
@@ -76,8 +78,8 @@ class Update(NamedTuple):
     step: Step
     optimizer: Optimizer
     level: Level = Level()
-    metric: Metric | None = None
     budget: Budget = Budget()
+    metric: Metric | None = None
     has_waited: bool = False
     unrecognised: Sequence[Tensor] = ()
     control_share: Scalar | None = None

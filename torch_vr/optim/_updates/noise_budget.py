@@ -8,6 +8,7 @@ from torch_vr.optim._scalars import (
     TINY,
     Scalar,
     between,
+    dot,
     either,
     higher,
     is_finite,
@@ -42,6 +43,7 @@ class NoiseBudget(Statistics):
         noise: The budget.
         fast, slow: Means of the objective that weight step t by t⁷ and by t².
         penalty: The weight decay's term in the objective, which is computed every ten steps.
+        slope: The running mean of ⟨gradient, weights⟩, over adaptive groups with weight decay.
         started: The steps since the start, or since the problem last moved.
         level: A steadier form of `Level.value`.
         surprise: The share of the last 20 or so losses that were far above ``slow``.
@@ -52,20 +54,24 @@ class NoiseBudget(Statistics):
     fast: Scalar = 0.0
     slow: Scalar = 0.0
     penalty: Scalar = 0.0
+    slope: Scalar = 0.0
     started: float = 0.0
     level: Scalar = 0.0
     surprise: Scalar = 0.0
 
     def apply(self, update: Update) -> Update:
-        step, (measured, _, gain) = update.step, update.level
+        step, measured, gain = update.step, update.level.value, update.level.gain
         may_read = not isinstance(self.surprise, Tensor) or not step.number % CHECK_EVERY
         if may_read and not step.params[0].is_meta and self.surprise > MOVED:
             self.reset()
         age, before = self.started, either(self.level > 0, self.level, measured)
-        steady = between(measured, before / FASTEST_FALL, 2 * before)
-        self.level = steady if age > COOLING_FROM else measured
+        limited = between(measured, before / FASTEST_FALL, 2 * before)
+        self.level = limited if age > COOLING_FROM else measured
+        decayed = [move for move in update.moves if move.group["weight_decay"]]
+        slope = sum(dot(m.directions, m.points) for m in decayed if m.group.get("adaptive_lr"))
+        slope = either(is_finite(slope), slope, self.slope)
+        self.slope = self.slope + max(0.1, 1 / (age + 1)) * (slope - self.slope)
         if not age % 10:
-            decayed = (move for move in update.moves if move.group["weight_decay"])
             self.penalty = sum(
                 m.group["weight_decay"] / 2 * squared_norm(m.points) for m in decayed
             )
@@ -87,6 +93,7 @@ class NoiseBudget(Statistics):
         level, noise = (
             higher(v * gain, TINY) for v in (self.level, lower(self.noise, HOTTEST * self.level))
         )
-        return update._replace(
-            budget=Budget(age, level, noise, self.fast - self.penalty / (gain + TINY))
-        )
+        inflation = between(self.slope / level, 0, 1)
+        steady = update.level._replace(value=self.level, inflation=inflation)
+        mean_loss = self.fast - self.penalty / (gain + TINY)
+        return update._replace(budget=Budget(age, level, noise, mean_loss, steady))

@@ -107,7 +107,8 @@ class Precondition(Part):
         step, old, collection = update.step, self._metric.matrices, self._collection
         groups = {p: group for group in update.optimizer.param_groups for p in group["params"]}
         layers, others = collection.on_every_rank(step)
-        self._metric = self._metric.refreshed(layers, others, groups, step, update.level)
+        levels = update.level, update.budget.steady
+        self._metric = self._metric.refreshed(layers, others, groups, step, levels)
         new = {
             p for w, (_, bias) in self._metric.matrices.items() if w not in old for p in (w, bias)
         }
