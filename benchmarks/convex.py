@@ -94,7 +94,7 @@ def normalised():
 
 
 def raw():
-    budgets = [20]
+    budgets = 20, 100
     ours = {
         "`swap_in`": functools.partial(after_swap_in, "raw", budgets),
         "`swap_in`, no table": functools.partial(after_swap_in, "raw", budgets, coefficient=0),

@@ -8,12 +8,14 @@ import warnings
 from unittest import mock
 
 import torch
+from sklearn.datasets import load_breast_cancer, load_wine
 
 import torch_vr
 from benchmarks import convex
 from benchmarks.harness import on_one_thread, remembered, run_sections, two_at_once, write_table
-from benchmarks.training import objective, stepper, swapped_in, tuned
+from benchmarks.training import cross_entropy, objective, stepper, swapped_in, tuned
 from benchmarks.varied_problems import PROBLEMS, SET_ASIDE, squared_error
+from torch_vr.optim._metric import metric
 from torch_vr.optim._updates import adaptive_step, averaging, noise_budget, restraint
 
 SEEDS = range(3)
@@ -90,16 +92,17 @@ CHANGES = {
     "`CAP_RATE` 0.5 → 0.1": (adaptive_step, {"CAP_RATE": 0.1}),
     "No `CAP_DRIFT`": (adaptive_step, {"CAP_DRIFT": 0}),
     "No `CAP_SLACK`": (adaptive_step, {"CAP_SLACK": 1e9}),
-    "No `RINGING`": (adaptive_step, {"RINGING": 0}),
     "No `FEEDBACK`": (adaptive_step, {"FEEDBACK": 0}),
     "No `BOLD_EPOCHS`": (adaptive_step, {"BOLD_EPOCHS": 0}),
     "No `TYPICAL_BATCH`": (adaptive_step, {"TYPICAL_BATCH": 1}),
     "No cooling of the noise budget": (noise_budget, {"COOLING": 0}),
+    "No `COOLING_FROM`": (noise_budget, {"COOLING_FROM": 0}),
     "No `FASTEST_FALL`": (noise_budget, {"FASTEST_FALL": 1e9}),
     "No averaging": (averaging, {"LEAST_LEAD": 1, "MOST_PULL": 0}),
     "No `MOST_PULL`: the lead never grows": (averaging, {"MOST_PULL": 0}),
     "No `FIRST_CHANGE`": (restraint, {"FIRST_CHANGE": 0}),
     "No limit on a layer's change": (restraint, {"MOST_CHANGE": 1e9}),
+    "No `CAUTION`": (metric, {"CAUTION": 0}),
 }
 SMALL = [name for name in PROBLEMS if name.startswith(("Logistic", "Least squares", "Tanh"))]
 
@@ -118,6 +121,25 @@ def distance_to_ridge_solution(batch_size):
     return max(float((model.weight.detach().T - exact).norm().nan_to_num(1)), 1e-12)
 
 
+def hinge(model, data):
+    return (1 - (2 * data[1] - 1) * model(data[0])[:, 0]).relu().mean()
+
+
+# The data, the number of outputs and the loss.
+RAW = [(load_wine, 3, cross_entropy), (load_breast_cancer, 2, cross_entropy)]
+RAW += [(load_breast_cancer, 1, hinge)]
+
+
+def on_raw_features(load, outputs, loss, seed):
+    """A linear classifier's objective after 40 epochs."""
+    torch.manual_seed(seed)
+    x, y = map(torch.tensor, load(return_X_y=True))
+    loader = torch_vr.TensorLoader(x.float(), y, batch_size=32)
+    run = torch_vr.FiniteSum(torch.nn.Linear(x.shape[1], outputs), loss, loader)
+    swapped_in(run, weight_decay=1e-3)(40 * len(loader))
+    return objective(run, 1e-3)
+
+
 def ablation_figures(change):
     module, values = CHANGES.get(change, (averaging, {"POWER": averaging.POWER}))
     with mock.patch.multiple(module, **values), warnings.catch_warnings(action="ignore"):
@@ -125,6 +147,7 @@ def ablation_figures(change):
             [ours(make(), 0) for make in PROBLEMS.values()],
             [ours(dataclasses.replace(PROBLEMS[name](), passes=6), 0, 4) for name in SMALL],
             [next(convex.after_swap_in("raw", [20], 0))],
+            [on_raw_features(*case, seed) for case in RAW for seed in SEEDS],
             [distance_to_ridge_solution(size) for size in (4, 16, 32)],
         ]
 
@@ -141,6 +164,7 @@ def constants():
         "Varied problems",
         "Batches of 4",
         "Raw pixels",
+        "Raw features",
         "Least squares",
         "Worst varied",
     ]

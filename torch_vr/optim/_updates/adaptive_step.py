@@ -20,8 +20,9 @@ FIRST_MOVE = 0.1
 # that cosine if the variance is not reduced, and the largest ratio of the cap to recent steps.
 CAP_RATE, CAP_DRIFT, CAP_SLACK = 0.5, 0.1, 3.0
 # The control variate's weight in the stability limit. Stored gradients feed old noise back into the
-# run, and it dies out only with a shorter step.
-FEEDBACK = 2.0
+# run, and it dies out only with a shorter step. That takes many epochs to matter, so in the first
+# BOLD_EPOCHS of over 50 steps each, the weight is halved.
+FEEDBACK, BOLD_EPOCHS = 4.0, 20
 # With fewer samples in a step, a few rare batches carry most of the gradient. The running means
 # then span more steps, and the step follows them more than its own batch, so those batches count.
 TYPICAL_BATCH = 16
@@ -126,7 +127,8 @@ class AdaptiveStep(Statistics):
         self.mean_size = _followed(self.mean_size, size / noise, *how)
         if update.control_share is not None:  # which is measured in fewer steps
             self.control = _followed(self.control, update.control_share * size / level, 0.15, 10)
-        plain = self.plain + FEEDBACK * update.step.coefficient**2 * self.control
+        is_bold = update.step.per_epoch > 50 and age < BOLD_EPOCHS * update.step.per_epoch
+        plain = self.plain + FEEDBACK / (1 + is_bold) * update.step.coefficient**2 * self.control
         return higher((self.mean_size + (size / noise - self.mean_size) / slowness) / 4, plain)
 
     def _follow_curvature(
