@@ -2,6 +2,10 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
+# pip skips the bytecode, most of which is never used. Python must then be free to cache it, or each
+# process that a test starts would compile torch again.
+unexport PYTHONDONTWRITEBYTECODE
+
 PYTEST := pytest -q --numprocesses auto --maxprocesses 4 --dist loadfile --no-loadscope-reorder
 
 .PHONY: demo check test test-oldest lint docs bench

@@ -18,7 +18,6 @@ import sys
 
 import torch
 from torch.utils import backend_registration
-from torch.utils._pytree import tree_leaves, tree_map
 
 log, sites, seen = collections.Counter(), collections.Counter(), set()
 options = {"float64": True}
@@ -140,6 +139,15 @@ def _own_random_stream():
         torch.set_rng_state(kept)
 
 
+def _mapped(function, x):
+    """Like torch's ``tree_map``, which would take most of the tests' time."""
+    if isinstance(x, dict):
+        return {key: _mapped(function, value) for key, value in x.items()}
+    if isinstance(x, list | tuple):
+        return type(x)([_mapped(function, value) for value in x])
+    return function(x)
+
+
 def _run_on_host(op, name, args, kwargs):
     if name in _PRODUCTS and torch.backends.cuda.matmul.fp32_precision == "tf32":
         at = 1 if "add" in name else 0
@@ -158,7 +166,8 @@ def _kernel(op):
     name = op._schema.name.removeprefix("aten::")
 
     def run(*args, **kwargs):
-        leaves = tree_leaves((args, kwargs))
+        leaves = []
+        _mapped(leaves.append, (args, kwargs))
         tensors = [x for x in leaves if isinstance(x, torch.Tensor)]
         _check_and_count(op, name, args, tensors)
         if any(isinstance(x, torch.Generator) for x in leaves):
@@ -179,7 +188,7 @@ def _kernel(op):
                     return _point_at(x, y) if _on_device(x) and resized else x
             return _to_device(y) if isinstance(y, torch.Tensor) else y
 
-        return tree_map(wrap, _run_on_host(op, name, *tree_map(unwrap, (args, kwargs))))
+        return _mapped(wrap, _run_on_host(op, name, *_mapped(unwrap, (args, kwargs))))
 
     return run
 
