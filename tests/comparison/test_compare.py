@@ -231,6 +231,7 @@ def test_a_loss_that_raises_on_nan_spoils_neither_the_search_nor_the_report(comp
     assert 0.05 < runs["searched"].lr <= 0.1
 
 
+@pytest.mark.slow
 def test_the_lasso_optimum_agrees_with_scikit_learn(compare):
     inputs, targets = (tensor.double().numpy() for tensor in regression_data())
     weight = Lasso(0.2, fit_intercept=False, tol=1e-14).fit(inputs, targets).coef_
@@ -240,6 +241,7 @@ def test_the_lasso_optimum_agrees_with_scikit_learn(compare):
     assert final(comparison, "SAGA").gap < 1e-9 and final(comparison, "SAGA").gradient_norm < 1e-4
 
 
+@pytest.mark.slow
 def test_a_loss_that_cannot_run_on_a_float64_copy_is_measured_as_it_is(compare):
     mixing = torch.eye(3)
     fixed_dtype = regression(lambda model, data: squared_error(model, (data[0] @ mixing, data[1])))

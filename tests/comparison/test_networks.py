@@ -90,6 +90,7 @@ def test_a_metric_of_ones_own_on_batches_of_any_form(compare):
     assert {row["optimizer"] for row in rows} == {"'-idle", "'=good"}  # no formula in a spreadsheet
 
 
+@pytest.mark.slow
 def test_in_equal_time_a_slower_optimizer_takes_fewer_steps(compare, monkeypatch):
     clock, rates = itertools.count(), []
 

@@ -77,6 +77,7 @@ def test_accelerated_iterates_are_conjugate_gradients_on_a_symmetric_sweep(eithe
     assert_close(iterate(A, b, 5 * 24, method="accelerated", block_size=1), x)
 
 
+@pytest.mark.slow
 def test_acceleration_pays_on_a_square_system():
     A, b, x = consistent(60, 60)
     plain, fast = (

@@ -32,6 +32,7 @@ def test_steps_stay_on_the_device_and_read_nothing_back():
 
 @pytest.mark.parametrize("bound", ["eigenvalues", "lanczos"])
 @pytest.mark.parametrize("name", ["lazy", *ACCELERATORS])
+@pytest.mark.slow
 def test_values_on_other_devices(name, bound):
     W = random_graph(6, 0.9)
     solution = maxcut.solve(W.float().to(device(name)), sweeps=3, tol=0.1, bound=bound)

@@ -212,6 +212,7 @@ def test_saga_on_unscaled_features_and_along_a_path():
     assert all(result.method == "saga" and result.iterations < 500 for result in results)
 
 
+@pytest.mark.slow
 def test_newton_finishes_what_a_named_method_cannot():
     X = noise(40, 2) @ torch.tensor([[1, 1], [0, 1e-5]]).double()
     result = linear.fit(X, X[:, 1] - X[:, 0], loss="squared", l2=1e-14, method="svrg")

@@ -58,6 +58,7 @@ def test_iterates_match_plain_lines(geometry, update, float64):
 
 
 @pytest.mark.parametrize("kind", ["entropy", "euclidean", "p-norm"])
+@pytest.mark.slow
 def test_guarantee(kind, float64):
     """A linear objective, least at the first vertex, seen through noise of ±1 in each entry."""
     d, steps, runs, p = 50, 2000, 10, 1.25

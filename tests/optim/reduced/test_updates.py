@@ -56,6 +56,7 @@ def test_a_base_of_unknown_metric_is_reported():
 
 
 @pytest.mark.parametrize("base", [None, torch.optim.SGD])
+@pytest.mark.slow
 def test_momentum_beside_a_penalty_is_reported_and_the_advice_works(base):
     options = {"base": base, "momentum": 0.5}
     with pytest.warns(UserWarning, match=r"0\.5 times its strength: pass dampening=0\.5"):

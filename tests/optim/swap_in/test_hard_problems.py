@@ -70,6 +70,7 @@ def test_a_loss_on_the_models_derivatives_solves_its_equation():
     torch.testing.assert_close(model(x), (torch.pi * x).sin(), atol=0.02, rtol=0)
 
 
+@pytest.mark.slow
 def test_weights_whose_gradient_is_masked_stay_and_the_others_reach_their_optimum():
     torch.manual_seed(0)
     x = torch.randn(64, 4, dtype=torch.float64) @ (torch.eye(4).double() + 0.5)

@@ -186,6 +186,7 @@ def test_going_back_to_the_original_loader_is_reported():
         fit(original, lambda loader: original if next(passes) else loader, 8, **PLAIN_SAGA)
 
 
+@pytest.mark.slow
 def test_fetching_too_far_ahead_gives_plain_steps_and_a_warning():
     def loader():
         return DataLoader(TensorDataset(X.repeat(9, 1), Y.repeat(9, 1)), shuffle=True)

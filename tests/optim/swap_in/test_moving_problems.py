@@ -111,6 +111,7 @@ def test_another_optimizer_on_other_layers_changes_nothing(precondition):
 
 
 @either_update
+@pytest.mark.slow
 def test_a_groups_lr_multiplies_the_automatic_step(precondition):
     def first_move(lr):
         torch.manual_seed(0)

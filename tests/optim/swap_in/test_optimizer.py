@@ -101,6 +101,7 @@ def test_the_exact_optimum_of_a_convex_problem(options):
     assert residual(model, 0.1) < 1e-7
 
 
+@pytest.mark.slow
 def test_a_prox_reaches_the_optimum_of_the_penalised_problem():
     model, *run = swapped(nn.Linear(4, 2).double(), prox=torch_vr.prox.L1(0.05))
     x = go(model, *run, 80)
@@ -109,6 +110,7 @@ def test_a_prox_reaches_the_optimum_of_the_penalised_problem():
     assert (x == 0).any()
 
 
+@pytest.mark.slow
 def test_a_summed_loss_with_a_short_last_batch_has_the_same_optimum():
     model = nn.Linear(4, 2).double()
     run = torch_vr.swap_in(model, DataLoader(TensorDataset(*DATA), 7, shuffle=True))
@@ -154,6 +156,7 @@ def test_the_model_can_be_copied_saved_compiled_and_exported():
 
 
 @pytest.mark.parametrize("precondition", [None, True])
+@pytest.mark.slow
 def test_a_compiled_model_takes_the_same_steps(precondition):
     plain = mlp()
     compiled = torch.compile(copy.deepcopy(plain), backend="aot_eager")
@@ -192,6 +195,7 @@ def test_a_table_that_does_not_fit_leaves_the_preconditioner():
     torch.testing.assert_close(found, go(*swapped(coefficient=0, precondition=True)))
 
 
+@pytest.mark.slow
 def test_groups_and_subsets():
     model = mlp()
     first = weights(model[0])
@@ -232,6 +236,7 @@ def test_accumulation_clipping_a_schedule_and_a_scaler_keep_the_optimum():
     assert residual(model) < 1e-7
 
 
+@pytest.mark.slow
 def test_autocast_ends_near_full_precision():
     def low(model, batch):
         with torch.autocast("cpu"):
@@ -271,6 +276,7 @@ def test_it_resumes_bit_for_bit(options, through, tmp_path):
     assert_identical(saved[1].state_dict(), fresh[1].state_dict())
 
 
+@pytest.mark.slow
 def test_the_log_shows_the_variance_falling(tmp_path):
     model, optimizer, loader = swapped(nn.Linear(4, 2).double(), log_dir=tmp_path)
     go(model, optimizer, loader, 40)

@@ -46,6 +46,7 @@ def test_badly_scaled_least_squares_converges_to_rounding_level(method):
     torch.testing.assert_close(problem.model(x), exact, atol=1e-9, rtol=0)
 
 
+@pytest.mark.slow
 def test_weight_decay_leads_to_the_ridge_solution():
     torch.manual_seed(0)
     x, y = regression_data(outputs=1)
@@ -58,6 +59,7 @@ def test_weight_decay_leads_to_the_ridge_solution():
 
 @settings(max_examples=3, deadline=None, derandomize=True, database=None, phases=[Phase.generate])
 @given(st.integers(-8, 8))
+@pytest.mark.slow
 def test_the_losss_scale_does_not_change_the_steps(exponent):
     def run(scale):
         torch.manual_seed(0)
@@ -68,6 +70,7 @@ def test_the_losss_scale_does_not_change_the_steps(exponent):
 
 
 @pytest.mark.parametrize("offset", [-50.0, 1e3])
+@pytest.mark.slow
 def test_a_constant_in_the_loss_does_not_stop_convergence(offset):
     torch.manual_seed(0)
     problem = make_problem(loss=lambda model, data: squared_error(model, data) + offset)
@@ -141,6 +144,7 @@ def test_it_resumes_bit_for_bit_at_any_step(method):
     assert torch.equal(weights(unbroken.problem.model), weights(resumed.problem.model))
 
 
+@pytest.mark.slow
 def test_a_batch_that_is_not_finite_leaves_no_trace_in_the_step():
     optimizer = train(untuned(problem := make_problem()), 2)
     before, (indices, (x, y)) = (
@@ -197,6 +201,7 @@ def test_a_coefficient_of_0_is_sgd_and_has_no_table():
     assert not state_tensors(optimizer)
 
 
+@pytest.mark.slow
 def test_attention_convolutions_and_embeddings_train_together():
     def forward(net, words):
         hidden = net.mix(net.words(words).mT).mT
@@ -211,6 +216,7 @@ def test_attention_convolutions_and_embeddings_train_together():
     assert train(untuned(problem, coefficient=0), 25).problem.full_loss() < 0.1
 
 
+@pytest.mark.slow
 def test_single_samples_whose_loss_is_near_0_do_not_stall_the_step():
     torch.manual_seed(0)
     model, x = nn.Sequential(nn.Linear(4, 8), nn.ReLU(), nn.Linear(8, 2)), torch.randn(100, 4)

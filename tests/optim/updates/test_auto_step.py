@@ -11,6 +11,7 @@ import torch_vr
 from tests.models import build, cross_entropy, make_problem, squared_error, stationarity, train
 
 
+@pytest.mark.slow
 def test_many_classes_that_start_flat_do_not_get_too_long_a_step():
     torch.manual_seed(1)
     labels = torch.arange(320) % 80
