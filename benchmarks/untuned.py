@@ -93,7 +93,7 @@ CHANGES = {
     "No `CAP_DRIFT`": (adaptive_step, {"CAP_DRIFT": 0}),
     "No `CAP_SLACK`": (adaptive_step, {"CAP_SLACK": 1e9}),
     "No `FEEDBACK`": (adaptive_step, {"FEEDBACK": 0}),
-    "No `BOLD_EPOCHS`": (adaptive_step, {"BOLD_EPOCHS": 0}),
+    "No `EARLY_EPOCHS`": (adaptive_step, {"EARLY_EPOCHS": 0}),
     "No `TYPICAL_BATCH`": (adaptive_step, {"TYPICAL_BATCH": 1}),
     "No cooling of the noise budget": (noise_budget, {"COOLING": 0}),
     "No `COOLING_FROM`": (noise_budget, {"COOLING_FROM": 0}),

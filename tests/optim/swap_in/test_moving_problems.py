@@ -7,6 +7,8 @@ import pytest
 import torch
 import torch.nn.functional as F
 from sklearn.datasets import load_breast_cancer, load_digits, load_wine
+from sklearn.linear_model import LogisticRegression
+from sklearn.metrics import log_loss
 from torch import nn
 
 import torch_vr
@@ -147,6 +149,20 @@ def test_logistic_regression_on_raw_features_comes_near_its_optimum(seed):
     run = start(nn.Linear(30, 1), x, y[:, None], weight_decay=1e-3)
     loss = go(*run, 40, F.binary_cross_entropy_with_logits)
     assert loss + 1e-3 / 2 * weights(run[0]).square().sum() < 0.15  # the least is 0.09
+
+
+@pytest.mark.slow
+def test_logistic_regression_does_not_hover_above_its_optimum():
+    """A few samples have most of the curvature, so the first step size is barely stable."""
+    x, y = (torch.tensor(array).double() for array in load_breast_cancer(return_X_y=True))
+    x = (x - x.mean(0)) / x.std(0)
+    run = start(nn.Linear(30, 1).double(), x, y[:, None], batch_size=128, weight_decay=1e-3)
+    loss = go(*run, 400, F.binary_cross_entropy_with_logits)
+    ones = F.pad(x, (0, 1), value=1.0).numpy()
+    peer = LogisticRegression(C=1e3 / len(y), fit_intercept=False, solver="newton-cg", tol=1e-12)
+    peer.fit(ones, y)
+    least = log_loss(y, peer.predict_proba(ones)) + 1e-3 / 2 * (peer.coef_**2).sum()
+    assert loss + 1e-3 / 2 * weights(run[0]).square().sum() == pytest.approx(least, rel=1e-6)
 
 
 def hinge(outputs, signs):

@@ -20,9 +20,10 @@ FIRST_MOVE = 0.1
 # that cosine if the variance is not reduced, and the largest ratio of the cap to recent steps.
 CAP_RATE, CAP_DRIFT, CAP_SLACK = 0.5, 0.1, 3.0
 # The control variate's weight in the stability limit. Stored gradients feed old noise back into the
-# run, and it dies out only with a shorter step. That takes many epochs to matter, so in the first
-# BOLD_EPOCHS of over 50 steps each, the weight is halved.
-FEEDBACK, BOLD_EPOCHS = 4.0, 20
+# run, and it dies out only with a short enough step. That takes many epochs to matter, so in the
+# EARLY_EPOCHS the weight is halved, if they have over 50 steps each. Afterwards it grows by a
+# factor of e for every PATIENCE epochs in which the noise limit binds despite variance reduction.
+FEEDBACK, EARLY_EPOCHS, PATIENCE = 4.0, 20, 3
 # With fewer samples in a step, a few rare batches carry most of the gradient. The running means
 # then span more steps, and the step follows them more than its own batch, so those batches count.
 TYPICAL_BATCH = 16
@@ -51,6 +52,7 @@ class AdaptiveStep(Statistics):
         step, size: The last γ and q.
         mean_step, mean_size, plain, control: Running means of γ, of q over the budget, of q over
             the level, and of the control variate's q over the level.
+        wariness: The factor by which the control variate's weight has grown.
     """
 
     key = "adaptive_step"
@@ -61,6 +63,7 @@ class AdaptiveStep(Statistics):
     mean_size: Scalar = 0.0
     plain: Scalar = 0.0
     control: Scalar = 0.0
+    wariness: Scalar = 1.0
 
     def init_state(self, param: Tensor, group: Group) -> State:
         if not (param.requires_grad and group.get("adaptive_lr")):
@@ -127,9 +130,15 @@ class AdaptiveStep(Statistics):
         self.mean_size = _followed(self.mean_size, size / noise, *how)
         if update.control_share is not None:  # which is measured in fewer steps
             self.control = _followed(self.control, update.control_share * size / level, 0.15, 10)
-        is_bold = update.step.per_epoch > 50 and age < BOLD_EPOCHS * update.step.per_epoch
-        plain = self.plain + FEEDBACK / (1 + is_bold) * update.step.coefficient**2 * self.control
-        return higher((self.mean_size + (size / noise - self.mean_size) / slowness) / 4, plain)
+        strength, epoch = update.step.coefficient**2, update.step.per_epoch
+        is_early = age < EARLY_EPOCHS * epoch
+        weight = FEEDBACK * (0.5 if is_early and epoch > 50 else self.wariness)
+        stability = self.plain + weight * strength * self.control
+        noisiness = (self.mean_size + (size / noise - self.mean_size) / slowness) / 4
+        if not is_early:
+            pressure = strength * ((self.control > 0) & (noisiness > stability))
+            self.wariness = self.wariness * (1 + pressure / (PATIENCE * epoch))
+        return higher(noisiness, stability)
 
     def _follow_curvature(
         self, size: Scalar, overlap: Scalar, limit: Scalar, rate: float, drift: Scalar
