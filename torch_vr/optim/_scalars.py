@@ -40,6 +40,11 @@ def higher(a: Scalar, b: Scalar) -> Scalar:
     return b.clamp(min=a) if isinstance(b, Tensor) else max(a, b)
 
 
+def lowest(values: Sequence[Scalar]) -> Scalar:
+    """Return the minimum of scalars that are all numbers or all tensors."""
+    return stacked(values).min() if isinstance(values[0], Tensor) else min(values)
+
+
 def between(value: Scalar, low: Scalar, high: Scalar) -> Scalar:
     """Clamp the value between ``low`` and ``high``."""
     return lower(higher(value, low), high)

@@ -12,7 +12,7 @@ from sklearn.metrics import log_loss
 from torch import nn
 
 import torch_vr
-from tests.models import weights
+from tests.models import train, weights
 
 pytestmark = pytest.mark.filterwarnings("ignore:the fitted coefficient")
 either_update = pytest.mark.parametrize("precondition", [None, True])
@@ -196,6 +196,26 @@ def test_a_deep_network_without_biases_leaves_its_plateau(seed):
     torch.manual_seed(seed)
     model = network(64, *[48] * 5, 10, bias=False)
     assert go(*start(model, X, Y, batch_size=64, precondition=False), 30) < 0.7
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings('ignore:with lr="auto" the loss rose')
+@pytest.mark.parametrize(
+    ("method", "seed"), [(torch_vr.SAGA, 0), (torch_vr.SAGA, 1), (torch_vr.SVRG, 2)]
+)
+def test_a_step_measured_on_the_plateau_does_not_kill_the_units(method, seed):
+    torch.manual_seed(seed)
+    model, loader = (
+        network(64, *[48] * 5, 10, bias=False),
+        torch_vr.TensorLoader(X, Y, batch_size=32),
+    )
+    problem = torch_vr.FiniteSum(
+        model, lambda m, data: F.cross_entropy(m(data[0]), data[1]), loader
+    )
+    optimizer, losses = method(model.parameters(), problem), []
+    for _ in range(30):
+        losses.append(train(optimizer).problem.full_loss())
+    assert sorted(losses[-5:])[2] < 0.7  # chance is 2.3
 
 
 @pytest.mark.slow

@@ -13,6 +13,7 @@ from torch_vr.optim._checkpoint import Group, State
 from torch_vr.optim._estimators.rounds import Coin
 from torch_vr.optim._estimators.snapshot import Snapshot
 from torch_vr.optim._reduced.base import Prox, WithSnapshot, checked_evaluator
+from torch_vr.optim._scalars import add_times_
 from torch_vr.optim._updates.chain import Part, Update, follow_device
 from torch_vr.optim._updates.descent import ProxStep
 from torch_vr.problem import FiniteSum
@@ -62,7 +63,8 @@ class _LongStep(Part):
                 x, z = _x_and_z(param, state)
                 gradient = (x * move.group["weight_decay"]).add_(param.grad)
                 pulled = z.lerp(x, eta * sigma / (1 + eta * sigma))
-                move.points.append(pulled.sub_(gradient, alpha=move.lr))
+                add_times_([pulled], [gradient], -move.lr)
+                move.points.append(pulled)
         update.moves[:] = [move for move in update.moves if move.params]
 
 

@@ -11,6 +11,7 @@ from torch_vr._core.torch_internals import foreach
 from torch_vr.optim._checkpoint import Group
 from torch_vr.optim._scalars import Scalar, averaged, higher
 from torch_vr.optim._updates.chain import CHECK_EVERY, Part, Update
+from torch_vr.optim._updates.restraint import shorten
 
 # The fewest steps and samples in a window. With fewer, a few large losses would look like a rise.
 _WINDOW_STEPS, _WINDOW_SAMPLES = 20, 200
@@ -24,10 +25,11 @@ _FIRST_LOSSES = 4
 class Watchdog(Part):
     """Reduces an ``lr`` that "auto" measured once at the start, if the loss diverges.
 
-    The mean loss is checked after every *window* of steps, which is at least an epoch. If it has
-    risen far above its best value, the parameters are rolled back to an earlier point and ``lr`` is
-    cut. On the CPU, a spike in the loss ends the window at once. On a device, a window has at least
-    100 steps, and reading its mean loss is the only synchronisation.
+    A step that would change a network's layer too much is shortened. The mean loss is checked after
+    every *window* of steps, which is at least an epoch. It has diverged if it is far above its best
+    value, or above it although most steps were shortened. The parameters are then rolled back to an
+    earlier point, and ``lr`` is cut. On the CPU, a spike in the loss ends the window at once. On a
+    device, a window has at least 100 steps, and its check is the only synchronisation.
 
     A run that does not diverge never depends on this state, so checkpoints leave it out.
 
@@ -51,6 +53,7 @@ class Watchdog(Part):
         self._first: Scalar = 0.0
         self._total: Scalar = 0.0
         self._squares: Scalar = 0.0
+        self._shortened: Scalar = 0.0
 
     def apply(self, update: Update) -> Update | None:
         step, loss, ranks = update.step, update.step.loss, update.step.ranks
@@ -58,6 +61,10 @@ class Watchdog(Part):
             return None
         if not self._kept:
             self._kept = self._candidate = {p: p.detach().clone() for p in step.params}
+        # With a prox the gradient stays large at the optimum, so it does not tell a layer's change.
+        watched = {id(update.optimizer.param_groups[number]) for number in self.groups}
+        moves = [m for m in update.moves if id(m.group) in watched and m.group["prox"] is None]
+        self._shortened = self._shortened + (shorten(moves, step.number) < 1)
         first = loss if not self._count else self._first
         self._first, self._count = first, self._count + 1
         self._total = self._total + (loss - first)
@@ -77,12 +84,11 @@ class Watchdog(Part):
             return None
         shift = self._total / self._count
         spread = abs(self._squares / self._count - shift * shift) ** 0.5
-        mean, spread, first = map(
-            float, averaged(ranks, [first + shift, spread, first], step.params[0])
-        )
+        figures = [first + shift, spread, first, self._shortened / self._count]
+        mean, spread, first, shortened = map(float, averaged(ranks, figures, step.params[0]))
         if is_first := self._best == math.inf:
             self._best, self._height = first, max(self._height, abs(first))
-        rise = _SPIKE if is_first else _RISE
+        rise = _SPIKE if is_first else _RISE * (shortened <= 0.5)
         self._begin_window()
         if spiked or not mean <= self._best + rise * self._height + 1e-30:
             self._roll_back(update, mean)
