@@ -201,3 +201,19 @@ def test_the_untuned_step_waits_only_to_refresh_its_metric(way, no_float64):
     (there, waited), (here, _) = (untuned_run(way, where) for where in ("sim", "cpu"))
     assert waited == [0, 2, 7, 20]
     torch.testing.assert_close(there, here, atol=0.02, rtol=0)
+
+
+@pytest.mark.parametrize("method", [torch_vr.SAGA, torch_vr.Katyusha])
+def test_a_measured_step_is_shortened_as_on_the_host_and_without_a_wait(method):
+    def run(where):
+        torch.manual_seed(0)
+        problem = make_problem(mlp().to(where))
+        options = {"refresh_probability": 1e-9} if method is torch_vr.Katyusha else {}
+        optimizer = build(method, problem, "auto", **options)
+        optimizer.param_groups[0]["lr"] = 5.0
+        train(optimizer)
+        simgpu.log.clear()
+        train(optimizer)
+        return waits(), weights(problem.model).cpu()
+
+    torch.testing.assert_close(run("sim"), (0, run("cpu")[1]))

@@ -199,7 +199,6 @@ def test_a_deep_network_without_biases_leaves_its_plateau(seed):
 
 
 @pytest.mark.slow
-@pytest.mark.filterwarnings('ignore:with lr="auto" the loss rose')
 @pytest.mark.parametrize(
     ("method", "seed"), [(torch_vr.SAGA, 0), (torch_vr.SAGA, 1), (torch_vr.SVRG, 2)]
 )
@@ -212,9 +211,9 @@ def test_a_step_measured_on_the_plateau_does_not_kill_the_units(method, seed):
     problem = torch_vr.FiniteSum(
         model, lambda m, data: F.cross_entropy(m(data[0]), data[1]), loader
     )
-    optimizer, losses = method(model.parameters(), problem), []
-    for _ in range(30):
-        losses.append(train(optimizer).problem.full_loss())
+    optimizer = method(model.parameters(), problem)
+    with pytest.warns(torch_vr.ConvergenceWarning, match="lr is now"):
+        losses = [train(optimizer).problem.full_loss() for _ in range(30)]
     assert sorted(losses[-5:])[2] < 0.7  # chance is 2.3
 
 

@@ -34,6 +34,19 @@ def directions(first, second):
         yield factor * output_matrix(grads, power) @ gradient @ input_matrix(x, x is first[0])
 
 
+def damped_direction(x, y, w, decay):
+    """The first direction of least squares with one output, no bias and an adaptive step."""
+    residuals = x @ w - y
+    loss, gradient = residuals.square().mean() / 2, x.T @ residuals / len(x) + decay * w
+    inflation = (gradient @ w / loss).clamp(0, 1)
+    curvature = residuals.square().mean() / (2 * loss) / (1 + 1000 * inflation**2)
+    squares = x.square().mean(0)
+    ridge = (
+        1e-4 * squares * (x.pow(4).mean(0) / squares**2 / 3).clamp(min=1) + 2 * decay / curvature
+    )
+    return torch.linalg.solve(x.T @ x / len(x) + ridge.diag(), gradient)
+
+
 class Step:
     """The adaptive step without a preconditioner or a table, on batches of 32 positive losses."""
 

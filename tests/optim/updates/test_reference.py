@@ -7,7 +7,16 @@ import torch
 from hypothesis import given, settings, strategies as st
 
 import torch_vr
-from tests.models import build, make_problem, mlp, regression_data, squared_error, train, weights
+from tests.models import (
+    build,
+    flat,
+    make_problem,
+    mlp,
+    regression_data,
+    squared_error,
+    train,
+    weights,
+)
 from tests.optim.updates import reference
 
 
@@ -27,6 +36,35 @@ def test_the_metric_is_the_reference(features, outputs, width, seed):
     for old, new, direction in zip(before[::2], model[::2], expected, strict=True):
         moved = torch.cat([old.weight - new.weight, (old.bias - new.bias)[:, None]], 1)
         torch.testing.assert_close(moved, direction, rtol=1e-6, atol=1e-8)
+
+
+@pytest.mark.parametrize("scale", [0.5, 1.02, 1.1, 5.0])  # of the solution; an inflation of 0 to 1
+def test_weight_decay_damps_the_metric_as_in_the_reference(scale):
+    x, y = regression_data(300, outputs=1)
+    x, model = x * torch.tensor([1.0, 10.0, 0.1, 0.03]), torch.nn.Linear(4, 1, False).double()
+    model.weight.data = scale * torch.linalg.lstsq(x, y).solution.T
+    before, problem = weights(model), make_problem(model, batch_size=300, data=(x, y))
+    options = {"precondition": True, "coefficient": 0, "weight_decay": 1e-3}
+    train(build(torch_vr.SAGA, problem, "auto", **options))
+    moved, expected = before - weights(model), reference.damped_direction(x, y[:, 0], before, 1e-3)
+    torch.testing.assert_close(moved / moved.norm(), expected / expected.norm())
+
+
+@pytest.mark.parametrize("lr", ["auto", 1.0])
+def test_a_measured_step_is_shortened_to_a_layers_limit_and_a_given_one_is_not(lr):
+    model, data = mlp(), regression_data(32)
+    optimizer = build(
+        torch_vr.SAGA, make_problem(model, batch_size=32, data=data), lr, coefficient=0
+    )
+    optimizer.param_groups[0]["lr"] = 30.0 if lr == "auto" else 1.0
+    for change in 0.5, 0.25, 0.5 / 3:
+        before, params = weights(model), list(model.parameters())
+        grads = torch.autograd.grad(squared_error(model, data), params)
+        layers = zip(params[::2], grads[::2], strict=True)
+        longest = min(change * (p.norm() + len(p) ** 0.5 / 10) / g.norm() for p, g in layers)
+        train(optimizer)
+        step = longest.detach() if lr == "auto" else lr
+        torch.testing.assert_close(before - weights(model), step * flat(grads))
 
 
 @pytest.mark.slow

@@ -20,7 +20,7 @@ from torch_vr.optim._scalars import TINY, Scalar
 # A layer's step is divided by this power of its gradient's variance relative to the median layer's,
 # but changes by at most this factor either way.
 _LAYER_POWER, _LAYER_RANGE = 0.75, 30.0
-# The damping grows by this factor times the square of `Level.inflation`. Raw features make the
+# The damping is multiplied by 1 + CAUTION·inflation², for that `Level`. Raw features make the
 # first outputs huge. Undamped steps would raise every feature's weight to match, and a loss that is
 # flat far from 0, such as the logistic or the hinge loss, is very slow to shrink them again.
 CAUTION = 1000
@@ -33,8 +33,8 @@ class Level(NamedTuple):
         value: How far a sample's loss is above its lowest possible value.
         spread: The standard deviation of the per-sample loss.
         gain: The running mean of `Step.gain`, the ratio of ``.grad`` to the loss's gradient.
-        inflation: The share of ``value`` that is due to the weights' sheer size, by the slope of
-            the objective as they are scaled up. It is 0 at an optimum.
+        inflation: How fast the objective falls as the weights shrink: ⟨gradient, weights⟩ over
+            ``value``, clipped to [0, 1]. It is 0 at an optimum, and without weight decay.
     """
 
     value: Scalar = 0.0

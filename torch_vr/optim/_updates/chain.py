@@ -1,7 +1,7 @@
 """An update is a chain of parts, each of which modifies the same `Move` objects in turn.
 
 Data flows one way. A part reads the record of the step, its own state, and what the parts before it
-have returned. None of them knows the estimator or another part.
+have returned. None knows another part, and of the estimator they see only its `Coefficient`.
 """
 
 import dataclasses
@@ -49,7 +49,7 @@ class Budget(NamedTuple):
         age: The steps since the start, or since the problem last moved.
         noise: How much the gradient's noise may raise the loss.
         mean_loss: The recent mean of the loss.
-        steady: The `Level`, with a value that one batch's loss of 0 cannot take to 0.
+        steady: The `Level` with its inflation, and a value that one batch cannot take to 0.
     """
 
     age: float = 0
