@@ -207,7 +207,7 @@ def test_the_untuned_step_waits_only_to_refresh_its_metric(way, no_float64):
 def test_a_measured_step_is_shortened_as_on_the_host_and_without_a_wait(method):
     def run(where):
         torch.manual_seed(0)
-        problem = make_problem(mlp().to(where))
+        problem = make_problem(mlp(middle=[nn.Linear(6, 6)]).to(where))
         options = {"refresh_probability": 1e-9} if method is torch_vr.Katyusha else {}
         optimizer = build(method, problem, "auto", **options)
         optimizer.param_groups[0]["lr"] = 5.0

@@ -38,7 +38,7 @@ def damped_direction(x, y, w, decay):
     """The first direction of least squares with one output, no bias and an adaptive step."""
     residuals = x @ w - y
     loss, gradient = residuals.square().mean() / 2, x.T @ residuals / len(x) + decay * w
-    inflation = (gradient @ w / loss).clamp(0, 1)
+    inflation = ((gradient - decay * w) @ w / loss).clamp(0, 1)
     curvature = residuals.square().mean() / (2 * loss) / (1 + 1000 * inflation**2)
     squares = x.square().mean(0)
     ridge = (

@@ -52,7 +52,7 @@ def test_weight_decay_damps_the_metric_as_in_the_reference(scale):
 
 @pytest.mark.parametrize("lr", ["auto", 1.0])
 def test_a_measured_step_is_shortened_to_a_layers_limit_and_a_given_one_is_not(lr):
-    model, data = mlp(), regression_data(32)
+    model, data = mlp(middle=[torch.nn.Linear(6, 6)]), regression_data(32)
     optimizer = build(
         torch_vr.SAGA, make_problem(model, batch_size=32, data=data), lr, coefficient=0
     )

@@ -33,7 +33,7 @@ class Level(NamedTuple):
         value: How far a sample's loss is above its lowest possible value.
         spread: The standard deviation of the per-sample loss.
         gain: The running mean of `Step.gain`, the ratio of ``.grad`` to the loss's gradient.
-        inflation: How fast the objective falls as the weights shrink: ⟨gradient, weights⟩ over
+        inflation: How fast the loss falls as the weights shrink: ⟨gradient, weights⟩ over
             ``value``, clipped to [0, 1]. It is 0 at an optimum, and without weight decay.
     """
 

@@ -93,7 +93,8 @@ class NoiseBudget(Statistics):
         level, noise = (
             higher(v * gain, TINY) for v in (self.level, lower(self.noise, HOTTEST * self.level))
         )
-        inflation = between(self.slope / level, 0, 1)
+        # The penalty's own slope is left out, or a strong decay would count as inflation.
+        inflation = between((self.slope - 2 * self.penalty) / level, 0, 1)
         steady = update.level._replace(value=self.level, inflation=inflation)
         mean_loss = self.fast - self.penalty / (gain + TINY)
         return update._replace(budget=Budget(age, level, noise, mean_loss, steady))

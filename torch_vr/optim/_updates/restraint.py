@@ -61,7 +61,7 @@ def shorten(moves: list[Move], age: float) -> Scalar:
         for param, direction in zip(move.params, move.directions, strict=True)
         if param.ndim > 1
     ]
-    if len(layers) < 2:
+    if len(layers) < 3:  # only in a deeper network does the curvature vanish with the weights
         return 1.0
     weights, directions = map(list, zip(*layers, strict=True))
     # Momentum β makes a step 1/(1 − β) times as long.

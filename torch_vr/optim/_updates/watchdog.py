@@ -25,9 +25,9 @@ _FIRST_LOSSES = 4
 class Watchdog(Part):
     """Reduces an ``lr`` that "auto" measured once at the start, if the loss diverges.
 
-    A step that would change a network's layer too much is shortened. The mean loss is checked after
-    every *window* of steps, which is at least an epoch. It has diverged if it is far above its best
-    value, or above it although most steps were shortened. The parameters are then rolled back to an
+    In a deep network, a step that changes a layer too much is shortened. The loss is checked after
+    every *window* of steps, which is at least an epoch. It has diverged if its mean is far above the
+    best, or above it although most steps were shortened. The parameters are then rolled back to an
     earlier point, and ``lr`` is cut. On the CPU, a spike in the loss ends the window at once. On a
     device, a window has at least 100 steps, and its check is the only synchronisation.
 
