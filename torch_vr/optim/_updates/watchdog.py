@@ -26,8 +26,8 @@ class Watchdog(Part):
     """Reduces an ``lr`` that "auto" measured once at the start, if the loss diverges.
 
     In a deep network, a step that changes a layer too much is shortened. The loss is checked after
-    every *window* of steps, which is at least an epoch. It has diverged if its mean is far above the
-    best, or above it although most steps were shortened. The parameters are then rolled back to an
+    every *window* of steps, which is at least an epoch. It has diverged if its mean is far above
+    the best, or above it though most steps were shortened. The parameters then go back to an
     earlier point, and ``lr`` is cut. On the CPU, a spike in the loss ends the window at once. On a
     device, a window has at least 100 steps, and its check is the only synchronisation.
 
