@@ -12,7 +12,7 @@ from sklearn.metrics import log_loss
 from torch import nn
 
 import torch_vr
-from tests.models import train, weights
+from tests.models import cross_entropy, train, weights
 
 pytestmark = pytest.mark.filterwarnings("ignore:the fitted coefficient")
 either_update = pytest.mark.parametrize("precondition", [None, True])
@@ -204,13 +204,8 @@ def test_a_deep_network_without_biases_leaves_its_plateau(seed):
 )
 def test_a_step_measured_on_the_plateau_does_not_kill_the_units(method, seed):
     torch.manual_seed(seed)
-    model, loader = (
-        network(64, *[48] * 5, 10, bias=False),
-        torch_vr.TensorLoader(X, Y, batch_size=32),
-    )
-    problem = torch_vr.FiniteSum(
-        model, lambda m, data: F.cross_entropy(m(data[0]), data[1]), loader
-    )
+    model = network(64, *[48] * 5, 10, bias=False)
+    problem = torch_vr.FiniteSum(model, cross_entropy, torch_vr.TensorLoader(X, Y, batch_size=32))
     optimizer = method(model.parameters(), problem)
     with pytest.warns(torch_vr.ConvergenceWarning, match="lr is now"):
         losses = [train(optimizer).problem.full_loss() for _ in range(30)]
